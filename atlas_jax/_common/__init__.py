@@ -1,0 +1,1 @@
+"""Small tools that know nothing of atlases: checks, noise, progress and polynomials."""

@@ -1,0 +1,71 @@
+"""Checks of arguments, and the warnings that the package gives."""
+
+import math
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class AtlasWarning(UserWarning):
+    """A result was produced, but there is a stated reason to doubt it."""
+
+
+def warn(message: str, category: type[AtlasWarning] = AtlasWarning) -> None:
+    warnings.warn(message, category, stacklevel=3)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether jit, grad or vmap hides any of these values."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} must be a plain number, not a traced value. Close over it.")
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, but is {value!r}.") from None
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        bound = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {bound}, but is {number}.")
+    return number
+
+
+def count(name: str, value: Any, minimum: int = 1, reason: str = "") -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}{reason}, but is {number}.")
+    return number
+
+
+def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, but is {value!r}.")
+    return value
+
+
+def point_cloud(name: str, value: Any) -> np.ndarray:
+    """An array with one finite state in each row. A flat array holds states of length one."""
+    points = np.asarray(value)
+    if points.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but has dtype {points.dtype}.")
+    if points.ndim == 0 or points.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {points.shape}. Give one state a row.")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.dtype.kind == "f":
+        finite = np.isfinite(points).reshape(len(points), -1).all(1)
+        if not finite.all():
+            raise ValueError(
+                f"{name}[{finite.argmin()}] is not finite. Remove such rows before learning."
+            )
+    return points

@@ -1,0 +1,67 @@
+"""Gaussian noise addressed by (seed, step, path, component).
+
+`jax.random` runs Threefry as a loop on CPU, which costs more than a whole step of the model.
+Unrolled, the same cipher fuses into one kernel. Because a draw depends on its address alone, a
+path is the same whatever the number of paths, and however they are divided among cores.
+
+Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3" (2011).
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, Integer, PRNGKeyArray, UInt32
+
+from atlas_jax._common.polynomials import short_sine
+
+Seed = UInt32[Array, "2"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def seed_from(key: PRNGKeyArray) -> Seed:
+    """Two random words from a typed or a legacy key."""
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX random key, but is {key!r}. Use jax.random.key(0).")
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def threefry(
+    key: tuple[ArrayLike, ArrayLike], counter: tuple[ArrayLike, ArrayLike]
+) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+    """Threefry-2x32 with 20 rounds, elementwise."""
+    k0, k1, a, b = jnp.broadcast_arrays(
+        *(jnp.asarray(word).astype(jnp.uint32) for word in (*key, *counter))
+    )
+    schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
+    a, b = a + k0, b + k1
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a = a + schedule[group % 3]
+        b = b + schedule[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def normal(
+    seed: Seed,
+    step: ArrayLike,
+    path: Integer[Array, "*batch"],
+    n: int,
+    dtype: DTypeLike,
+) -> Float[Array, "n *batch"]:
+    """`n` standard normal draws for each path at this step."""
+    component = lax.broadcasted_iota(jnp.uint32, (n, *path.shape), 0)
+    radial, angular = threefry((seed[0], seed[1] + component), (step, path))
+    # Box and Muller's transform. Half a turn is enough for one draw.
+    uniform = ((radial >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    angle = lax.bitcast_convert_type(angular, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
+    return jnp.sqrt(-2 * jnp.log(uniform)) * short_sine(angle)

@@ -1,0 +1,68 @@
+"""The neighbour graph with its switching maps (section 3.3 of the paper)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+
+class Charts(eqx.Module):
+    """What a step needs to know of the geometry.
+
+    Each chart has a slot for each neighbour. Slot 0 is the chart itself, and so is every unused
+    slot, with the identity as its map: padding is a harmless copy, and needs no mask.
+
+    Attributes:
+        neighbours: The chart in each slot.
+        centres: That chart's centre in this chart's coordinates (the paper's c_kj).
+        switch_matrix, switch_offset: The map `matrix @ x + offset` into that chart (S_kj).
+    """
+
+    neighbours: Int[Array, "charts slots"]
+    centres: Float[Array, "charts slots dim"]
+    switch_matrix: Float[Array, "charts slots dim dim"]
+    switch_offset: Float[Array, "charts slots dim"]
+
+    def __init__(
+        self,
+        neighbours: ArrayLike,
+        centres: ArrayLike,
+        switch_matrix: ArrayLike,
+        switch_offset: ArrayLike,
+    ) -> None:
+        self.neighbours = jnp.asarray(neighbours, jnp.int32)
+        self.centres = jnp.asarray(centres)
+        self.switch_matrix = jnp.asarray(switch_matrix)
+        self.switch_offset = jnp.asarray(switch_offset)
+
+
+def fit_charts(
+    graph: list[Int[np.ndarray, " n"]],
+    patches: list[Float[np.ndarray, "n landmarks dim"]],
+    dtype: np.dtype,
+) -> Charts:
+    """Fit each map by least squares on the landmarks of its two charts.
+
+    `patches[k][s]` holds the landmarks of chart `graph[k][s]` in the coordinates of chart `k`.
+    """
+    n_charts, n_slots, dim = len(graph), max(map(len, graph)), patches[0].shape[-1]
+    neighbours = np.repeat(np.arange(n_charts)[:, None], n_slots, axis=1)
+    centres = np.zeros((n_charts, n_slots, dim), dtype)
+    matrix = np.tile(np.eye(dim, dtype=dtype), (n_charts, n_slots, 1, 1))
+    offset = np.zeros_like(centres)
+    slot_of = [{j: s for s, j in enumerate(own.tolist())} for own in graph]
+    for k, own in enumerate(graph):
+        if len(own) == 1:
+            continue
+        used = slice(1, len(own))
+        here = np.stack([patches[k][[0, s]] for s in range(1, len(own))])
+        there = np.stack([patches[j][[slot_of[j][k], 0]] for j in own[used]])
+        here, there = (a.reshape(len(a), -1, dim) for a in (here, there))
+        mean_here, mean_there = here.mean(1, keepdims=True), there.mean(1, keepdims=True)
+        linear = np.linalg.pinv(here - mean_here) @ (there - mean_there)
+        neighbours[k, used] = own[used]
+        centres[k, used] = patches[k][used, 0]
+        matrix[k, used] = linear.swapaxes(1, 2)
+        offset[k, used] = (mean_there - mean_here @ linear)[:, 0]
+    return Charts(neighbours, centres, matrix, offset)

@@ -1,0 +1,73 @@
+"""Many distances at a time: flat ones in float64, others in tiles that compile once."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Shaped
+from scipy.spatial.distance import cdist
+
+from atlas_jax._common.arrays import CHUNK_ELEMENTS
+from atlas_jax.metrics import Euclidean, Features, FlatMetric, Metric
+
+_COLUMNS = 64
+
+
+def tile_rows(points: np.ndarray) -> int:
+    """How many of these points to handle at once."""
+    return int(np.clip(CHUNK_ELEMENTS // (16 * math.prod(points.shape[1:])), _COLUMNS, 2048))
+
+
+def padded(points: np.ndarray, n: int) -> np.ndarray:
+    """`points` lengthened to `n` rows by repeating the last."""
+    return points if len(points) == n else points[np.minimum(np.arange(n), len(points) - 1)]
+
+
+@eqx.filter_jit
+def _features(metric: Metric, points: np.ndarray) -> Array:
+    return jax.vmap(metric.features)(jnp.asarray(points))
+
+
+@eqx.filter_jit
+def _pairwise(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[Array, "a b"]:
+    return jax.vmap(jax.vmap(metric.distance, (None, 0)), (0, None))(jnp.asarray(a), jnp.asarray(b))
+
+
+def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[np.ndarray, "n ..."]:
+    if not isinstance(metric, Features):
+        return points
+    size = tile_rows(points)
+    tiles = [
+        _features(metric, padded(points[i : i + size], size)) for i in range(0, len(points), size)
+    ]
+    features = np.concatenate(tiles)[: len(points)]
+    if not np.isfinite(features).all():
+        raise ValueError("metric: the feature function returned a value that is not finite.")
+    return features
+
+
+def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "a b"]:
+    """The distances between two sets of features, checked."""
+    if isinstance(metric, Euclidean):
+        return metric.scale * cdist(b.reshape(len(b), -1), a.reshape(len(a), -1)).T
+    if isinstance(metric, FlatMetric):
+        changes = (metric.difference(one[None].astype(float), a.astype(float)) for one in b)
+        return metric.scale * np.stack(
+            [np.linalg.norm(c.reshape(len(a), -1), axis=1) for c in changes], 1
+        )
+    height, width = tile_rows(a) if len(a) > _COLUMNS else _COLUMNS, _COLUMNS if len(b) > 1 else 1
+    columns = [padded(b[j : j + width], width) for j in range(0, len(b), width)]
+    tiles = [
+        [np.asarray(_pairwise(metric, padded(a[i : i + height], height), tile)) for tile in columns]
+        for i in range(0, len(a), height)
+    ]
+    result = np.block(tiles)[: len(a), : len(b)]
+    valid = np.isfinite(result) & (result >= 0)
+    if not valid.all():
+        raise ValueError(
+            f"metric returned {result[~valid][0]}. A distance must be finite and not negative, "
+            "also between a state and itself."
+        )
+    return result

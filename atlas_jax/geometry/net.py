@@ -1,0 +1,147 @@
+"""The delta-net and its neighbour graph (section 3.1 of the paper)."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from scipy.spatial import KDTree
+
+from atlas_jax.geometry.distances import distances, tile_rows
+from atlas_jax.metrics import FlatMetric, Metric, Periodic
+
+#: Beyond this many coordinates a k-d tree is slower than comparing with every net point.
+_TREE_DIMENSIONS = 8
+
+#: The most points, and the most numbers, that the net is grown on before its gaps are filled.
+_SAMPLE_POINTS, _SAMPLE_ELEMENTS = 2**15, 2**24
+
+Neighbourhood = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
+
+
+def delta_net(
+    metric: Metric, points: Shaped[np.ndarray, "n ..."], delta: float, limit: int
+) -> Int[np.ndarray, " charts"]:
+    """Points at least `delta` apart, such that every other point is within `delta` of one.
+
+    The paper takes the points in the order given. In random order that leaves cells up to twice
+    as wide as they need be, and half as much error again in the stationary law. So the net first
+    grows outwards like a crystal, by the free point that fits most snugly against two others.
+    """
+    radius = delta - _rounding(metric, points, delta)
+    net = list(islice(_grow(metric, points, radius), limit + 1))
+    if len(net) <= limit:
+        net += islice(_fill(metric, points, radius, list(net)), limit + 1 - len(net))
+    if len(net) > limit:
+        raise ValueError(
+            f"delta={delta:g} gives more than max_charts={limit} charts. "
+            "Raise delta, or max_charts if you mean it."
+        )
+    return np.array(net)
+
+
+def _grow(metric: Metric, points: np.ndarray, radius: float) -> Iterator[int]:
+    size = min(len(points), _SAMPLE_POINTS, max(64, _SAMPLE_ELEMENTS // points[0].size))
+    left = np.sort(np.random.default_rng(0).choice(len(points), size, replace=False))
+    sample = points[left]
+    first = second = np.full(size, 4 * radius)  # the distances to the two nearest net points
+    while len(left):
+        # Rounded, so that exact ties on a grid are broken alike in every unit.
+        best = int(np.argmin(np.round((first + second) / radius, 4)))
+        yield int(left[best])
+        new = distances(metric, sample, sample[best : best + 1])[:, 0]
+        new[best] = 0
+        first, second = np.minimum(first, new), np.minimum(second, np.maximum(first, new))
+        free = first >= radius
+        left, sample, first, second = (
+            np.compress(free, a, 0) for a in (left, sample, first, second)
+        )
+
+
+def _fill(metric: Metric, points: np.ndarray, radius: float, net: list[int]) -> Iterator[int]:
+    """Each point in turn that is still not covered."""
+    tree, size = _tree(metric, points[net]), tile_rows(points)
+    if tree is None:
+        tiles = (points[i : i + size] for i in range(0, len(points), size))
+        gap = np.concatenate([distances(metric, tile, points[net]).min(1) for tile in tiles])
+    else:
+        gap = tree.query(_tree_coordinates(metric, points), distance_upper_bound=radius)[0]
+    left = np.flatnonzero(gap >= radius)
+    if len(left) and (tree := _tree(metric, points[left])) is not None:
+        free = np.ones(len(left), bool)
+        for i in range(len(left)):
+            if free[i]:
+                yield int(left[i])
+                free[tree.query_ball_point(tree.data[i], radius, return_sorted=False)] = False
+        return
+    while len(left):
+        yield int(left[0])
+        left = left[1:][distances(metric, points[left], points[left[:1]])[1:, 0] >= radius]
+
+
+def _rounding(metric: Metric, points: np.ndarray, delta: float) -> float:
+    """The error of a distance, which must not decide about grid points exactly delta apart."""
+    if isinstance(metric, FlatMetric) and points.dtype.kind == "f":
+        extent = metric.scale * max(abs(float(points.min())), abs(float(points.max())))
+        return min(4 * float(np.finfo(points.dtype).eps) * (delta + extent), delta / 100)
+    return 32 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * delta
+
+
+def within(metric: Metric, centres: np.ndarray, radius: np.ndarray | float) -> list[Neighbourhood]:
+    """For each centre, the centres within `radius` and their distances, nearest first."""
+    radii = np.broadcast_to(radius, len(centres))
+    found = []
+    if (tree := _tree(metric, centres)) is not None:
+        for k, ball in enumerate(tree.query_ball_point(tree.data, radii, return_sorted=True)):
+            found.append((np.array(ball), distances(metric, centres[ball], centres[[k]])[:, 0]))
+    else:
+        for first in range(0, len(centres), 64):
+            for k, row in enumerate(distances(metric, centres[first : first + 64], centres), first):
+                row[k] = 0
+                ball = np.flatnonzero(row <= radii[k])
+                found.append((ball, row[ball]))
+    orders = [np.argsort(length, kind="stable") for _, length in found]
+    return [(ball[o], length[o]) for (ball, length), o in zip(found, orders, strict=True)]
+
+
+def neighbour_graph(
+    metric: Metric, centres: np.ndarray, delta: float
+) -> list[Int[np.ndarray, " n"]]:
+    """For each chart: itself, then the charts within `2 delta`.
+
+    A net on finitely many points can leave two adjacent centres slightly more than `2 delta`
+    apart, which would cut a curve in two. So centres up to `2.5 delta` apart are linked as well
+    if no neighbour of both lies between them.
+    """
+    candidates = within(metric, centres, 2.5 * delta)
+    radius = 2 * delta + _rounding(metric, centres, 2 * delta)
+    close = [set(ball[length <= radius].tolist()) for ball, length in candidates]
+    linked = [set(own) for own in close]
+    for k, (ball, _) in enumerate(candidates):
+        for j in ball.tolist():
+            if j in close[k] or close[k].isdisjoint(close[j]):
+                linked[k].add(j)
+                linked[j].add(k)
+    return [np.array([k, *sorted(own - {k})]) for k, own in enumerate(linked)]
+
+
+def _tree(metric: Metric, points: np.ndarray) -> KDTree | None:
+    if not isinstance(metric, FlatMetric) or points[0].size > _TREE_DIMENSIONS:
+        return None
+    box = _box(metric, points)
+    return KDTree(_tree_coordinates(metric, points), boxsize=box if box.any() else None)
+
+
+def _tree_coordinates(metric: Metric, points: np.ndarray) -> Float[np.ndarray, "n entries"]:
+    assert isinstance(metric, FlatMetric)
+    data, box = metric.scale * points.reshape(len(points), -1).astype(float), _box(metric, points)
+    # The second remainder maps a tiny negative number to zero, and not to the period itself.
+    data[:, box > 0] = data[:, box > 0] % box[box > 0] % box[box > 0]
+    return data
+
+
+def _box(metric: FlatMetric, points: np.ndarray) -> Float[np.ndarray, " entries"]:
+    """The period of each entry in the metric's unit, or zero."""
+    period = np.nan_to_num(metric.period, posinf=0) if isinstance(metric, Periodic) else 0
+    return metric.scale * np.broadcast_to(period, points.shape[1:]).ravel()

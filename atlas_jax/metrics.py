@@ -1,0 +1,207 @@
+"""Distances between states.
+
+A metric is called on two states. Learning needs nothing else, but two kinds of structure make it
+faster or better. `features` is the part of the work that is done once for each state. A *flat*
+metric is the length of a displacement vector, so its charts are linear maps.
+"""
+
+import abc
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from atlas_jax._common import checks
+
+__all__ = ["Custom", "Euclidean", "Features", "Hamming", "Metric", "Periodic"]
+
+A = TypeVar("A", Array, np.ndarray)
+
+
+class Metric(eqx.Module):
+    """A distance between two states: `metric(a, b)`."""
+
+    def __call__(self, a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:
+        return self.base.distance(self.features(jnp.asarray(a)), self.features(jnp.asarray(b)))
+
+    def features(self, y: Array) -> Array:
+        """What the distance looks at in one state."""
+        return y
+
+    @property
+    def base(self) -> "Metric":
+        """The metric that compares features."""
+        return self
+
+    @abc.abstractmethod
+    def distance(self, a: Array, b: Array) -> Float[Array, ""]:
+        """The distance between the features of two states."""
+
+
+class FlatMetric(Metric):
+    """The length of a displacement vector."""
+
+    scale: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def difference(self, a: A, b: A) -> A:
+        """The shortest `b - a`, in the states' own units. Leading axes broadcast."""
+
+    def distance(self, a: Array, b: Array) -> Float[Array, ""]:
+        return jnp.sqrt(jnp.sum((self.scale * self.difference(as_float(a), as_float(b))) ** 2))
+
+
+class Euclidean(FlatMetric):
+    """`scale` times the Euclidean distance."""
+
+    scale: float = eqx.field(static=True)
+
+    def __init__(self, scale: float = 1.0) -> None:
+        self.scale = checks.positive("scale", scale)
+
+    def difference(self, a: A, b: A) -> A:
+        return b - a
+
+
+class Periodic(FlatMetric):
+    """`scale` times the Euclidean distance on a torus.
+
+    `period` is one number, or one for each entry of the state's last axis. `None` or `inf` marks
+    an entry that is not periodic.
+    """
+
+    period: tuple[float, ...] = eqx.field(static=True)
+    scale: float = eqx.field(static=True)
+
+    def __init__(self, period: Any = 2 * math.pi, scale: float = 1.0) -> None:
+        self.period = tuple(
+            math.inf if p is None or p == math.inf else checks.positive("period", p)
+            for p in np.ravel(period)
+        )
+        self.scale = checks.positive("scale", scale)
+
+    def difference(self, a: A, b: A) -> A:
+        change = b - a
+        length, inverse = self._periods(change)
+        return change - length * (change * inverse).round()
+
+    def wrap(self, y: Array, lower: Array) -> Array:
+        """The image of `y` in the box that starts at `lower`."""
+        length, inverse = self._periods(y)
+        return y - length * jnp.floor((y - lower) * inverse)
+
+    def _periods(self, y: Array | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each period and its inverse, both zero where there is none, to broadcast with `y`."""
+        if len(self.period) not in (1, y.shape[-1] if y.ndim else 1):
+            raise ValueError(
+                f"period has {len(self.period)} entries, but the last axis of a state has "
+                f"{y.shape[-1] if y.ndim else 1}. Give one period, or one for each entry."
+            )
+        period = np.array(self.period, y.dtype).reshape(
+            (1,) * (y.ndim - 1) + (-1,) * min(y.ndim, 1)
+        )
+        return np.where(np.isinf(period), 0, period), 1 / period
+
+
+class Hamming(Metric):
+    """`scale` times the number of entries that differ."""
+
+    scale: float = eqx.field(static=True)
+
+    def __init__(self, scale: float = 1.0) -> None:
+        self.scale = checks.positive("scale", scale)
+
+    def distance(self, a: Array, b: Array) -> Float[Array, ""]:
+        return self.scale * jnp.sum(a != b, dtype=jnp.int32).astype(float)
+
+
+class Features(Metric):
+    """`metric` (Euclidean by default) between `function(a)` and `function(b)`.
+
+    Features do not determine the state, so `decode` gives the nearest stored state.
+    """
+
+    function: Callable[[Array], Any] = eqx.field(static=True)
+    metric: Metric
+
+    def __init__(self, function: Callable[[Array], Any], metric: Any = None) -> None:
+        self.function = _hashable(function)
+        self.metric = as_metric(metric)
+
+    def features(self, y: Array) -> Array:
+        return self.metric.features(jnp.atleast_1d(jnp.asarray(self.function(y))))
+
+    @property
+    def base(self) -> Metric:
+        return self.metric.base
+
+    def distance(self, a: Array, b: Array) -> Float[Array, ""]:
+        return self.base.distance(a, b)
+
+
+class Custom(Metric):
+    """Any `function(a, b)` that returns a distance. `learn` wraps a bare function in this.
+
+    A function that JAX cannot trace is called on the host, pair by pair, which is far slower.
+    """
+
+    function: Callable[[Any, Any], Any] = eqx.field(static=True)
+
+    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+        self.function = _hashable(function)
+
+    def distance(self, a: Array, b: Array) -> Float[Array, ""]:
+        try:
+            result = as_float(jnp.asarray(self.function(a, b)))
+        except jax.errors.JAXTypeError:
+            return self._on_host(a, b)
+        if result.size != 1:
+            raise ValueError(f"metric must return one number, but returned shape {result.shape}.")
+        return result.reshape(())
+
+    def _on_host(self, a: Array, b: Array) -> Float[Array, ""]:
+        axes = ",".join(f"n{i}" for i in range(a.ndim))
+        dtype = as_float(a).dtype
+        pairs = np.vectorize(
+            lambda u, v: np.asarray(self.function(u, v)).item(),
+            otypes=[dtype],
+            signature=f"({axes}),({axes})->()",
+        )
+        return jax.pure_callback(
+            lambda u, v: pairs(np.asarray(u), np.asarray(v)),
+            jax.ShapeDtypeStruct((), dtype),
+            a,
+            b,
+            vmap_method="expand_dims",
+        )
+
+
+def as_metric(metric: Any) -> Metric:
+    if metric is None:
+        return Euclidean()
+    if isinstance(metric, Metric):
+        return metric
+    if isinstance(metric, type) or not callable(metric):
+        raise TypeError(
+            f"metric must be an instance such as aj.metrics.Euclidean(), or a function of two "
+            f"states, but is {metric!r}."
+        )
+    return Custom(metric)
+
+
+def as_float(y: Array) -> Array:
+    return y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(float)
+
+
+def _hashable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable that jit can compare by identity, whatever arrays it holds."""
+    if not callable(function):
+        raise TypeError(f"function must be callable, but is {function!r}.")
+    return function if inspect.isfunction(function) else lambda *args: function(*args)

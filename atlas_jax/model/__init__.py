@@ -1,0 +1,1 @@
+"""The reduced model. It knows nothing of how it was learned."""

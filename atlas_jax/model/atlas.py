@@ -1,0 +1,148 @@
+"""The reduced model as users hold it."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+
+from atlas_jax._common import checks, noise
+from atlas_jax.geometry.charts import Charts
+from atlas_jax.model.embedding import Embedding
+from atlas_jax.model.state import State
+from atlas_jax.model.step import Stepper, join, split
+
+#: How far from the nearest centre, in units of delta, a state can still be encoded.
+_REACH = 3.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The settings that learning used. The model carries them and never reads them."""
+
+    method: str
+    n_bursts: int
+    state_dtype: str  # as the user gave it, which JAX may have narrowed
+
+
+class Atlas(eqx.Module):
+    """A reduced model: charts, maps between them, and an SDE with constant coefficients in each.
+
+    Get one from `learn` or `load`. It is a pytree of arrays, so it passes through `jax.jit`.
+
+    Attributes:
+        drift: Each chart's drift, in its own coordinates (the paper's b_k).
+        diffusion: Each chart's noise matrix (sigma_k); the covariance rate is `sigma @ sigma.T`.
+        charts: The neighbour graph and the switching maps.
+        embedding: What `encode` and `decode` need.
+        t0: The duration of the bursts.
+        dt: The duration of one step.
+    """
+
+    drift: Float[Array, "charts dim"]
+    diffusion: Float[Array, "charts dim dim"]
+    charts: Charts
+    embedding: Embedding
+    t0: float = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    recipe: Recipe = eqx.field(static=True)
+
+    @property
+    def delta(self) -> float:
+        """The spacing of the net."""
+        return self.embedding.frames.delta
+
+    @property
+    def dim(self) -> int:
+        return self.drift.shape[-1]
+
+    @property
+    def n_charts(self) -> int:
+        return self.drift.shape[-2]
+
+    @property
+    def net(self) -> Shaped[Array, "charts *shape"]:
+        """The centre of each chart, in the original space."""
+        return self.embedding.frames.centres
+
+    def __repr__(self) -> str:
+        if not hasattr(self.drift, "shape"):  # the leaves have been mapped to something else
+            return eqx.tree_pformat(self)
+        return (
+            f"Atlas({self.n_charts} charts of dim {self.dim} on states of shape "
+            f"{self.embedding.frames.shape}, delta={self.delta:g}, t0={self.t0:g}, "
+            f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype})"
+        )
+
+    def encode(self, y: ArrayLike) -> State:
+        """Place states, with any leading batch shape, in the chart of the nearest centre.
+
+        A state that is not finite, or more than `3 delta` from every centre, is an error. Under
+        `jit` or `vmap` it gets NaN coordinates instead, which every later step keeps.
+        """
+        state, distance = self.embedding.encode(self._as_points(y))
+        inside = distance <= _REACH * self.delta
+        if not checks.is_traced(inside) and not inside.all():
+            index = tuple(np.argwhere(~np.asarray(inside))[0].tolist())
+            raise ValueError(
+                f"y{list(index) if index else ''} is outside the atlas: the nearest centre is "
+                f"{distance[index]:.3g} away, and delta is {self.delta:g}. "
+                "Learn from points that cover it."
+            )
+        return State(jnp.where(inside[..., None], state.x, jnp.nan), state.chart)
+
+    def decode(self, state: State) -> Shaped[Array, "..."]:
+        """The states in the original space.
+
+        For a Euclidean or periodic metric this is a quadratic map fitted in each chart. For any
+        other it is the nearest stored state.
+        """
+        return self.embedding.decode(as_state(self, state, "state"))
+
+    def step(self, state: State, key: PRNGKeyArray) -> State:
+        """One step of `dt`: choose the nearest chart, switch to it, move, and confine."""
+        return _step(self, as_state(self, state, "state"), noise.seed_from(key))
+
+    def _as_points(self, y: ArrayLike) -> Array:
+        shape = self.embedding.frames.shape
+        y = jnp.asarray(y)
+        if shape == (1,) and y.shape[-1:] != (1,):
+            return y[..., None]
+        if y.shape[max(0, y.ndim - len(shape)) :] != shape:
+            raise ValueError(f"y has shape {y.shape}, but must end in a state's shape, {shape}.")
+        return y
+
+
+def stepper_of(atlas: Atlas) -> Stepper:
+    return Stepper.of(atlas.charts, atlas.drift, atlas.diffusion, atlas.delta, atlas.dt)
+
+
+@eqx.filter_jit
+def _step(atlas: Atlas, state: State, seed: noise.Seed) -> State:
+    stepper = stepper_of(atlas)
+    path = jnp.arange(state.chart.size).reshape(state.shape)
+    x, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path))
+    return State(join(x), chart)
+
+
+def as_state(atlas: Atlas, state: State, name: str) -> State:
+    """`state` checked, in the atlas's dtypes. Under jit, a chart that does not exist gives NaN."""
+    if not isinstance(state, State):
+        raise TypeError(f"{name} must be a State, but is {type(state).__name__}. Use atlas.encode.")
+    x, chart = jnp.asarray(state.x, atlas.drift.dtype), jnp.asarray(state.chart, jnp.int32)
+    if x.shape != (*chart.shape, atlas.dim):
+        raise ValueError(
+            f"{name}.x has shape {x.shape}, but with {name}.chart of shape {chart.shape} and "
+            f"dim {atlas.dim} it must have shape {(*chart.shape, atlas.dim)}."
+        )
+    exists = (chart >= 0) & (chart < atlas.n_charts)
+    if checks.is_traced(exists):
+        return State(jnp.where(exists[..., None], x, jnp.nan), jnp.where(exists, chart, 0))
+    if not exists.all():
+        raise ValueError(
+            f"{name} names chart {chart[~exists].ravel()[0]}, but the atlas has "
+            f"{atlas.n_charts} charts. Encode it with this atlas."
+        )
+    return State(x, chart)

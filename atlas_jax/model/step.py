@@ -1,0 +1,153 @@
+"""The one step that everything uses (figure "Learned Simulator" of the paper).
+
+It is written for speed on whole batches. A position is a list with one array for each
+coordinate, and every table is split likewise, so that each operation is elementwise across paths
+and no tiny matrix product is ever launched.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, Integer
+
+from atlas_jax._common import noise
+from atlas_jax._common.arrays import rows
+from atlas_jax.geometry.charts import Charts
+from atlas_jax.model.state import State
+
+Vector = list[Float[Array, "*batch"]]
+Noise = Float[Array, "dim *batch"]
+Chart = Int[Array, "*batch"]
+
+
+def split(x: Float[Array, "*batch dim"]) -> Vector:
+    return [x[..., i] for i in range(x.shape[-1])]
+
+
+def join(x: Vector) -> Float[Array, "*batch dim"]:
+    return jnp.stack(x, axis=-1)
+
+
+class Stepper(NamedTuple):
+    """The tables of an atlas, laid out for the step. Build it outside the loop over time."""
+
+    neighbours: Int[Array, " edges"]
+    centres: list[list[Float[Array, "charts width"]]]  # by block of slots, then by coordinate
+    switch_matrix: list[Vector]
+    switch_offset: Vector
+    drift: Vector  # times dt
+    diffusion: list[Vector]  # times the root of dt
+    n_slots: int
+    delta: float
+
+    @classmethod
+    def of(
+        cls,
+        charts: Charts,
+        drift: Float[Array, "charts dim"],
+        diffusion: Float[Array, "charts dim dim"],
+        delta: float,
+        dt: float,
+    ) -> "Stepper":
+        charts = lax.stop_gradient(charts)
+        _, n_slots, dim = charts.centres.shape
+        matrix = charts.switch_matrix.reshape(-1, dim, dim)
+        return cls(
+            charts.neighbours.ravel(),
+            [split(block) for block in _blocks(charts.centres)],
+            [split(matrix[:, i]) for i in range(dim)],
+            split(charts.switch_offset.reshape(-1, dim)),
+            split(drift * dt),
+            [split(diffusion[:, i] * dt**0.5) for i in range(dim)],
+            n_slots,
+            delta,
+        )
+
+    def __call__(
+        self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float | None = None
+    ) -> tuple[Vector, Chart]:
+        """One step, or a `fraction` of one, with the standard normal noise `xi`."""
+        x, chart = self.switch(x, chart, self.choose(x, chart))
+        return self.confine(self.move(x, chart, xi, fraction)), chart
+
+    def choose(self, x: Vector, chart: Chart) -> Int[Array, "*batch"]:
+        """The slot of the nearest centre."""
+        # Positive floats sort like their bits. With the slot in the lowest bits, a plain integer
+        # minimum does the work of argmin, which XLA does not vectorise. Ties go to slot 0.
+        integer = jnp.int32 if x[0].dtype.itemsize == 4 else jnp.int64
+        width = self.centres[0][0].shape[1]
+        mask = 2 ** (width * len(self.centres) - 1).bit_length() - 1
+        scores = []
+        for b, block in enumerate(self.centres):
+            squared = sum(
+                (rows(c, chart) - a[..., None]) ** 2 for c, a in zip(block, x, strict=True)
+            )
+            slot = b * width + lax.broadcasted_iota(integer, (*chart.shape, width), chart.ndim)
+            scores.append(lax.bitcast_convert_type(squared, integer) & ~mask | slot)
+        return (functools.reduce(jnp.minimum, scores).min(-1) & mask).astype(jnp.int32)
+
+    def switch(self, x: Vector, chart: Chart, slot: Int[Array, "*batch"]) -> tuple[Vector, Chart]:
+        edge = chart * self.n_slots + slot
+        linear = _multiply(self.switch_matrix, edge, x)
+        moved = [a + rows(b, edge) for a, b in zip(linear, self.switch_offset, strict=True)]
+        return moved, rows(self.neighbours, edge)
+
+    def move(
+        self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float | None = None
+    ) -> Vector:
+        """The Euler step."""
+        drift, kick = (
+            [rows(b, chart) for b in self.drift],
+            _multiply(self.diffusion, chart, list(xi)),
+        )
+        if fraction is not None:
+            drift, kick = [fraction * b for b in drift], [fraction**0.5 * k for k in kick]
+        return [a + b + k for a, b, k in zip(x, drift, kick, strict=True)]
+
+    def confine(self, x: Vector) -> Vector:
+        """The wall function W: the identity within 1.5 delta, and never beyond 2 delta."""
+        squared = sum((a * (1 / self.delta)) ** 2 for a in x)
+        radius = jnp.sqrt(jnp.maximum(squared, 1.5**2))  # inside, the factor is then exactly 1
+        factor = (2 - 0.5 * jnp.exp(3 - 2 * radius)) / radius
+        return [a * factor for a in x]
+
+    def noise(self, seed: noise.Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Noise:
+        return noise.normal(seed, step, path, len(self.drift), self.drift[0].dtype)
+
+    def run(
+        self, state: State, draw: Callable[[ArrayLike], Noise], first: ArrayLike, n_steps: ArrayLike
+    ) -> State:
+        """Take `n_steps` steps, numbered from `first`, with the noise `draw(step)`."""
+
+        def advance(i: Array, carry: tuple) -> tuple:
+            # The noise is carried so that it is computed once, and not again for each coordinate.
+            return *self(*carry), draw(first + i + 1)
+
+        x, chart, _ = lax.fori_loop(0, n_steps, advance, (split(state.x), state.chart, draw(first)))
+        return State(join(x), chart)
+
+
+def _multiply(matrix: list[Vector], index: Int[Array, "*batch"], x: Vector) -> Vector:
+    return [
+        functools.reduce(jnp.add, [rows(entry, index) * a for entry, a in zip(row, x, strict=True)])
+        for row in matrix
+    ]
+
+
+def _blocks(centres: Float[Array, "charts slots dim"]) -> list[Float[Array, "charts width dim"]]:
+    """The centres in blocks of a width that XLA's CPU backend compiles to vector loads.
+
+    Rows shorter than 24 are unrolled into scalar gathers, which is the faster form only for very
+    few entries. Rows longer than 32 are reduced in several passes through memory.
+    """
+    _, n_slots, dim = centres.shape
+    if n_slots * dim <= 12:
+        return [centres]
+    width = min((24, 32), key=lambda w: (-(n_slots // -w), w))
+    n_blocks = -(n_slots // -width)
+    centres = jnp.pad(centres, ((0, 0), (0, n_blocks * width - n_slots), (0, 0)))
+    return jnp.split(centres, n_blocks, axis=1)

@@ -1,0 +1,158 @@
+"""Ways to get bursts: a JAX function, an `SDE`, or a `HostSimulator`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import einsum
+from atlas_jax.metrics import as_float
+
+
+def whole_steps(duration: float, dt: float) -> tuple[int, float]:
+    """The whole steps in `duration`, and the fraction of a step that is left."""
+    ratio = duration / dt
+    if math.isclose(ratio, round(ratio), rel_tol=1e-6):  # either time may have been a float32
+        return round(ratio), 0.0
+    return math.floor(ratio), ratio % 1
+
+
+class Bursts(NamedTuple):
+    """Where some paths ended."""
+
+    ends: Float[Array, "n *shape"]
+    brownian: Float[Array, "n noises"] | None = None  # of an SDE: W at the end, with variance one
+
+
+class SDE(eqx.Module):
+    """`dy = drift(y, params) dt + diffusion dW`, solved by the Euler-Maruyama method.
+
+    Args:
+        drift: A function `(y, params)` that returns an array shaped like the state `y`.
+        diffusion: A number; a diagonal, shaped like `y`; a matrix with `y.size` rows and a column
+            for each noise; or a function `(y, params)` that returns one of these.
+        dt: The step. A run ends on a shorter one if its duration is no multiple of `dt`.
+    """
+
+    drift: Callable[[Array, PyTree], Any]
+    diffusion: Any
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, drift: Callable[[Array, PyTree], Any], diffusion: Any, dt: float) -> None:
+        if not callable(drift):
+            raise TypeError(f"drift must be a function (y, params), but is {drift!r}.")
+        self.drift = drift
+        self.diffusion = diffusion if callable(diffusion) else jnp.asarray(diffusion)
+        self.dt = checks.positive("dt", dt)
+
+    def __call__(
+        self, key: PRNGKeyArray, y: ArrayLike, duration: float, params: PyTree = None
+    ) -> Float[Array, "*shape"]:
+        """The end of one path from `y`."""
+        duration = checks.positive("duration", duration, or_zero=True)
+        starts, index = jnp.asarray(y)[None], jnp.zeros(1, jnp.uint32)
+        return self.bursts(noise.seed_from(key), index, starts, duration, params).ends[0]
+
+    def bursts(
+        self,
+        seed: noise.Seed,
+        index: Integer[Array, " n"],
+        starts: Float[Array, "n *shape"],
+        duration: float,
+        params: PyTree,
+    ) -> Bursts:
+        """Many paths at once. A path's noise depends on `seed` and its `index` alone."""
+        # Paths lie along the last axis, so that the CPU's vector lanes run across them.
+        y = jnp.moveaxis(as_float(starts), 0, -1)
+        n_noises = self.n_noises(y[..., 0], params)
+        n_steps, fraction = whole_steps(duration, self.dt)
+
+        def draw(step: ArrayLike) -> Float[Array, "noises n"]:
+            return noise.normal(seed, step, index, n_noises, y.dtype)
+
+        def advance(step: ArrayLike, carry: tuple, dt: float = self.dt) -> tuple:
+            y, brownian, xi = carry
+            y = jax.vmap(self._euler, (-1, -1, None, None), -1)(y, xi, dt, params)
+            # The noise is carried so that it is computed once, and not again in each of its uses.
+            return y, brownian + math.sqrt(dt / (duration or dt)) * xi, draw(step + 1)
+
+        first = draw(0)
+        carry = lax.fori_loop(0, n_steps, advance, (y, jnp.zeros_like(first), first))
+        if fraction:
+            carry = advance(n_steps, carry, fraction * self.dt)
+        return Bursts(jnp.moveaxis(carry[0], -1, 0), carry[1].T)
+
+    def n_noises(self, y: Float[Array, "*shape"], params: PyTree) -> int:
+        return self._sigma(y, params).shape[-1]
+
+    def _euler(self, y: Array, xi: Array, dt: float, params: PyTree) -> Array:
+        drift = jnp.asarray(self.drift(y, params), y.dtype)
+        if drift.shape != y.shape and not drift.size == y.size == 1:
+            raise ValueError(
+                f"drift returned shape {drift.shape} for a state of shape {y.shape}. "
+                "The two must be equal."
+            )
+        kick = _apply(self._sigma(y, params), xi)
+        return y + (dt * drift.reshape(y.shape) + math.sqrt(dt) * kick.reshape(y.shape))
+
+    def _sigma(self, y: Array, params: PyTree) -> Array:
+        """The diffusion as a flat diagonal or as a matrix."""
+        given = self.diffusion(y, params) if callable(self.diffusion) else self.diffusion
+        sigma = jnp.asarray(given, y.dtype)
+        if sigma.ndim == 0 or sigma.shape == y.shape:
+            return jnp.broadcast_to(sigma, y.shape).ravel()
+        if sigma.ndim == 2 and sigma.shape[0] == y.size:
+            return sigma
+        raise ValueError(
+            f"diffusion has shape {sigma.shape}. For a state of shape {y.shape} it must be a "
+            f"number, a diagonal of that shape, or a matrix with {y.size} rows."
+        )
+
+
+def _apply(sigma: Array, xi: Array) -> Array:
+    return sigma * xi if sigma.ndim == 1 else einsum("ij,j->i", sigma, xi)
+
+
+class HostSimulator(eqx.Module):
+    """A simulator that JAX cannot trace.
+
+    Args:
+        run: A function `(seed, starts, duration, params)` that returns the end points. `starts`
+            and the result are NumPy arrays with a row for each path, and `seed` is an int below
+            2**31. The rows must get independent noise, and the same seed the same noise.
+    """
+
+    run: Callable[[int, np.ndarray, float, PyTree], Any]
+
+    def __check_init__(self) -> None:
+        if not callable(self.run):
+            raise TypeError(
+                f"run must be a function (seed, starts, duration, params), but is {self.run!r}."
+            )
+
+    def ends(self, seed: int, starts: np.ndarray, duration: float, params: PyTree) -> np.ndarray:
+        """`run` on a copy of `starts` that it may overwrite, with the result checked."""
+        params = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, params)
+        ends = np.asarray(self.run(seed, np.array(starts, order="C"), duration, params))
+        return check_shape(ends, starts.shape)
+
+
+def check_shape(ends: Any, shape: tuple[int, ...]) -> Any:
+    """`ends` in the shape of the starts. A state of length one may have lost its axis."""
+    if ends.shape != shape and (*ends.shape, 1) != shape:
+        raise ValueError(
+            f"simulator returned shape {ends.shape} when started from shape {shape}. "
+            "It must return the end point only, shaped like the start."
+        )
+    return ends.reshape(shape)
+
+
+Simulator = Callable[[PRNGKeyArray, Array, float, PyTree], Any] | SDE | HostSimulator

@@ -1,0 +1,235 @@
+"""One file for one atlas. `docs/file-format.md` describes it."""
+
+import dataclasses
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from atlas_jax import metrics
+from atlas_jax._common import checks
+from atlas_jax._common.polynomials import n_monomials
+from atlas_jax.geometry.charts import Charts
+from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
+from atlas_jax.geometry.frames import Frames
+from atlas_jax.model.atlas import Atlas, Recipe
+from atlas_jax.model.embedding import Embedding
+
+FORMAT, VERSION = "atlas_jax", 1
+
+#: Each array's axes and kind. A name stands for one length wherever it appears.
+_LAYOUT = {
+    "drift": ("charts dim", "f"),
+    "diffusion": ("charts dim dim", "f"),
+    "neighbours": ("charts slots", "i"),
+    "centres": ("charts slots dim", "f"),
+    "switch_matrix": ("charts slots dim dim", "f"),
+    "switch_offset": ("charts slots dim", "f"),
+    "landmarks": ("charts landmarks ...", "biuf"),
+    "anchors": ("charts anchors", "i"),
+    "weights": ("charts dim measured", "f"),
+    "coefficients": ("charts monomials ...", "f"),
+    "lower": ("...", "f"),
+    "candidates": ("charts candidates", "i"),
+    "positions": ("charts dim candidates", "f"),
+}
+
+
+def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
+    """Write `atlas` to exactly `path`. An existing file is replaced whole or not at all."""
+    if not isinstance(atlas, Atlas):
+        raise TypeError(
+            f"atlas must be an Atlas, but is {type(atlas).__name__}. Call save(path, atlas)."
+        )
+    path = Path(os.path.realpath(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    frames = atlas.embedding.frames
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "delta": atlas.delta,
+        "t0": atlas.t0,
+        "dt": atlas.dt,
+        "recipe": dataclasses.asdict(atlas.recipe),
+        "metric": _describe(frames.metric),
+    }
+    parts = (atlas, atlas.charts, frames, atlas.embedding.decoder)
+    arrays = {
+        name: np.asarray(a) for part in parts for name, a in vars(part).items() if name in _LAYOUT
+    }
+    try:
+        _check(arrays)
+    except ValueError as error:
+        raise ValueError(f"Cannot save to {path}, as it would not load: {error}.") from None
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr("header.json", json.dumps(header, indent=1))
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
+    """Read an atlas that `save` wrote.
+
+    Args:
+        path: The file.
+        metric: A file holds no code, so a metric with a function of yours must be given again
+            here if you want to `encode` or `refit`. Everything else works without it.
+    """
+    given = None if metric is None else metrics.as_metric(metric)
+    with open(path, "rb") as file:
+        try:
+            header, arrays = _read(file)
+            _check(arrays)
+            atlas = _assemble(header, arrays, given)
+        except KeyError as error:
+            raise ValueError(f"Cannot load {path}: it is damaged, as {error} is missing.") from None
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise ValueError(f"Cannot load {path}: it is cut short or damaged ({error}).") from None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
+    if atlas.drift.dtype != arrays["drift"].dtype:
+        checks.warn(f"{path} holds float64, which was rounded to float32: jax_enable_x64 is off.")
+    return atlas
+
+
+def _read(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    magic = file.read(2)
+    if not magic:
+        raise ValueError("the file is empty")
+    foreign = ValueError("it is not an atlas_jax file")
+    if not b"PK".startswith(magic):
+        raise foreign
+    with zipfile.ZipFile(file) as archive:
+        if "header.json" not in archive.namelist():
+            raise foreign
+        header = json.loads(archive.read("header.json"))
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise foreign
+        if header["version"] > VERSION:
+            raise ValueError(
+                f"it has the newer format version {header['version']}, and this release reads "
+                f"up to version {VERSION}. Upgrade atlas_jax"
+            )
+        names = [name for name in _LAYOUT if f"{name}.npy" in archive.namelist()]
+        return header, {name: _read_array(archive, name) for name in names}
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read what is there before believing the declared shape, which could be absurd."""
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        data = member.read()
+    if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(data):
+        raise ValueError(
+            f"it is damaged: {name} declares {dtype}{list(shape)} but holds {len(data)} bytes"
+        )
+    array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+    return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+def _check(arrays: dict[str, np.ndarray]) -> None:
+    """The step does not check its indices, so they are checked here."""
+    sizes: dict[str, Any] = {"monomials": n_monomials(arrays["drift"].shape[-1])}
+    for name, array in arrays.items():
+        layout, kinds = _LAYOUT[name]
+        axes = layout.split()
+        n = len(axes) - 1
+        found = (*array.shape[:n], array.shape[n:]) if axes[-1] == "..." else array.shape
+        if len(found) != len(axes) or any(
+            sizes.setdefault(a, n) != n for a, n in zip(axes, found, strict=True)
+        ):
+            raise ValueError(f"{name} has shape {array.shape}, which does not fit ({layout})")
+        if array.dtype.kind not in kinds or not np.isfinite(array).all():
+            raise ValueError(f"{name} has the wrong dtype or values that are not finite")
+    stored = sizes["charts"] * sizes["landmarks"]
+    for name, limit in {
+        "neighbours": sizes["charts"],
+        "anchors": stored,
+        "candidates": stored,
+    }.items():
+        if name in arrays and ((arrays[name] < 0) | (arrays[name] >= limit)).any():
+            raise ValueError(f"{name} has an index out of range")
+
+
+def _assemble(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], given: metrics.Metric | None
+) -> Atlas:
+    def fields(cls: type) -> dict[str, Any]:
+        return {
+            f.name: jnp.asarray(arrays[f.name])
+            for f in dataclasses.fields(cls)
+            if f.name in _LAYOUT
+        }
+
+    metric = _restore(header["metric"])
+    if isinstance(metric, metrics.Features) and isinstance(given, metrics.Custom):
+        raise ValueError(
+            "it was learned with aj.metrics.Features(function, ...), so pass that as metric"
+        )
+    if given is not None and _describe(given) != header["metric"]:
+        raise ValueError(
+            f"it was learned with the metric {header['metric']}, but metric is {_describe(given)}"
+        )
+    delta, t0, dt = (checks.positive(name, header[name]) for name in ("delta", "t0", "dt"))
+    frames = Frames(metric=metric if given is None else given, delta=delta, **fields(Frames))
+    decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
+    return Atlas(
+        charts=Charts(**fields(Charts)),
+        embedding=Embedding(frames, decoder(**fields(decoder))),
+        t0=t0,
+        dt=dt,
+        recipe=Recipe(**header["recipe"]),
+        **fields(Atlas),
+    )
+
+
+def _describe(metric: metrics.Metric) -> dict[str, Any]:
+    if isinstance(metric, metrics.Features):
+        return {"kind": "Features", "metric": _describe(metric.metric)}
+    if isinstance(metric, metrics.Periodic):
+        period = [p if math.isfinite(p) else None for p in metric.period]
+        return {"kind": "Periodic", "scale": metric.scale, "period": period}
+    if isinstance(metric, metrics.Euclidean | metrics.Hamming):
+        return {"kind": type(metric).__name__, "scale": metric.scale}
+    return {"kind": "Custom"}
+
+
+def _restore(description: dict[str, Any]) -> metrics.Metric:
+    match description["kind"]:
+        case "Euclidean":
+            return metrics.Euclidean(description["scale"])
+        case "Hamming":
+            return metrics.Hamming(description["scale"])
+        case "Periodic":
+            return metrics.Periodic(description["period"], description["scale"])
+        case "Features":
+            return metrics.Features(_missing, _restore(description["metric"]))
+        case "Custom":
+            return metrics.Custom(_missing)
+    raise ValueError(f"it names the unknown metric {description['kind']!r}")
+
+
+def _missing(*states: jax.Array) -> jax.Array:
+    raise ValueError(
+        "This atlas was learned with a metric function of yours, which a file cannot hold. "
+        "Pass it again: aj.load(path, metric=...)."
+    )

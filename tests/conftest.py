@@ -1,0 +1,26 @@
+import jax
+import pytest
+
+import atlas_jax as aj
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def well():
+    """The smooth double well by the paper's fit: the cheapest atlas with real dynamics."""
+    return aj.systems.double_well().learn(key=jax.random.key(0), method="paper")
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles something."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

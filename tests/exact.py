@@ -1,0 +1,97 @@
+"""Answers that need no sampling and none of the package's numerics.
+
+An Euler scheme is a Markov chain with a Gaussian kernel. Here that kernel is put on a grid and
+solved by linear algebra in float64, so these are the simulator's own values, step bias included.
+"""
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import eigs, spsolve
+from scipy.special import softmax
+
+
+class GridChain:
+    def __init__(self, points, kernel, dt):
+        self.points, self.dt = points, dt
+        self.kernel = sparse.csr_array(sparse.diags_array(1 / kernel.sum(1)) @ kernel)
+        self.generator = (sparse.eye_array(len(points)) - self.kernel).tocsc()
+
+    @classmethod
+    def euler(cls, drift, sigma, dt, axes):
+        """`y + drift(y) dt + sigma sqrt(dt) N(0, I)` on the product of evenly spaced `axes`."""
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        target, kernel = points + dt * drift(points), None
+        for i, axis in enumerate(axes):
+            z = (axis - target[:, i, None].clip(axis[0], axis[-1])) / (sigma * dt**0.5)
+            factor = sparse.csr_array(np.where(abs(z) < 6, np.exp(-(z**2) / 2), 0))
+            if kernel is not None:  # the Kronecker product of each pair of rows
+                factor = sparse.kron(kernel, np.ones((1, len(axis)))).multiply(
+                    sparse.kron(np.ones((1, kernel.shape[1])), factor)
+                )
+            kernel = sparse.csr_array(factor)
+        return cls(points, kernel, dt)
+
+    def stationary(self):
+        vector = eigs(self.generator.T, k=1, sigma=-1e-13)[1][:, 0].real
+        return vector / vector.sum()
+
+    def mean(self, observable):
+        return self.stationary() @ observable(self.points)
+
+    def timescales(self, n):
+        rates = eigs(self.generator, k=n + 1, sigma=-1e-9)[0]
+        return -self.dt / np.log(np.sort(abs(1 - rates))[::-1][1:])
+
+    def nearest(self, y):
+        return np.argmin(((self.points - y) ** 2).sum(1))
+
+    def _solve_outside(self, inside, right):
+        solution = np.zeros(len(inside))
+        solution[~inside] = spsolve(self.generator[~inside][:, ~inside], right[~inside])
+        return solution
+
+    def passage_time(self, start, region):
+        inside = region(self.points)
+        return self._solve_outside(inside, np.full(len(inside), self.dt))[self.nearest(start)]
+
+    def committor(self, start, source, target):
+        hit = target(self.points)
+        either = source(self.points) | hit
+        return (self._solve_outside(either, self.kernel @ hit) + hit)[self.nearest(start)]
+
+    def expectation(self, observable, start, duration):
+        values = observable(self.points)
+        for _ in range(round(duration / self.dt)):
+            values = self.kernel @ values
+        return values[self.nearest(start)]
+
+
+def double_well(rough=False, height=16.0, tilt=0.0, sigma=1.0, dt=None):
+    def drift(x):
+        ridges = 100 * np.pi / 6 * np.sin(100 * np.pi * x) if rough else 0
+        return ridges - tilt - height * (4 * x**3 - 6 * x**2 + 2 * x)
+
+    # Grid points avoid multiples of 0.05, so none lies on the edge of a bin or a region.
+    axis = np.arange(-0.699, 1.7, 0.002)
+    return GridChain.euler(drift, sigma, dt or (5e-5 if rough else 5e-3), [axis])
+
+
+def three_wells(swirl=0.0):
+    wells, widths = np.array([[0, 0], [1.5, 0], [0.8, 1.05]]), np.array([1 / 5, 1 / 5, 1 / 6])
+
+    def drift(y):
+        towards = (wells - y[:, None]) / widths[:, None]
+        share = softmax(-(towards**2).sum(2) * widths, axis=1)
+        turn = (y - [0.75, 0.35]) @ np.array([[0, 1], [-1, 0]])
+        return 2 * np.einsum("nw,nwd->nd", share, towards) + swirl * turn
+
+    axes = [np.arange(-1.175, 2.8, 0.05), np.arange(-1.175, 2.2, 0.05)]
+    return GridChain.euler(drift, 1.0, 5e-3, axes)
+
+
+def binned_l1(samples, chain, width, weights=None):
+    """The L1 distance between samples and the chain's stationary law, on bins of this width."""
+    edges = [np.arange(-2, 4 + width / 2, width)] * chain.points.shape[1]
+    found = np.histogramdd(np.asarray(samples, float), edges, weights=weights)[0]
+    exact = np.histogramdd(chain.points, edges, weights=chain.stationary())[0]
+    return abs(found / found.sum() - exact).sum()

@@ -1,0 +1,47 @@
+"""The package as a newcomer gets it."""
+
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(*arguments, folder, **environment):
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
+    python("-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT, folder=tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site/atlas_jax/py.typed").exists()
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S).group(1)
+    prelude = (
+        "import sys; sys.modules.update(matplotlib=None, deeptime=None, optax=None)\n"
+        "import jax; settings = dict(jax.config.values)\n"
+        "import atlas_jax\n"
+        "assert all(jax.config.values[name] == value for name, value in settings.items())\n"
+        f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
+    )
+    output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    share = float(re.search(r"right well: ([\d.]+)", output).group(1))
+    assert abs(share - 0.5) < 0.08  # the wells are symmetric
+    assert (tmp_path / "well.atlas").exists()
+
+
+def test_the_prinz_example(tmp_path):
+    output = python(ROOT / "examples/prinz.py", folder=tmp_path, MPLBACKEND="agg")
+    assert float(re.search(r"stationary law: ([\d.]+)", output).group(1)) < 0.08
+    assert (tmp_path / "prinz.png").exists()

@@ -1,0 +1,129 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import atlas_jax as aj
+
+KEY = jax.random.key(0)
+
+
+def learned(metric):
+    return aj.systems.double_well().learn(key=KEY, metric=metric, n_bursts=50)
+
+
+def assert_same_arrays(a, b):
+    for left, right in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(left, right, strict=True)
+
+
+@pytest.mark.parametrize("metric", [aj.metrics.Euclidean(1.1), aj.metrics.Periodic(4.0)])
+def test_round_trip(tmp_path, metric):
+    atlas = learned(metric)
+    aj.save(str(tmp_path / "model"), atlas)
+    assert os.listdir(tmp_path) == ["model"]
+    loaded = aj.load(tmp_path / "model")
+    assert jax.tree.structure(loaded) == jax.tree.structure(atlas)
+    assert_same_arrays(loaded, atlas)
+
+
+@pytest.mark.parametrize(
+    "metric", [lambda a, b: jnp.abs(a - b).sum(), aj.metrics.Features(jnp.negative)]
+)
+def test_a_users_function_is_needed_only_to_encode(tmp_path, metric):
+    atlas, y, path = learned(metric), np.array([[0.1], [0.9]]), tmp_path / "model"
+    aj.save(path, atlas)
+    bare = aj.load(path)
+    ends = [
+        a.decode(aj.simulate(a, atlas.encode(y), key=KEY, duration=1.0).final)
+        for a in (atlas, bare)
+    ]
+    assert_same_arrays(*ends)
+    with pytest.raises(ValueError, match=r"aj.load\(path, metric="):
+        bare.encode(y)
+    assert_same_arrays(aj.load(path, metric=metric).encode(y), atlas.encode(y))
+    with pytest.raises(ValueError, match="was learned with"):
+        aj.load(path, metric=aj.metrics.Hamming())
+
+
+def rewritten(data, name, change):
+    result = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(result, "w") as new:
+        for member in old.namelist():
+            content = change(old.read(member)) if member == name else old.read(member)
+            if content is not None:
+                new.writestr(member, content)
+    return result.getvalue()
+
+
+def written(write, *arrays):
+    result = io.BytesIO()
+    write(result, *arrays)
+    return result.getvalue()
+
+
+def with_array(name, change):
+    return lambda data: rewritten(
+        data, f"{name}.npy", lambda old: written(np.save, change(np.load(io.BytesIO(old))))
+    )
+
+
+def absurd(old):
+    header = {"descr": "<f4", "fortran_order": False, "shape": (10**12, 1)}
+    return written(np.lib.format.write_array_header_1_0, header)
+
+
+def newer(old):
+    return json.dumps(json.loads(old) | {"version": 99})
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: b"", "empty"),
+        (lambda data: data[: len(data) // 2], "cut short"),
+        (lambda data: data[:-1], "cut short"),
+        (lambda data: data[:400] + bytes(20) + data[420:], "damaged"),
+        (lambda data: pickle.dumps([1]), "not an atlas_jax file"),
+        (lambda data: written(np.savez, np.ones(3)), "not an atlas_jax file"),
+        (lambda data: rewritten(data, "header.json", newer), "newer format version 99"),
+        (lambda data: rewritten(data, "weights.npy", lambda old: None), "'weights' is missing"),
+        (lambda data: rewritten(data, "drift.npy", absurd), "declares"),
+        (with_array("neighbours", lambda a: a + 1), "index out of range"),
+        (with_array("diffusion", lambda a: a[1:]), "does not fit"),
+        (with_array("drift", lambda a: a * np.nan), "not finite"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_cause(tmp_path, well, damage, cause):
+    path = tmp_path / "model"
+    aj.save(path, well)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError) as caught:
+        aj.load(path)
+    assert cause in str(caught.value).split(str(path))[1]
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, well, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    (tmp_path / "model").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        aj.save(tmp_path / "model", well)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_float64_is_kept_or_its_loss_is_reported(tmp_path):
+    with jax.enable_x64():
+        atlas = learned(None)
+        aj.save(tmp_path / "model", atlas)
+        assert_same_arrays(aj.load(tmp_path / "model"), atlas)
+    with pytest.warns(aj.AtlasWarning, match="rounded to float32"):
+        aj.load(tmp_path / "model")
