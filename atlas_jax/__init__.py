@@ -1,25 +1,42 @@
 """Learn a fast reduced model of a slow stochastic simulator from short bursts."""
 
 from atlas_jax import metrics, systems
-from atlas_jax._common.checks import AtlasWarning
+from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
 from atlas_jax.learning.learn import learn
+from atlas_jax.learning.refit import refit
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths import Paths, simulate
 from atlas_jax.simulators import SDE, HostSimulator
+from atlas_jax.statistics.estimate import Estimate
+from atlas_jax.statistics.expectation import expectation
+from atlas_jax.statistics.passage import committor, mean_passage_time
+from atlas_jax.statistics.spectrum import timescales, transition_matrix
+from atlas_jax.statistics.stationary import sample_stationary, stationary_mean
 from atlas_jax.storage import load, save
 
 __all__ = [
     "SDE",
     "Atlas",
     "AtlasWarning",
+    "ConvergenceWarning",
+    "Estimate",
+    "GradientWarning",
     "HostSimulator",
     "Paths",
     "State",
+    "committor",
+    "expectation",
     "learn",
     "load",
+    "mean_passage_time",
     "metrics",
+    "refit",
+    "sample_stationary",
     "save",
     "simulate",
+    "stationary_mean",
     "systems",
+    "timescales",
+    "transition_matrix",
 ]

@@ -1,5 +1,7 @@
 """Many paths of an atlas."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.cores import run_each, usable_cores
-from atlas_jax.model.atlas import Atlas, as_state, stepper_of
+from atlas_jax.model.atlas import Atlas, as_state, stepper_for
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
 
@@ -70,7 +72,9 @@ def simulate(
         stride = max(1, round(checks.positive("save_every", save_every) / atlas.dt))
     n_saves = n_steps // stride if stride else 0
     seed = noise.seed_from(key)
-    counts = np.int32(min(stride, n_steps)), np.int32(n_steps - n_saves * stride)
+    # As arrays, new counts compile nothing. Reverse-mode differentiation needs them fixed.
+    kind = int if atlas.is_smooth else np.int32
+    counts = kind(min(stride, n_steps)), kind(n_steps - n_saves * stride)
 
     def arguments(path: np.ndarray, start: State) -> tuple:
         return atlas, start, path, seed, *counts, n_saves, observable
@@ -107,19 +111,22 @@ def _run(
     start: State,
     path: Integer[Array, " paths"],
     seed: noise.Seed,
-    stride: Integer[Array, ""],
-    rest: Integer[Array, ""],
+    stride: Any,
+    rest: Any,
     n_saves: int,
     observable: Observable | None,
 ) -> tuple[State, PyTree]:
-    stepper = stepper_of(atlas)
+    stepper, start = stepper_for(atlas, start)
     record = (lambda state: state) if observable is None else atlas.embedding.pull_back(observable)
 
     def leg(state: State, i: Array) -> tuple[State, PyTree]:
         # Record, then run on: to the next saving time or, from the last one, to the end.
-        n_steps = jnp.where(i < n_saves, stride, rest)
-        end = stepper.run(state, lambda step: stepper.noise(seed, step, path), i * stride, n_steps)
-        return end, record(state)
+        def run(n_steps: Any) -> State:
+            return stepper.run(state, lambda t: stepper.noise(seed, t, path), i * stride, n_steps)
+
+        if isinstance(stride, int):
+            return lax.cond(i < n_saves, lambda: run(stride), lambda: run(rest)), record(state)
+        return run(jnp.where(i < n_saves, stride, rest)), record(state)
 
     final, saved = lax.scan(leg, start, jnp.arange(n_saves + 1, dtype=jnp.int32))
     return final, jax.tree.map(lambda a: a.swapaxes(0, 1), saved)

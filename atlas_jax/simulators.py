@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
@@ -26,10 +26,12 @@ def whole_steps(duration: float, dt: float) -> tuple[int, float]:
 
 
 class Bursts(NamedTuple):
-    """Where some paths ended."""
+    """Where some paths ended, and what else is known of them."""
 
-    ends: Float[Array, "n *shape"]
+    ends: Shaped[Array, "n *shape"]
     brownian: Float[Array, "n noises"] | None = None  # of an SDE: W at the end, with variance one
+    log_ratio: Float[Array, " n"] | None = None  # zero, with the derivative of the log-likelihood
+    starts: Shaped[Array, "n *shape"] | None = None  # if they differ from the chart's centre
 
 
 class SDE(eqx.Module):
@@ -68,40 +70,59 @@ class SDE(eqx.Module):
         starts: Float[Array, "n *shape"],
         duration: float,
         params: PyTree,
+        likelihood: bool = False,
     ) -> Bursts:
-        """Many paths at once. A path's noise depends on `seed` and its `index` alone."""
+        """Many paths at once. A path's noise depends on `seed` and its `index` alone.
+
+        With `likelihood`, a derivative holds the paths still and changes their probability.
+        """
         # Paths lie along the last axis, so that the CPU's vector lanes run across them.
         y = jnp.moveaxis(as_float(starts), 0, -1)
-        n_noises = self.n_noises(y[..., 0], params)
+        n_noises = self._sigma(y[..., 0], params).shape[-1]
         n_steps, fraction = whole_steps(duration, self.dt)
 
         def draw(step: ArrayLike) -> Float[Array, "noises n"]:
             return noise.normal(seed, step, index, n_noises, y.dtype)
 
         def advance(step: ArrayLike, carry: tuple, dt: float = self.dt) -> tuple:
-            y, brownian, xi = carry
-            y = jax.vmap(self._euler, (-1, -1, None, None), -1)(y, xi, dt, params)
+            def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
+                end, sigma = self._euler(y, xi, dt, params)
+                return _hold(end, sigma, xi) if likelihood else (end, xi, jnp.zeros((), y.dtype))
+
+            y, brownian, log_ratio, xi = carry
+            y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
             # The noise is carried so that it is computed once, and not again in each of its uses.
-            return y, brownian + math.sqrt(dt / (duration or dt)) * xi, draw(step + 1)
+            return (
+                y,
+                brownian + math.sqrt(dt / (duration or dt)) * xi,
+                log_ratio + change,
+                draw(step + 1),
+            )
 
         first = draw(0)
-        carry = lax.fori_loop(0, n_steps, advance, (y, jnp.zeros_like(first), first))
+        carry = y, jnp.zeros_like(first), jnp.zeros_like(first[0]), first
+        carry = lax.fori_loop(0, n_steps, advance, carry)
         if fraction:
             carry = advance(n_steps, carry, fraction * self.dt)
-        return Bursts(jnp.moveaxis(carry[0], -1, 0), carry[1].T)
+        return Bursts(jnp.moveaxis(carry[0], -1, 0), carry[1].T, carry[2] if likelihood else None)
 
-    def n_noises(self, y: Float[Array, "*shape"], params: PyTree) -> int:
-        return self._sigma(y, params).shape[-1]
+    def noise_directions(
+        self, y: Float[Array, "*shape"], params: PyTree
+    ) -> Float[Array, "noises *shape"]:
+        """How each noise moves the state `y`."""
+        sigma = self._sigma(y, params)
+        return (jnp.diag(sigma) if sigma.ndim == 1 else sigma.T).reshape(-1, *y.shape)
 
-    def _euler(self, y: Array, xi: Array, dt: float, params: PyTree) -> Array:
+    def _euler(self, y: Array, xi: Array, dt: float, params: PyTree) -> tuple[Array, Array]:
+        """The end of one step, and the diffusion over it."""
         drift = jnp.asarray(self.drift(y, params), y.dtype)
         if drift.shape != y.shape and not drift.size == y.size == 1:
             raise ValueError(
                 f"drift returned shape {drift.shape} for a state of shape {y.shape}. "
                 "The two must be equal."
             )
-        kick = _apply(self._sigma(y, params), xi)
-        return y + (dt * drift.reshape(y.shape) + math.sqrt(dt) * kick.reshape(y.shape))
+        sigma = math.sqrt(dt) * self._sigma(y, params)
+        return y + (dt * drift.reshape(y.shape) + _apply(sigma, xi).reshape(y.shape)), sigma
 
     def _sigma(self, y: Array, params: PyTree) -> Array:
         """The diffusion as a flat diagonal or as a matrix."""
@@ -119,6 +140,35 @@ class SDE(eqx.Module):
 
 def _apply(sigma: Array, xi: Array) -> Array:
     return sigma * xi if sigma.ndim == 1 else einsum("ij,j->i", sigma, xi)
+
+
+@jax.custom_jvp
+def _hold(end: Array, sigma: Array, xi: Array) -> tuple[Array, Array, Array]:
+    """The end of a step, its noise and its log-likelihood ratio, for a derivative that holds the end.
+
+    A change of the end is undone by the change of the noise that would cancel it. On a rough
+    potential this is the only way: paths that start alike part so fast that their own derivatives
+    are wrong without looking noisy. What the noise cannot reach, such as the position in a
+    second-order equation, is still carried along the path.
+    """
+    return end, xi, 0 * xi[0]
+
+
+@_hold.defjvp
+def _hold_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (end, sigma, xi), (d_end, d_sigma, _) = primals, tangents
+    if sigma.ndim == 1:
+        inverse = jnp.where(sigma != 0, 1 / sigma, 0)
+        d_volume = jnp.sum(inverse * d_sigma)
+    else:
+        # Rows are scaled alike first, so that their units do not decide the rank.
+        size = abs(sigma).max(1)
+        scale = jnp.where(size > 0, 1 / size, 0)
+        inverse = jnp.linalg.pinv(scale[:, None] * sigma) * scale[None]
+        d_volume = jnp.sum(inverse.T * d_sigma)
+    shift = _apply(inverse, d_end.ravel())
+    left = d_end - _apply(sigma, shift).reshape(end.shape)
+    return _hold(*primals), (left, -shift, jnp.sum(xi * shift) - d_volume)
 
 
 class HostSimulator(eqx.Module):

@@ -20,8 +20,10 @@ from atlas_jax._common.polynomials import n_monomials
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
-from atlas_jax.model.atlas import Atlas, Recipe
+from atlas_jax.geometry.overlaps import Overlaps
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.embedding import Embedding
+from atlas_jax.model.records import Moments, Recipe
 
 FORMAT, VERSION = "atlas_jax", 1
 
@@ -29,6 +31,9 @@ FORMAT, VERSION = "atlas_jax", 1
 _LAYOUT = {
     "drift": ("charts dim", "f"),
     "diffusion": ("charts dim dim", "f"),
+    "burst_start": ("charts dim", "f"),
+    "burst_change": ("charts moments", "f"),
+    "burst_error": ("charts moments moments", "f"),
     "neighbours": ("charts slots", "i"),
     "centres": ("charts slots dim", "f"),
     "switch_matrix": ("charts slots dim dim", "f"),
@@ -40,6 +45,8 @@ _LAYOUT = {
     "lower": ("...", "f"),
     "candidates": ("charts candidates", "i"),
     "positions": ("charts dim candidates", "f"),
+    "overlapping": ("charts overlaps", "i"),
+    "overlap_maps": ("charts overlaps terms dim", "f"),
 }
 
 
@@ -61,10 +68,22 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         "dt": atlas.dt,
         "recipe": dataclasses.asdict(atlas.recipe),
         "metric": _describe(frames.metric),
+        "smooth": atlas.is_smooth,
     }
-    parts = (atlas, atlas.charts, frames, atlas.embedding.decoder)
+    parts = (
+        atlas,
+        atlas.moments,
+        atlas.charts,
+        frames,
+        atlas.embedding.decoder,
+        atlas.embedding.overlaps,
+    )
     arrays = {
-        name: np.asarray(a) for part in parts for name, a in vars(part).items() if name in _LAYOUT
+        name: np.asarray(a)
+        for part in parts
+        if part
+        for name, a in vars(part).items()
+        if name in _LAYOUT
     }
     try:
         _check(arrays)
@@ -149,6 +168,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 def _check(arrays: dict[str, np.ndarray]) -> None:
     """The step does not check its indices, so they are checked here."""
     sizes: dict[str, Any] = {"monomials": n_monomials(arrays["drift"].shape[-1])}
+    sizes["moments"] = sizes["monomials"] - 1
     for name, array in arrays.items():
         layout, kinds = _LAYOUT[name]
         axes = layout.split()
@@ -163,6 +183,7 @@ def _check(arrays: dict[str, np.ndarray]) -> None:
     stored = sizes["charts"] * sizes["landmarks"]
     for name, limit in {
         "neighbours": sizes["charts"],
+        "overlapping": sizes["charts"],
         "anchors": stored,
         "candidates": stored,
     }.items():
@@ -192,9 +213,13 @@ def _assemble(
     delta, t0, dt = (checks.positive(name, header[name]) for name in ("delta", "t0", "dt"))
     frames = Frames(metric=metric if given is None else given, delta=delta, **fields(Frames))
     decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
+    calibrated = header["recipe"]["method"] == "calibrated"
+    overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
     return Atlas(
         charts=Charts(**fields(Charts)),
-        embedding=Embedding(frames, decoder(**fields(decoder))),
+        embedding=Embedding(frames, decoder(**fields(decoder)), overlaps),
+        moments=Moments(**fields(Moments)),
+        is_smooth=bool(header["smooth"]),
         t0=t0,
         dt=dt,
         recipe=Recipe(**header["recipe"]),

@@ -7,7 +7,7 @@ solved by linear algebra in float64, so these are the simulator's own values, st
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import eigs, spsolve
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 
 class GridChain:
@@ -95,3 +95,32 @@ def binned_l1(samples, chain, width, weights=None):
     found = np.histogramdd(np.asarray(samples, float), edges, weights=weights)[0]
     exact = np.histogramdd(chain.points, edges, weights=chain.stationary())[0]
     return abs(found / found.sum() - exact).sum()
+
+
+def chain_of(atlas, cells=40):
+    """The exact chain of a flat one-dimensional atlas, on `cells` grid points for each delta.
+
+    It uses the tables alone: in the original coordinate, a step is a Gaussian move with the
+    nearest centre's coefficients, pushed through the wall around that centre.
+    """
+    delta, dt, centres = atlas.delta, atlas.dt, np.asarray(atlas.net, float)[:, 0]
+    sign = np.sign(np.asarray(atlas.embedding.frames.weights)[:, 0, 0])
+    drift, sigma = sign * np.asarray(atlas.drift)[:, 0], abs(np.asarray(atlas.diffusion)[:, 0, 0])
+    ordered = np.sort(centres)
+    breaks = np.concatenate(
+        [ordered[:1] - 2 * delta, (ordered[1:] + ordered[:-1]) / 2, ordered[-1:] + 2 * delta]
+    )
+    # Cell edges include the charts' borders and the multiples of 0.25, where tests put regions.
+    edges = np.concatenate([breaks, np.arange(-2, 3, delta / cells), np.arange(-2, 3, 0.25)])
+    edges = np.unique(edges[(edges >= breaks[0]) & (edges <= breaks[-1])].round(7))
+    points = (edges[1:] + edges[:-1]) / 2
+    k = abs(points[:, None] - centres).argmin(1)
+    offset = (edges - centres[k, None]) / delta
+    with np.errstate(divide="ignore"):
+        before_wall = (3 - np.log(2 * (2 - abs(offset)).clip(0))) / 2
+    offset = delta * np.where(abs(offset) > 1.5, np.sign(offset) * before_wall, offset)
+    # Binning the ends adds the variance of a cell, which is taken off here.
+    spread = np.sqrt(sigma[k] ** 2 * dt - (delta / cells) ** 2 / 12)
+    z = (offset - (points - centres[k] + drift[k] * dt)[:, None]) / spread[:, None]
+    chances = np.where(z[:, 1:] < 0, np.diff(ndtr(z)), -np.diff(ndtr(-z)))
+    return GridChain(points[:, None], sparse.csr_array(chances), dt)

@@ -97,7 +97,7 @@ def test_compilations_do_not_grow_with_charts(compilations):
 def test_burst_memory_does_not_grow_with_bursts(well):
     def scratch(n):
         source = Source(relax, {"rate": 1.0}, well.net, KEY, 0.01, "float32")
-        moments = jax.jit(lambda: burst_moments(source, well.embedding.frames, n, False))
+        moments = jax.jit(lambda: burst_moments(source, well.embedding.frames, n, False, False))
         return moments.lower().compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(4_096_000) < 1.2 * scratch(40_960)

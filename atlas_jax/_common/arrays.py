@@ -22,6 +22,12 @@ def rows(table: Shaped[Array, "n ..."], index: Integer[Array, "*batch"]) -> Arra
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def divide(a: Array, b: Array) -> Array:
+    """`a / b`, with a derivative that does not overflow where the square of `b` would vanish."""
+    scale = lax.stop_gradient(1 / b)
+    return (a * scale) / (b * scale)
+
+
 def map_in_chunks(
     function: Callable[[Any], PyTree], inputs: PyTree, batch: tuple[int, ...], cost: int
 ) -> PyTree:
@@ -31,3 +37,20 @@ def map_in_chunks(
     size = max(1, CHUNK_ELEMENTS // cost)
     out = jax.vmap(function)(flat) if n <= size else lax.map(function, flat, batch_size=size)
     return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), out)
+
+
+def map_over_charts(function: Callable[..., PyTree], *tables: PyTree, cost: int) -> PyTree:
+    """`function(chart, *rows)` for each chart, which runs `cost` paths.
+
+    A gradient repeats each chart's work instead of storing it.
+    """
+    n_charts = len(jax.tree.leaves(tables)[0])
+    batch = min(n_charts, paths_in_flight() // cost)
+    one = jax.checkpoint(lambda row: function(*row))
+    charts = jnp.arange(n_charts, dtype=jnp.int32)
+    return lax.map(one, (charts, *tables), batch_size=batch if batch > 4 else None)
+
+
+def paths_in_flight() -> int:
+    """A CPU wants its paths in the cache, and an accelerator wants to be full."""
+    return 4096 if jax.default_backend() == "cpu" else 2**18

@@ -14,6 +14,14 @@ class AtlasWarning(UserWarning):
     """A result was produced, but there is a stated reason to doubt it."""
 
 
+class ConvergenceWarning(AtlasWarning):
+    """An estimate has not converged."""
+
+
+class GradientWarning(AtlasWarning):
+    """A derivative is unreliable."""
+
+
 def warn(message: str, category: type[AtlasWarning] = AtlasWarning) -> None:
     warnings.warn(message, category, stacklevel=3)
 

@@ -65,3 +65,33 @@ def normal(
     uniform = ((radial >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     angle = lax.bitcast_convert_type(angular, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
     return jnp.sqrt(-2 * jnp.log(uniform)) * short_sine(angle)
+
+
+def even_normal(
+    seed: Seed,
+    step: ArrayLike,
+    path: Integer[Array, "*batch"],
+    n: int,
+    draws: int,
+    dtype: DTypeLike,
+) -> Float[Array, "n draws *batch"]:
+    """An even number of draws for each path, each standard normal, and together evenly spread.
+
+    Half are a lattice with a random shift for each path, and the rest are their mirror images.
+    Means over them have no bias, and far less noise than means over independent draws.
+    """
+    # The first axis is stratified. The others advance by powers of a generalised golden ratio.
+    ratio = 2.0
+    for _ in range(60):
+        ratio = (1 + ratio) ** (1 / max(n, 2))
+    strides = np.array([1 / draws, *(ratio**-i for i in range(1, n))])
+    node, mirrored = np.divmod(np.arange(draws), 2)
+    spread = (1,) * path.ndim
+    lattice = (np.outer(strides, node) % 1 * 2**32).astype(np.uint32).reshape(n, draws, *spread)
+    sign = (1 - 2 * mirrored).astype(dtype).reshape(1, draws, *spread)
+    stratum = np.array([draws] + [1] * (n - 1), np.uint32).reshape(n, 1, *spread)
+    component = lax.broadcasted_iota(jnp.uint32, (n, 1, *path.shape), 0)
+    bits = lattice + threefry((seed[0], seed[1] + component), (step, path))[0] // stratum
+    kept = min(32, jnp.finfo(dtype).nmant + 1)  # so that rounding never reaches an infinite draw
+    centred = (bits >> (32 - kept)).astype(dtype) - (2.0 ** (kept - 1) - 0.5)
+    return math.sqrt(2) * sign * lax.erf_inv(centred * 2.0 ** (1 - kept))

@@ -1,15 +1,12 @@
 """From a net and its landmarks to all the geometry of an atlas."""
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Int, Shaped
 
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.charts import Charts, fit_charts
 from atlas_jax.geometry.decoders import Decoder, fit_decoder
-from atlas_jax.geometry.distances import padded, tile_rows
-from atlas_jax.geometry.frames import Frames, fit_frames
+from atlas_jax.geometry.frames import Frames, fit_frames, locate
 from atlas_jax.metrics import Metric
 
 
@@ -31,18 +28,3 @@ def build_geometry(
     ]
     charts = fit_charts(graph, [x.reshape(-1, stride, dim) for x in positions], dtype)
     return charts, frames, fit_decoder(frames, patches, positions, points)
-
-
-def locate(frames: Frames, chart: int, index: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n dim"]:
-    """Some landmarks in the coordinates of one chart."""
-    size = min(512, tile_rows(np.empty((0, *frames.shape))))
-    tiles = [
-        _locate(frames, np.int32(chart), padded(index[i : i + size], size).astype(np.int32))
-        for i in range(0, len(index), size)
-    ]
-    return np.concatenate(tiles)[: len(index)].astype(float)
-
-
-@eqx.filter_jit
-def _locate(frames: Frames, chart: np.int32, index: np.ndarray) -> Array:
-    return frames.coordinates(jnp.asarray(chart), frames.stored(jnp.asarray(index)))

@@ -5,6 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from atlas_jax._common import checks
 
 
 class Charts(eqx.Module):
@@ -17,12 +21,18 @@ class Charts(eqx.Module):
         neighbours: The chart in each slot.
         centres: That chart's centre in this chart's coordinates (the paper's c_kj).
         switch_matrix, switch_offset: The map `matrix @ x + offset` into that chart (S_kj).
+        rank, bandwidth: A numbering in which neighbours differ by at most `bandwidth`, which
+            keeps linear solves on the graph sparse.
+        parts: The first chart and the size of each connected part of the graph.
     """
 
     neighbours: Int[Array, "charts slots"]
     centres: Float[Array, "charts slots dim"]
     switch_matrix: Float[Array, "charts slots dim dim"]
     switch_offset: Float[Array, "charts slots dim"]
+    rank: Int[Array, " charts"]
+    bandwidth: int = eqx.field(static=True)
+    parts: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -35,6 +45,31 @@ class Charts(eqx.Module):
         self.centres = jnp.asarray(centres)
         self.switch_matrix = jnp.asarray(switch_matrix)
         self.switch_offset = jnp.asarray(switch_offset)
+
+        heads = np.asarray(neighbours)
+        tails = np.indices(heads.shape)[0]
+        graph = csr_array((np.ones(heads.size), (tails.ravel(), heads.ravel())), (len(heads),) * 2)
+        rank = np.argsort(reverse_cuthill_mckee(graph))
+        self.rank = jnp.asarray(rank.astype(np.int32))
+        self.bandwidth = max(1, int(np.abs(rank[heads] - rank[tails]).max()))
+        labels = connected_components(graph, directed=False)[1]
+        _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+        self.parts = tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
+
+    def describe_parts(self, centres: Array) -> str:
+        """For a graph in several parts: what they are, and what to do."""
+        names = []
+        for first, size in self.parts[:8]:
+            name = f"{size} chart{'s' * (size > 1)} around chart {first}"
+            if not checks.is_traced(centres):
+                at = np.array2string(np.asarray(centres)[first].ravel(), precision=3, threshold=6)
+                name += f" at {at}"
+            names.append(name)
+        return (
+            f"The atlas falls into {len(self.parts)} disconnected parts, and no path can cross "
+            f"between them: {'; '.join(names)}{'; and more' * (len(self.parts) > 8)}. "
+            "Add points in the gaps, remove stray points, or raise delta."
+        )
 
 
 def fit_charts(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
+from atlas_jax._common.derivatives import forbid_derivative
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.metrics import FlatMetric, Periodic
@@ -53,6 +54,11 @@ class NearestDecoder(eqx.Module):
         return self.positions[0].size
 
     def nearest(self, x: Float[Array, " dim"], chart: Int[Array, ""]) -> Int[Array, ""]:
+        x = forbid_derivative(
+            x,
+            "With this metric, decode gives the nearest stored state, which has no derivative. "
+            "Write the loss in chart coordinates, or use aj.expectation.",
+        )
         squared = sum((row - a) ** 2 for row, a in zip(self.positions[chart], x, strict=True))
         return self.candidates[chart, jnp.argmin(jnp.asarray(squared))]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from atlas_jax._common.arrays import einsum
-from atlas_jax.geometry.distances import distances, features_of
+from atlas_jax.geometry.distances import distances, features_of, padded, tile_rows
 from atlas_jax.metrics import FlatMetric, Metric
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
@@ -125,3 +125,18 @@ def _scaling(distance: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = values[::-1], vectors[:, ::-1]
     lengths = np.sqrt(np.maximum(values[:dim], np.finfo(float).tiny))
     return values, -0.5 * (vectors[:, :dim] / lengths).T
+
+
+def locate(frames: Frames, chart: int, index: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n dim"]:
+    """Some landmarks in the coordinates of one chart."""
+    size = min(1024, tile_rows(np.empty((0, *frames.shape))))
+    tiles = [
+        _locate(frames, np.int32(chart), padded(index[i : i + size], size).astype(np.int32))
+        for i in range(0, len(index), size)
+    ]
+    return np.concatenate(tiles)[: len(index)].astype(float)
+
+
+@eqx.filter_jit
+def _locate(frames: Frames, chart: np.int32, index: np.ndarray) -> Array:
+    return frames.coordinates(jnp.asarray(chart), frames.stored(jnp.asarray(index)))

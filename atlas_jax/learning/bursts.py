@@ -12,13 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import CHUNK_ELEMENTS
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, paths_in_flight
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, check_shape
-
-#: Bursts in flight at once: a CPU wants them in its cache, and an accelerator wants to be full.
-_CPU_PATHS, _ACCELERATOR_PATHS = 4096, 2**18
 
 #: The most bursts in one call of a `HostSimulator`, whose seeds must not depend on the hardware.
 _HOST_PATHS = 16_384
@@ -28,7 +25,11 @@ Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
 
 
 class Source(eqx.Module):
-    """The bursts from each chart's start. The noise depends on the key, the chart and the index."""
+    """The bursts from each chart's start. The noise depends on the key, the chart and the index.
+
+    A burst first runs for `relax`, and is then measured for `duration`. `likelihood` is as for
+    `SDE.bursts`, and `host_dtype` is what a `HostSimulator` gets its starts in.
+    """
 
     simulator: Simulator
     params: PyTree
@@ -36,77 +37,85 @@ class Source(eqx.Module):
     key: PRNGKeyArray
     duration: float = eqx.field(static=True)
     host_dtype: str = eqx.field(static=True)
+    relax: float = eqx.field(static=True, default=0.0)
+    likelihood: bool = eqx.field(static=True, default=False)
 
-    def __init__(
-        self,
-        simulator: Simulator,
-        params: PyTree,
-        starts: Array,
-        key: PRNGKeyArray,
-        duration: float,
-        host_dtype: str,
-    ) -> None:
-        if not (callable(simulator) or isinstance(simulator, HostSimulator)):
+    def __post_init__(self) -> None:
+        if isinstance(self.simulator, HostSimulator):
+            return
+        if not callable(self.simulator):
             raise TypeError(
                 "simulator must be a function (key, y, duration, params), an aj.SDE or an "
-                f"aj.HostSimulator, but is {simulator!r}."
+                f"aj.HostSimulator, but is {self.simulator!r}."
             )
-        if not isinstance(simulator, HostSimulator):
-            # As arrays, new values of Python floats do not compile anything.
-            params = jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, params)
-        self.simulator, self.params, self.starts, self.key = simulator, params, starts, key
-        self.duration, self.host_dtype = duration, host_dtype
+        # As arrays, new values of Python floats do not compile anything.
+        self.params = jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, self.params)
+
+    def is_traced(self) -> bool:
+        """Whether jit, grad or vmap is at work, if only on a value that the simulator closes over."""
+        if checks.is_traced(self, jnp.zeros(())):
+            return True
+        if isinstance(self.simulator, HostSimulator):
+            return False
+        return checks.is_traced(jax.make_jaxpr(lambda: self.run(0, 0, 1))().consts)
 
     def run(self, chart: Any, first: Any, size: int) -> Bursts:
         """Bursts `first` to `first + size` of one chart."""
-        key = jax.random.fold_in(self.key, chart)
-        start, index = self.starts[chart], first + jnp.arange(size)
-        if isinstance(self.simulator, HostSimulator):
-            return Bursts(
-                self._on_host(noise.seed_from(jax.random.fold_in(key, first)), start, size)
-            )
-        if isinstance(self.simulator, SDE):
-            starts = jnp.broadcast_to(start, (size, *start.shape))
-            return self.simulator.bursts(
-                noise.seed_from(key), index, starts, self.duration, self.params
-            )
-        simulator = self.simulator
+        key, start = jax.random.fold_in(self.key, chart), self.starts[chart]
+        starts = jnp.broadcast_to(start, (size, *start.shape))
+        if not self.relax:
+            return self.advance(key, first, starts, self.duration)
+        relax_key, key = jax.random.split(key)
+        relaxed = self.advance(relax_key, first, starts, self.relax)
+        bursts = self.advance(key, first, relaxed.ends, self.duration)
+        if bursts.log_ratio is not None and relaxed.log_ratio is not None:
+            bursts = bursts._replace(log_ratio=bursts.log_ratio + relaxed.log_ratio)
+        return bursts._replace(starts=relaxed.ends)
 
-        def one(i: Array) -> Array:
-            end = simulator(jax.random.fold_in(key, i), start, self.duration, self.params)
+    def advance(
+        self, key: PRNGKeyArray, first: Any, starts: Shaped[Array, "n *shape"], duration: float
+    ) -> Bursts:
+        """Run the simulator from each of `starts`, which are numbered from `first`."""
+        simulator, index = self.simulator, first + jnp.arange(len(starts))
+        if isinstance(simulator, HostSimulator):
+            seed = noise.seed_from(jax.random.fold_in(key, first))
+            return Bursts(self._on_host(simulator, seed, starts, duration))
+        if isinstance(simulator, SDE):
+            return simulator.bursts(
+                noise.seed_from(key), index, starts, duration, self.params, self.likelihood
+            )
+
+        def one(i: Array, start: Array) -> Array:
+            end = simulator(jax.random.fold_in(key, i), start, duration, self.params)
             return check_shape(jnp.asarray(end), start.shape)
 
         try:
-            return Bursts(jax.vmap(one)(index))
+            return Bursts(jax.vmap(one)(index, starts))
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "JAX cannot trace simulator. Wrap NumPy or compiled code in aj.HostSimulator."
             ) from error
 
-    def _on_host(self, seed: noise.Seed, start: Array, size: int) -> Array:
-        simulator, shape, dtype = self.simulator, (size, *start.shape), start.dtype
-        assert isinstance(simulator, HostSimulator)
+    def _on_host(
+        self, simulator: HostSimulator, seed: noise.Seed, starts: Array, duration: float
+    ) -> Array:
         traced, fixed = eqx.partition(self.params, checks.is_traced)
-        duration, host_dtype = self.duration, self.host_dtype
+        dtype, host_dtype = starts.dtype, self.host_dtype
 
-        def call(seed: Array, start: Array, traced: PyTree) -> np.ndarray:
-            starts = np.broadcast_to(np.asarray(start, host_dtype), shape)
-            params = eqx.combine(traced, fixed)
-            ends = simulator.ends(int(np.asarray(seed)[0]) >> 1, starts, duration, params)
-            if (
-                not np.can_cast(ends.dtype, dtype, "same_kind")
-                and (ends.astype(dtype) != ends).any()
-            ):
+        def call(seed: Array, starts: Array, traced: PyTree) -> np.ndarray:
+            number, params = int(np.asarray(seed)[0]) >> 1, eqx.combine(traced, fixed)
+            ends = simulator.ends(number, np.asarray(starts, host_dtype), duration, params)
+            if dtype.kind != "f" and (ends.astype(dtype) != ends).any():
                 raise TypeError(
                     f"simulator returned values that the dtype of points, {dtype}, cannot hold. "
                     f"Pass points as {ends.dtype}."
                 )
             return ends.astype(dtype)
 
-        if not checks.is_traced(seed, start, traced):
-            return jnp.asarray(call(seed, start, traced))
-        result = jax.ShapeDtypeStruct(shape, dtype)
-        return jax.pure_callback(call, result, seed, start, traced, vmap_method="sequential")
+        if not checks.is_traced(seed, starts, traced):
+            return jnp.asarray(call(seed, starts, traced))
+        result = jax.ShapeDtypeStruct(starts.shape, dtype)
+        return jax.pure_callback(call, result, seed, starts, traced, vmap_method="sequential")
 
 
 def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarray, "charts n ..."]:
@@ -117,20 +126,17 @@ def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarr
 
 def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | None) -> PyTree:
     """Sum `summary` over `n` bursts of each chart. It needs `cost` numbers for each burst."""
-    host = isinstance(source.simulator, HostSimulator)
-    most = _HOST_PATHS if host else _in_flight()
-    most = max(1, min(most, CHUNK_ELEMENTS // (cost + math.prod(source.starts.shape[1:]))))
+    most = _HOST_PATHS if isinstance(source.simulator, HostSimulator) else paths_in_flight()
+    entries, traced = math.prod(source.starts.shape[1:]), source.is_traced()
+    if traced and isinstance(source.simulator, SDE):  # a gradient keeps every step of one chunk
+        cost += math.ceil(entries * (source.relax + source.duration) / source.simulator.dt / 16)
+    most = max(1, min(most, CHUNK_ELEMENTS // (cost + entries)))
     size = math.ceil(n / math.ceil(n / most))
-    if checks.is_traced(source, summary, jnp.zeros(())):
-        charts = jnp.arange(len(source.starts))
-        one = jax.checkpoint(lambda chart: _chart_sum(source, summary, chart, n, size))
-        return lax.map(one, charts, batch_size=min(len(charts), max(1, most // size)))
+    if traced:
+        charts = jnp.arange(len(source.starts), dtype=jnp.int32)
+        return _block_sums(source, summary, charts, n, size, min(len(charts), most // size))
     blocks = _blocks(source, summary, n, size, "bursts", progress, most)
     return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)[: len(source.starts)]), *blocks)
-
-
-def _in_flight() -> int:
-    return _CPU_PATHS if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
 
 
 def _keep(chart: Array, bursts: Bursts, used: Array) -> Array:
@@ -158,11 +164,12 @@ def _blocks(
             ]
             yield jax.tree.map(lambda *a: np.sum(a, axis=0, dtype=a[0].dtype)[None], *parts)
         return
-    most = most or min(_in_flight(), CHUNK_ELEMENTS // math.prod(source.starts.shape[1:]))
+    most = most or min(paths_in_flight(), CHUNK_ELEMENTS // math.prod(source.starts.shape[1:]))
     width = min(n_charts, max(1, most // size))
     charts = np.minimum(np.arange(math.ceil(n_charts / width) * width), n_charts - 1)
     jobs = [
-        (source, summary, block, n, size) for block in charts.astype(np.int32).reshape(-1, width)
+        (source, summary, block, n, size, width)
+        for block in charts.astype(np.int32).reshape(-1, width)
     ]
     results = run_each(_block_sums, jobs, usable_cores(source.starts))
     yield from progress_bar(results, label, progress, len(jobs))
@@ -174,11 +181,19 @@ def _summarise(summary: Summary, chart: Any, bursts: Bursts, used: Any) -> PyTre
 
 
 @eqx.filter_jit
-def _block_sums(source: Source, summary: Summary, charts: Array, n: int, size: int) -> PyTree:
-    return jax.vmap(lambda chart: _chart_sum(source, summary, chart, n, size))(charts)
+def _block_sums(
+    source: Source, summary: Summary, charts: Array, n: int, size: int, width: int
+) -> PyTree:
+    """The sums for `charts`, `width` of them at a time."""
+
+    def one(chart: Array) -> PyTree:
+        return _chart_sum(source, summary, chart, n, size)
+
+    return lax.map(one, charts, batch_size=width if width > 1 else None)
 
 
 def _chart_sum(source: Source, summary: Summary, chart: Array, n: int, size: int) -> PyTree:
+    @jax.checkpoint  # a gradient runs each chunk again instead of storing them all
     def chunk(first: Any) -> PyTree:
         return summary(chart, source.run(chart, first, size), first + jnp.arange(size) < n)
 
@@ -187,6 +202,6 @@ def _chart_sum(source: Source, summary: Summary, chart: Array, n: int, size: int
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, jnp.int32(0)))
 
     def add(total: PyTree, first: Array) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, jax.checkpoint(chunk)(first)), None
+        return jax.tree.map(jnp.add, total, chunk(first)), None
 
     return lax.scan(add, zero, jnp.arange(0, n, size, dtype=jnp.int32))[0]

@@ -7,21 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.polynomials import n_monomials
 from atlas_jax.geometry.build import build_geometry
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.net import delta_net, neighbour_graph
+from atlas_jax.geometry.overlaps import fit_overlaps
 from atlas_jax.learning.bursts import Source, end_points
-from atlas_jax.learning.moments import burst_moments, refuse_lost_bursts
-from atlas_jax.learning.tables import tables
+from atlas_jax.learning.moments import refuse_lost_bursts
+from atlas_jax.learning.refit import refit
 from atlas_jax.metrics import FlatMetric, Metric, as_metric
-from atlas_jax.model.atlas import Atlas, Recipe
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.embedding import Embedding
-from atlas_jax.simulators import SDE, Simulator
+from atlas_jax.model.records import Moments, Recipe
+from atlas_jax.simulators import SDE, Simulator, whole_steps
 
-METHODS = ("paper",)
+METHODS = ("calibrated", "paper")
 
 
 def learn(
@@ -36,7 +39,8 @@ def learn(
     metric: Any = None,
     n_bursts: int = 10_000,
     dt: float | None = None,
-    method: str = "paper",
+    method: str = "calibrated",
+    relax: float | None = None,
     n_landmarks: int | None = None,
     max_charts: int = 50_000,
     progress: bool | None = None,
@@ -57,7 +61,12 @@ def learn(
         metric: One of `aj.metrics`, or a function of two states. Euclidean by default.
         n_bursts: Bursts from each chart.
         dt: The model's time step, `t0 / 5` by default.
-        method: `"paper"` sets each chart's coefficients to its bursts' moments over `t0`.
+        method: `"calibrated"` chooses the coefficients so that the model itself reproduces the
+            bursts' means and covariances. `"paper"` divides these by `t0`, which is biased.
+        relax: How long a burst runs before its measurement starts. Whatever settles in this time,
+            such as the start's place on fine ridges, stays out of the drift and the diffusion.
+            By default it is zero, except that calibration gives an `SDE` the whole steps that
+            fit in `t0 / 32`.
         n_landmarks: Extra bursts from each chart whose ends are stored (the paper's m). They fix
             the coordinates and the decoder. By default `8 (dim + 2)`.
         max_charts: A net with more charts is refused before any burst runs.
@@ -66,7 +75,8 @@ def learn(
     """
     if checks.is_traced(points, params, key, jnp.zeros(())):
         raise TypeError(
-            "learn builds the charts on the host, so it cannot run under jit, grad or vmap."
+            "learn builds the charts on the host, so it cannot run under jit, grad or vmap. "
+            "Learn once, then call aj.refit there."
         )
     noise.seed_from(key)
     delta, t0 = checks.positive("delta", delta), checks.positive("t0", t0)
@@ -83,7 +93,10 @@ def learn(
         points = points.astype(float)
     if isinstance(metric, FlatMetric) and dim > points[0].size:
         raise ValueError(f"dim={dim}, but a state has only {points[0].size} entries. Lower dim.")
-    recipe = Recipe(method, n_bursts, points.dtype.name)
+    if relax is None and method == "calibrated" and isinstance(simulator, SDE):
+        relax = whole_steps(t0 / 32, simulator.dt)[0] * simulator.dt
+    relax = checks.positive("relax", relax or 0.0, or_zero=True)
+    recipe = Recipe(method, n_bursts, relax, points.dtype.name)
     dtype = _model_dtype(points, metric, delta)
 
     features = features_of(metric, points)
@@ -103,9 +116,18 @@ def learn(
         metric, points, landmarks, graph, delta, dim, dtype, progress
     )
 
-    source = Source(simulator, params, frames.centres, burst_key, t0, recipe.state_dtype)
-    drift, diffusion = tables(burst_moments(source, frames, n_bursts, progress), delta, t0)
-    return Atlas(drift, diffusion, charts, Embedding(frames, decoder), t0, dt, recipe)
+    if len(charts.parts) > 1:
+        checks.warn(charts.describe_parts(centres))
+    overlaps = fit_overlaps(frames, graph, progress) if method == "calibrated" else None
+
+    def blank(*shape: int) -> Array:
+        return jnp.asarray(np.zeros((len(net), *shape), dtype))
+
+    n_moments = n_monomials(dim) - 1
+    moments = Moments(blank(dim), blank(n_moments), blank(n_moments, n_moments))
+    embedding = Embedding(frames, decoder, overlaps)
+    empty = Atlas(blank(dim), blank(dim, dim), charts, embedding, moments, t0, dt, recipe)
+    return refit(empty, simulator, params, key=burst_key, progress=progress)
 
 
 def _model_dtype(points: np.ndarray, metric: Metric, delta: float) -> np.dtype:

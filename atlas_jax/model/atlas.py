@@ -9,22 +9,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.derivatives import forbid_derivative
 from atlas_jax.geometry.charts import Charts
+from atlas_jax.model.blend import BlendedStepper
 from atlas_jax.model.embedding import Embedding
+from atlas_jax.model.records import Moments, Recipe
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 
 #: How far from the nearest centre, in units of delta, a state can still be encoded.
 _REACH = 3.0
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The settings that learning used. The model carries them and never reads them."""
-
-    method: str
-    n_bursts: int
-    state_dtype: str  # as the user gave it, which JAX may have narrowed
 
 
 class Atlas(eqx.Module):
@@ -37,6 +31,7 @@ class Atlas(eqx.Module):
         diffusion: Each chart's noise matrix (sigma_k); the covariance rate is `sigma @ sigma.T`.
         charts: The neighbour graph and the switching maps.
         embedding: What `encode` and `decode` need.
+        moments, recipe: What learning saw, and its settings.
         t0: The duration of the bursts.
         dt: The duration of one step.
     """
@@ -45,9 +40,11 @@ class Atlas(eqx.Module):
     diffusion: Float[Array, "charts dim dim"]
     charts: Charts
     embedding: Embedding
+    moments: Moments
     t0: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     recipe: Recipe = eqx.field(static=True)
+    is_smooth: bool = eqx.field(static=True, default=False)
 
     @property
     def delta(self) -> float:
@@ -73,7 +70,7 @@ class Atlas(eqx.Module):
         return (
             f"Atlas({self.n_charts} charts of dim {self.dim} on states of shape "
             f"{self.embedding.frames.shape}, delta={self.delta:g}, t0={self.t0:g}, "
-            f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype})"
+            f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype}{', smooth' * self.is_smooth})"
         )
 
     def encode(self, y: ArrayLike) -> State:
@@ -105,6 +102,14 @@ class Atlas(eqx.Module):
         """One step of `dt`: choose the nearest chart, switch to it, move, and confine."""
         return _step(self, as_state(self, state, "state"), noise.seed_from(key))
 
+    def smooth(self) -> "Atlas":
+        """The form whose paths can be differentiated: coefficients are blended across charts.
+
+        `jax.grad` through its `step` and through `simulate` is valid, though its noise grows with
+        the horizon. It is slower and a little less accurate, and the statistics do not take it.
+        """
+        return dataclasses.replace(self, is_smooth=True)
+
     def _as_points(self, y: ArrayLike) -> Array:
         shape = self.embedding.frames.shape
         y = jnp.asarray(y)
@@ -116,12 +121,28 @@ class Atlas(eqx.Module):
 
 
 def stepper_of(atlas: Atlas) -> Stepper:
-    return Stepper.of(atlas.charts, atlas.drift, atlas.diffusion, atlas.delta, atlas.dt)
+    kind = BlendedStepper if atlas.is_smooth else Stepper
+    return kind.of(atlas.charts, atlas.drift, atlas.diffusion, atlas.delta, atlas.dt)
+
+
+def stepper_for(atlas: Atlas, state: State) -> tuple[Stepper, State]:
+    """For paths that users get: a derivative along them is right, or else it is an error."""
+    if not atlas.is_smooth:
+        drift, diffusion, x = forbid_derivative(
+            (atlas.drift, atlas.diffusion, state.x),
+            "Derivatives along the paths of an atlas are wrong, because its coefficients are "
+            "constant in each chart. For a loss on short paths use the smooth form, "
+            "atlas.smooth(). For statistics use aj.stationary_mean, aj.expectation or "
+            "aj.mean_passage_time.",
+        )
+        atlas = dataclasses.replace(atlas, drift=drift, diffusion=diffusion)
+        state = State(x, state.chart)
+    return stepper_of(atlas), state
 
 
 @eqx.filter_jit
 def _step(atlas: Atlas, state: State, seed: noise.Seed) -> State:
-    stepper = stepper_of(atlas)
+    stepper, state = stepper_for(atlas, state)
     path = jnp.arange(state.chart.size).reshape(state.shape)
     x, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path))
     return State(join(x), chart)

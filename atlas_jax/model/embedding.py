@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree, Shaped
 from atlas_jax._common.arrays import map_in_chunks
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.model.state import State
 
 Observable = Callable[[Array], PyTree]
@@ -20,6 +21,7 @@ Observable = Callable[[Array], PyTree]
 class Embedding(eqx.Module):
     frames: Frames
     decoder: Decoder
+    overlaps: Overlaps | None  # only calibration needs them
 
     @eqx.filter_jit
     def encode(self, y: Shaped[Array, "..."]) -> tuple[State, Float[Array, "*batch"]]:

@@ -5,9 +5,9 @@ coordinate, and every table is split likewise, so that each operation is element
 and no tiny matrix product is ever launched.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -32,7 +32,8 @@ def join(x: Vector) -> Float[Array, "*batch dim"]:
     return jnp.stack(x, axis=-1)
 
 
-class Stepper(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Stepper:
     """The tables of an atlas, laid out for the step. Build it outside the loop over time."""
 
     neighbours: Int[Array, " edges"]
@@ -68,7 +69,7 @@ class Stepper(NamedTuple):
         )
 
     def __call__(
-        self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float | None = None
+        self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0
     ) -> tuple[Vector, Chart]:
         """One step, or a `fraction` of one, with the standard normal noise `xi`."""
         x, chart = self.switch(x, chart, self.choose(x, chart))
@@ -92,21 +93,19 @@ class Stepper(NamedTuple):
 
     def switch(self, x: Vector, chart: Chart, slot: Int[Array, "*batch"]) -> tuple[Vector, Chart]:
         edge = chart * self.n_slots + slot
-        linear = _multiply(self.switch_matrix, edge, x)
+        linear = multiply(self.switch_matrix, edge, x)
         moved = [a + rows(b, edge) for a, b in zip(linear, self.switch_offset, strict=True)]
         return moved, rows(self.neighbours, edge)
 
-    def move(
-        self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float | None = None
-    ) -> Vector:
+    def move(self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0) -> Vector:
         """The Euler step."""
         drift, kick = (
             [rows(b, chart) for b in self.drift],
-            _multiply(self.diffusion, chart, list(xi)),
+            multiply(self.diffusion, chart, list(xi)),
         )
-        if fraction is not None:
-            drift, kick = [fraction * b for b in drift], [fraction**0.5 * k for k in kick]
-        return [a + b + k for a, b, k in zip(x, drift, kick, strict=True)]
+        return [
+            a + fraction * b + fraction**0.5 * k for a, b, k in zip(x, drift, kick, strict=True)
+        ]
 
     def confine(self, x: Vector) -> Vector:
         """The wall function W: the identity within 1.5 delta, and never beyond 2 delta."""
@@ -131,7 +130,7 @@ class Stepper(NamedTuple):
         return State(join(x), chart)
 
 
-def _multiply(matrix: list[Vector], index: Int[Array, "*batch"], x: Vector) -> Vector:
+def multiply(matrix: list[Vector], index: Int[Array, "*batch"], x: Vector) -> Vector:
     return [
         functools.reduce(jnp.add, [rows(entry, index) * a for entry, a in zip(row, x, strict=True)])
         for row in matrix

@@ -1,0 +1,42 @@
+"""Guards that turn a derivative that would be wrong into an error."""
+
+from typing import TypeVar
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+
+def is_zero(tangent: object) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+def forbid_derivative(tree: T, message: str) -> T:
+    """The identity, except that differentiating through it raises a TypeError."""
+
+    @jax.custom_jvp
+    def identity(tree: T) -> T:
+        return tree
+
+    def refuse(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+        if not all(map(is_zero, jax.tree.leaves(tangents))):
+            raise TypeError(message)
+        return primals[0], tangents[0]
+
+    identity.defjvp(refuse, symbolic_zeros=True)
+    return identity(tree)
+
+
+def first_order_only(tree: T, name: str) -> T:
+    """The identity, with a first derivative and no second."""
+
+    @jax.custom_jvp
+    def identity(tree: T) -> T:
+        return tree
+
+    @identity.defjvp
+    def once(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+        return forbid_derivative(primals[0], f"{name} has first derivatives only."), tangents[0]
+
+    return identity(tree)

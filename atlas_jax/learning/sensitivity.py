@@ -1,0 +1,149 @@
+"""Derivatives of the bursts' moments by differences, and the check of those along paths.
+
+The computation is traced once, so that everything it depends on becomes an explicit input. It then
+makes no difference whether a parameter came in through `params` or through a closure.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from atlas_jax._common import checks
+from atlas_jax._common.derivatives import is_zero
+from atlas_jax.model.records import Moments
+
+#: A few bursts from a few charts, one by one.
+Pilot = Float[Array, "charts bursts moments"]
+
+#: A parameter is changed by this share of itself, in both directions.
+_RELATIVE_STEP = 0.05
+
+#: Changes of the moments, in units of delta: what rounding would spoil, what is worth aiming at
+#: for a parameter that is zero and so has no scale, and what is no longer linear.
+_TOO_SMALL, _AIM, _TOO_LARGE = 3e-4, 5e-3, 0.2
+
+#: Path derivatives are refused if they miss the differences by this share, beyond noise.
+_TOLERANCE = 0.15
+
+
+def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences: bool) -> Moments:
+    """The moments, differentiated by differences, or else along paths with a check."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    structure, jaxpr = jax.tree.structure(shapes), traced.jaxpr
+
+    def evaluate(inputs: list) -> tuple[Moments, Pilot]:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, inputs))
+
+    # Under jit, the half that is not returned is not computed.
+    full, pilot = (
+        jax.jit(lambda inputs: evaluate(inputs)[0]),
+        jax.jit(lambda inputs: evaluate(inputs)[1]),
+    )
+
+    def rule(primals: tuple[list], tangents: tuple[list]) -> tuple[Moments, Moments]:
+        (inputs,), (changes,) = primals, tangents
+        live = [
+            i
+            for i, change in enumerate(changes)
+            if not is_zero(change) and change.dtype != jax.dtypes.float0
+        ]
+        if not live:
+            value = full(inputs)
+            return value, jax.tree.map(jnp.zeros_like, value)
+        theta, unravel = ravel_pytree([inputs[i] for i in live])
+        change = jnp.concatenate([changes[i].ravel() for i in live]).astype(theta.dtype)
+
+        def at(function: Callable) -> Callable:
+            def moved(theta: Array) -> Any:
+                replaced = dict(zip(live, unravel(theta), strict=True))
+                return function([replaced.get(i, a) for i, a in enumerate(inputs)])
+
+            return moved
+
+        if by_differences:
+            jacobian = lax.map(
+                lambda i: _slope(at(full), at(pilot), theta, i), jnp.arange(len(theta))
+            )
+            return full(inputs), jax.tree.map(
+                lambda j: jnp.tensordot(change.astype(j.dtype), j, 1, precision="highest"), jacobian
+            )
+        owner = np.repeat(np.arange(len(live)), [inputs[i].size for i in live])
+        signs = np.random.default_rng(0).choice([-1, 1], len(owner))
+        directions = jnp.asarray(signs * (owner == np.arange(len(live))[:, None]), theta.dtype)
+        reliable = lax.map(lambda v: _paths_agree(at(pilot), theta, v), directions).all()
+        _report(reliable)
+        return jax.jvp(
+            at(full), (theta,), (change * jnp.where(reliable, 1, jnp.nan).astype(theta.dtype),)
+        )
+
+    function = jax.custom_jvp(lambda inputs: full(inputs))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(list(traced.consts))
+
+
+def _step(pilot: Callable[[Array], Pilot], theta: Array, direction: Array) -> Float[Array, ""]:
+    """How far to move `theta` along `direction`, whatever its unit."""
+    size = jnp.sqrt(jnp.sum((theta * direction) ** 2)) / jnp.sum(direction**2)
+    base = pilot(theta).mean(1)
+
+    def unsettled(carry: tuple) -> Array:
+        return (carry[2] != 1) & (carry[0] < 24)
+
+    def adjust(carry: tuple) -> tuple:
+        i, step, previous = carry
+        effect = abs(pilot(theta + step * direction).mean(1) - base).max()
+        grow = effect < jnp.where(size > 0, _TOO_SMALL, _AIM)
+        shrink = ~(effect <= _TOO_LARGE) & ((size == 0) | (previous > 1))
+        factor = jnp.where(shrink, 0.25, jnp.where(grow & (previous != 0.25), 4.0, 1.0)).astype(
+            step.dtype
+        )
+        return i + 1, step * factor, factor
+
+    first = _RELATIVE_STEP * jnp.where(size > 0, size, 1)
+    return lax.while_loop(unsettled, adjust, (0, first, jnp.zeros_like(first)))[1]
+
+
+def _difference(function: Callable, theta: Array, direction: Array, step: Array) -> Any:
+    both = lax.map(lambda h: function(theta + h * direction), jnp.stack([step, -step]))
+    return jax.tree.map(lambda a: (a[0] - a[1]) / (2 * step).astype(a.dtype), both)
+
+
+def _slope(full: Callable, pilot: Callable, theta: Array, i: Array) -> Moments:
+    direction = jnp.zeros_like(theta).at[i].set(1)
+    return _difference(full, theta, direction, _step(pilot, theta, direction))
+
+
+def _paths_agree(
+    pilot: Callable[[Array], Pilot], theta: Array, direction: Array
+) -> Bool[Array, ""]:
+    step = _step(pilot, theta, direction)
+    paths = jax.jvp(pilot, (theta,), (step * direction,))[1]
+    differences = step.astype(paths.dtype) * _difference(pilot, theta, direction, step)
+    gap = paths - differences
+    miss, noise = jnp.sum(gap.mean(1) ** 2), jnp.sum(gap.var(1)) / gap.shape[1]
+    rounding = gap[:, 0].size * (100 * jnp.finfo(gap.dtype).eps) ** 2
+    biased = miss > 3 * noise + _TOLERANCE**2 * jnp.sum(differences.mean(1) ** 2) + rounding
+    exploding = ~(jnp.mean(paths**2) <= 25 * jnp.mean(differences**2) + rounding)
+    return ~(biased | exploding)
+
+
+def _report(reliable: Bool[Array, ""]) -> None:
+    def warn(reliable: Any) -> None:
+        if not np.all(reliable):
+            checks.warn(
+                "Derivatives along the simulator's paths are unreliable: they disagree with finite "
+                "differences, as happens for rough, chaotic or discrete simulators. The gradient "
+                "is set to NaN. Call refit with gradient='differences', or use aj.SDE.",
+                checks.GradientWarning,
+            )
+
+    if checks.is_traced(reliable):
+        jax.debug.callback(warn, reliable)
+    else:
+        warn(reliable)

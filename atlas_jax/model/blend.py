@@ -1,0 +1,72 @@
+"""The smooth form of the step, whose paths can be differentiated."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from atlas_jax._common.arrays import einsum
+from atlas_jax.geometry.charts import Charts
+from atlas_jax.model.step import Chart, Noise, Stepper, Vector, join
+
+
+@dataclasses.dataclass(frozen=True)
+class BlendedStepper(Stepper):
+    """Moves with a weighted mean of the nearby charts' coefficients.
+
+    A chart's weight is one where its centre is the nearest, and falls to zero where its squared
+    distance exceeds the nearest one's by `delta ** 2`. That is the same seen from any chart, so
+    the coefficients are continuous. Lengths here are in units of delta.
+    """
+
+    nearby_centres: Float[Array, "charts slots dim"]
+    nearby_drift: Float[Array, "charts slots dim"]
+    nearby_covariance: Float[Array, "charts slots dim dim"]
+    used: Bool[Array, "charts slots"]
+
+    @classmethod
+    def of(
+        cls,
+        charts: Charts,
+        drift: Float[Array, "charts dim"],
+        diffusion: Float[Array, "charts dim dim"],
+        delta: float,
+        dt: float,
+    ) -> "BlendedStepper":
+        charts = lax.stop_gradient(charts)
+        nearby = charts.neighbours
+        home, slot = jnp.indices(nearby.shape)
+        back = charts.switch_matrix[nearby, jnp.argmax(nearby[nearby] == home[..., None], axis=2)]
+        spread = einsum("ksij,ksjl->ksil", back, diffusion[nearby] * (dt**0.5 / delta))
+        return cls(
+            **vars(Stepper.of(charts, drift, diffusion, delta, dt)),
+            nearby_centres=charts.centres / delta,
+            nearby_drift=einsum("ksij,ksj->ksi", back, drift[nearby] * (dt / delta)),
+            nearby_covariance=einsum("ksij,kslj->ksil", spread, spread),
+            used=(slot == 0) | (nearby != home),
+        )
+
+    def move(self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0) -> Vector:
+        squared = jnp.sum(
+            (self.nearby_centres[chart] - join(x)[..., None, :] / self.delta) ** 2, -1
+        )
+        squared = jnp.where(self.used[chart], squared, 1e3)
+        weight = jnp.maximum(1 - squared + squared.min(-1, keepdims=True), 0) ** 2
+        weight *= fraction / weight.sum(-1, keepdims=True)
+        drift = jnp.sum(weight[..., None] * self.nearby_drift[chart], axis=-2)
+        covariance = jnp.sum(weight[..., None, None] * self.nearby_covariance[chart], axis=-3)
+
+        # Cholesky's factor, written out: a library call for each path would be far slower.
+        moved: Vector = []
+        factor: list[Vector] = []
+        for i, a in enumerate(x):
+            row: Vector = []
+            factor.append(row)
+            for j in range(i + 1):
+                rest = covariance[..., i, j] - sum(row[k] * factor[j][k] for k in range(j))
+                floor = jnp.finfo(rest.dtype).eps ** 2
+                row.append(jnp.sqrt(jnp.maximum(rest, floor)) if i == j else rest / factor[j][j])
+            kick = sum(entry * xi[j] for j, entry in enumerate(row))
+            moved.append(a + self.delta * (drift[..., i] + kick))
+        return moved

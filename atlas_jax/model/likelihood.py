@@ -1,0 +1,58 @@
+"""The one gradient mechanism of the reduced chain.
+
+Coefficients are constant in each chart, so a path's derivative feels no restoring force and is
+wrong. Instead, paths are drawn with the tables held fixed, and each step is weighted by the ratio
+of its Gaussian density under the live tables to that under the fixed ones. The ratio is exactly
+one, so values are unchanged, and its derivative is the score. Autodiff does the rest.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from atlas_jax._common.arrays import einsum, rows
+from atlas_jax.model.step import Chart, Noise, Vector, multiply, split
+
+
+class Likelihood(NamedTuple):
+    """How far the live tables are from the fixed ones, in units of the noise. All of it is zero."""
+
+    shift: Vector
+    stretch: list[Vector]
+    log_volume: Float[Array, " charts"]
+    whiten: list[Vector]  # from a displacement to the noise that would cause it; not zero
+
+    @classmethod
+    def of(
+        cls, drift: Float[Array, "charts dim"], diffusion: Float[Array, "charts dim dim"], dt: float
+    ) -> "Likelihood":
+        dim = drift.shape[-1]
+        # Relative to the fixed tables, so that no product of lengths under- or overflows.
+        fixed_inverse = jnp.linalg.inv(lax.stop_gradient(diffusion))
+        change = einsum("kij,kjl->kil", fixed_inverse, diffusion - lax.stop_gradient(diffusion))
+        relative = jnp.eye(dim, dtype=drift.dtype)[None] + change
+        inverse = jnp.linalg.inv(relative)
+        whiten = einsum("kij,kjl->kil", inverse, fixed_inverse) / dt**0.5
+        stretch = einsum("kij,kjl->kil", inverse, change)
+        return cls(
+            split(einsum("kij,kj->ki", whiten, (drift - lax.stop_gradient(drift)) * dt)),
+            [split(stretch[:, i]) for i in range(dim)],
+            -jnp.linalg.slogdet(relative)[1],
+            [split(whiten[:, i]) for i in range(dim)],
+        )
+
+    def log_ratio(
+        self, chart: Chart, xi: Noise, x: Vector | None = None, fraction: Array | float = 1.0
+    ) -> Float[Array, "*batch"]:
+        """For a move in `chart` with noise `xi`. Give its origin `x` if that is live too."""
+        change = multiply(self.stretch, chart, list(xi))
+        change = [
+            c + fraction**0.5 * rows(b, chart) for c, b in zip(change, self.shift, strict=True)
+        ]
+        if x is not None:
+            moved = multiply(self.whiten, chart, [a - lax.stop_gradient(a) for a in x])
+            change = [c + m for c, m in zip(change, moved, strict=True)]
+        gain = (c * (z - c / 2) for c, z in zip(change, xi, strict=True))
+        return sum(gain, start=rows(self.log_volume, chart))

@@ -1,0 +1,85 @@
+"""What a statistic returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from atlas_jax._common import checks
+from atlas_jax.model.atlas import Atlas, as_state
+from atlas_jax.model.embedding import Observable
+from atlas_jax.model.state import State
+
+
+class Estimate(eqx.Module):
+    """A statistic of an atlas.
+
+    Attributes:
+        value: The estimate. It is differentiable.
+        stderr: The standard error from sampling the atlas, shaped like `value`. It leaves out the
+            atlas's own error. It is infinite if the estimate has not converged.
+        converged: Whether the estimate can be trusted. Outside `jit`, False comes with a warning.
+    """
+
+    value: PyTree
+    stderr: PyTree
+    converged: Bool[Array, ""]
+
+    def __repr__(self) -> str:
+        value, stderr = (eqx.tree_pformat(a, short_arrays=False) for a in (self.value, self.stderr))
+        doubt = ", NOT CONVERGED" if known_false(self.converged) else ""
+        return f"Estimate(value={value}, stderr={stderr}{doubt})"
+
+
+def estimate(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estimate:
+    stderr = jax.tree.map(lambda e: jnp.where(converged, e, jnp.inf), lax.stop_gradient(stderr))
+    return Estimate(value, stderr, converged)
+
+
+def known_false(flag: Any) -> bool:
+    return eqx.is_array(flag) and not checks.is_traced(flag) and not flag.all()
+
+
+def warn_unless(converged: Bool[Array, ""], name: str) -> None:
+    if known_false(converged):
+        checks.warn(
+            f"{name} has not converged: it depends on steps too rare to have been sampled, or on "
+            "values that are not finite. Raise effort, or learn with a smaller delta.",
+            checks.ConvergenceWarning,
+        )
+
+
+def require_ordinary(atlas: Atlas) -> None:
+    if not isinstance(atlas, Atlas):
+        raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.")
+    if atlas.is_smooth:
+        raise ValueError(
+            "atlas is the smooth form, which is for paths only. Pass the ordinary one."
+        )
+
+
+def require_connected(atlas: Atlas) -> None:
+    require_ordinary(atlas)
+    if len(atlas.charts.parts) > 1:
+        raise ValueError(atlas.charts.describe_parts(atlas.net))
+
+
+def observe(atlas: Atlas, observable: Observable) -> Callable:
+    """`observable` on reduced states, with indicators and counts turned into floats."""
+
+    def as_floats(y: Array) -> PyTree:
+        return jax.tree.map(lambda a: jnp.asarray(a, atlas.drift.dtype), observable(y))
+
+    return atlas.embedding.pull_back(as_floats)
+
+
+def as_starts(atlas: Atlas, start: State) -> State:
+    """Starts to average over, with any batch shape flattened."""
+    start = as_state(atlas, start, "start")
+    if start.chart.size == 0:
+        raise ValueError("start is empty. Give at least one state.")
+    return State(start.x.reshape(-1, atlas.dim), start.chart.ravel())
