@@ -1,11 +1,12 @@
 """Learn a fast reduced model of a slow stochastic simulator from short bursts."""
 
-from atlas_jax import metrics, systems
+from atlas_jax import metrics, plot, systems
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
 from atlas_jax.learning.learn import learn
 from atlas_jax.learning.refit import refit
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
+from atlas_jax.optimization import optimize
 from atlas_jax.paths import Paths, simulate
 from atlas_jax.simulators import SDE, HostSimulator
 from atlas_jax.statistics.estimate import Estimate
@@ -13,7 +14,10 @@ from atlas_jax.statistics.expectation import expectation
 from atlas_jax.statistics.passage import committor, mean_passage_time
 from atlas_jax.statistics.spectrum import timescales, transition_matrix
 from atlas_jax.statistics.stationary import sample_stationary, stationary_mean
+from atlas_jax.statistics.uncertainty import burst_stderr, gradient
 from atlas_jax.storage import load, save
+from atlas_jax.validation.comparisons import compare_laws, compare_transition_times
+from atlas_jax.validation.diagnosis import validate
 
 __all__ = [
     "SDE",
@@ -25,12 +29,18 @@ __all__ = [
     "HostSimulator",
     "Paths",
     "State",
+    "burst_stderr",
     "committor",
+    "compare_laws",
+    "compare_transition_times",
     "expectation",
+    "gradient",
     "learn",
     "load",
     "mean_passage_time",
     "metrics",
+    "optimize",
+    "plot",
     "refit",
     "sample_stationary",
     "save",
@@ -39,4 +49,5 @@ __all__ = [
     "systems",
     "timescales",
     "transition_matrix",
+    "validate",
 ]

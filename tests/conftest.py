@@ -24,3 +24,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def calibrated():
+    """The smooth double well at the settings of the accuracy targets."""
+    return aj.systems.double_well().learn(key=jax.random.key(0), n_bursts=200_000)

@@ -31,6 +31,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def floats_as_arrays(tree: Any) -> Any:
+    """As arrays, Python floats can be differentiated, and their new values compile nothing."""
+    return jax.tree.map(lambda a: jax.numpy.asarray(a) if isinstance(a, float) else a, tree)
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     if is_traced(value):
         raise TypeError(f"{name} must be a plain number, not a traced value. Close over it.")

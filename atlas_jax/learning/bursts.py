@@ -48,8 +48,7 @@ class Source(eqx.Module):
                 "simulator must be a function (key, y, duration, params), an aj.SDE or an "
                 f"aj.HostSimulator, but is {self.simulator!r}."
             )
-        # As arrays, new values of Python floats do not compile anything.
-        self.params = jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, self.params)
+        self.params = checks.floats_as_arrays(self.params)
 
     def is_traced(self) -> bool:
         """Whether jit, grad or vmap is at work, if only on a value that the simulator closes over."""

@@ -1,6 +1,5 @@
 """The learning phase (figure "Learning Phase" of the paper)."""
 
-import math
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.net import delta_net, neighbour_graph
 from atlas_jax.geometry.overlaps import fit_overlaps
 from atlas_jax.learning.bursts import Source, end_points
-from atlas_jax.learning.moments import refuse_lost_bursts
+from atlas_jax.learning.moments import refuse_lost_ends
 from atlas_jax.learning.refit import refit
 from atlas_jax.metrics import FlatMetric, Metric, as_metric
 from atlas_jax.model.atlas import Atlas
@@ -149,9 +148,8 @@ def _landmarks(
 ) -> Shaped[np.ndarray, "charts landmarks ..."]:
     """Each centre, followed by the ends of `n` bursts from it."""
     centres, ends = np.asarray(source.starts), end_points(source, n, progress)
-    flat = ends.reshape(len(ends), n, math.prod(ends.shape[2:]))
-    refuse_lost_bursts(np.sum(~np.isfinite(flat).all(2), axis=1), n)
-    if n > 1 and (flat == flat[:, :1]).all():
+    refuse_lost_ends(ends)
+    if n > 1 and (ends == ends[:, :1]).all():
         raise ValueError(
             "simulator has no randomness: all bursts from a start ended at the same point. "
             "It must draw its noise from the key or seed that it is given."

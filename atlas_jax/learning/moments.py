@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum, map_in_chunks
@@ -48,11 +48,16 @@ def burst_moments(
     cost = frames.anchors.shape[1] + 2 * n_monomials(dim)
     sums = sweep(source, eqx.Partial(_sums, frames, directions), n, cost, progress)
     if not checks.is_traced(sums.n_bad):
-        refuse_lost_bursts(np.asarray(sums.n_bad), n)
+        _refuse_lost_bursts(np.asarray(sums.n_bad), n)
     return _moments(sums, dim, n, reduce_variance)
 
 
-def refuse_lost_bursts(n_bad: Int[np.ndarray, " charts"], n: int) -> None:
+def refuse_lost_ends(ends: Shaped[np.ndarray, "charts n ..."]) -> None:
+    finite = np.isfinite(ends).reshape(*ends.shape[:2], -1).all(2)
+    _refuse_lost_bursts(np.sum(~finite, axis=1), ends.shape[1])
+
+
+def _refuse_lost_bursts(n_bad: Int[np.ndarray, " charts"], n: int) -> None:
     if n_bad.any():
         chart = n_bad.argmax()
         raise ValueError(

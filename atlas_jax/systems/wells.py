@@ -1,12 +1,13 @@
 """Brownian motion in two and in three wells (sections 5.2 and 5.3 of the paper).
 
 The rough forms add `cos(100 pi y_i) / 6` to the potential for each coordinate, which forces a
-step a hundred times shorter.
+step a hundred times shorter. A parameter that is left out of `params` keeps its default.
 """
 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,10 +20,13 @@ from atlas_jax.metrics import Euclidean
 from atlas_jax.simulators import SDE
 from atlas_jax.systems.system import System
 
-Params = dict[str, Array]
+Params = dict[str, Any]
 
 WELLS = ((0.0, 0.0), (1.5, 0.0), (0.8, 1.05))
 WIDTHS = (1 / 5, 1 / 5, 1 / 6)
+
+_DOUBLE_WELL = {"height": 16.0, "tilt": 0.0, "sigma": 1.0}
+_THREE_WELLS = {"depths": (0.0, 0.0, 0.0), "swirl": 0.0, "sigma": 1.0}
 
 
 def double_well(rough: bool = False) -> System:
@@ -32,7 +36,7 @@ def double_well(rough: bool = False) -> System:
     and of 1.
     """
     simulator = _simulator(_double_well_drift, rough)
-    params = {"height": jnp.asarray(16.0), "tilt": jnp.asarray(0.0), "sigma": jnp.asarray(1.0)}
+    params = _arrays(_DOUBLE_WELL)
     grid = np.linspace(-0.5, 1.5, 201)[:, None]
     points = _healed(simulator, grid, params) if rough else grid
     regions = (_ball((0.0,)), _ball((1.0,)))
@@ -47,7 +51,7 @@ def three_wells(rough: bool = False) -> System:
     non-reversible. The regions are within 1/4 of each `p_i`.
     """
     simulator = _simulator(_three_wells_drift, rough)
-    params = {"depths": jnp.zeros(3), "swirl": jnp.asarray(0.0), "sigma": jnp.asarray(1.0)}
+    params = _arrays(_THREE_WELLS)
     axes = np.linspace(-1.5, 3.0, 451), np.linspace(-1.5, 2.5, 401)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     density = np.exp(-np.sum((grid[:, None] - WELLS) ** 2, axis=2) / WIDTHS).sum(1)
@@ -57,10 +61,12 @@ def three_wells(rough: bool = False) -> System:
 
 
 def _double_well_drift(y: Float[Array, "1"], params: Params) -> Float[Array, "1"]:
+    params = _complete(params, _DOUBLE_WELL)
     return -2 * params["height"] * y * (y - 1) * (2 * y - 1) - params["tilt"]
 
 
 def _three_wells_drift(y: Float[Array, "2"], params: Params) -> Float[Array, "2"]:
+    params = _complete(params, _THREE_WELLS)
     # Written out well by well, since reductions over an axis of three are slow across a batch.
     offsets = [(y[0] - a, y[1] - b) for a, b in WELLS]
     energies = [params["depths"][i] - (u**2 + v**2) / WIDTHS[i] for i, (u, v) in enumerate(offsets)]
@@ -80,7 +86,17 @@ def _three_wells_drift(y: Float[Array, "2"], params: Params) -> Float[Array, "2"
 
 
 def _sigma(y: Array, params: Params) -> Array:
-    return params["sigma"]
+    return (params or {}).get("sigma", 1.0)
+
+
+def _arrays(defaults: Params) -> Params:
+    return {name: jnp.asarray(value) for name, value in defaults.items()}
+
+
+def _complete(params: Params | None, defaults: Params) -> Params:
+    if unknown := set(params or {}) - set(defaults):
+        raise ValueError(f"params has the unknown names {sorted(unknown)}. Use {list(defaults)}.")
+    return defaults | (params or {})
 
 
 @functools.cache

@@ -1,0 +1,207 @@
+"""Pictures of an atlas. Each function draws on `ax`, or on the current Axes, and returns it.
+
+These need matplotlib, which the extra `plot` installs. A state with more than two entries is shown
+by its first two, or by `project`, a function from one state to one or two numbers.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from atlas_jax.metrics import Periodic
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.state import State
+from atlas_jax.paths import Paths
+from atlas_jax.statistics.stationary import sample_stationary
+from atlas_jax.validation.comparisons import LawComparison, TransitionComparison
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["density", "diffusion", "drift", "laws", "net", "paths", "potential", "transition_times"]
+
+Projection = Callable[[Array], Any] | None
+
+
+def net(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
+    """The centres, and a line between each pair of neighbours."""
+    ax, y = _axes(ax), _project(atlas.net, project)
+    neighbours = np.asarray(atlas.charts.neighbours)
+    k, slot = np.nonzero(neighbours > np.arange(atlas.n_charts)[:, None])
+    a, b = y[k], y[neighbours[k, slot]]
+    if y.shape[1] == 1:  # arcs, as straight lines would hide each other
+        angle = np.linspace(0, np.pi, 17)[None]
+        lines = np.stack(
+            [(a + b + (a - b) * np.cos(angle)) / 2, abs(a - b) * np.sin(angle) / 2], -1
+        )
+    else:
+        lines = np.stack([a, b], axis=1)
+    if isinstance(atlas.embedding.frames.metric, Periodic):  # no lines across the whole box
+        lines = lines[(abs(a - b) < np.ptp(y, axis=0) / 2).all(1)]
+    gaps = np.full_like(lines[:, :1], np.nan)
+    ax.plot(*np.concatenate([lines, gaps], axis=1).reshape(-1, 2).T, color="0.7", linewidth=0.5)
+    ax.plot(y[:, 0], y[:, 1] if y.shape[1] == 2 else 0 * y[:, 0], "o", markersize=2.5)
+    if y.shape[1] == 1:
+        ax.set_yticks([])
+    return _label(ax, y.shape[1], "")
+
+
+def drift(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
+    """Each chart's drift: a curve in one dimension, and in two an arrow for the move in `t0`."""
+    ax, (y, rate, _) = _axes(ax), _coefficients(atlas, project)
+    if y.shape[1] == 1:
+        _curve(ax, y[:, 0], rate[:, 0])
+    else:
+        ax.quiver(*y.T, *(atlas.t0 * rate).T, angles="xy", scale_units="xy", scale=1, color="C0")
+    return _label(ax, y.shape[1], "drift")
+
+
+def diffusion(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
+    """Each chart's sigma: a curve in one dimension, and in two an ellipse for one step's noise."""
+    ax, (y, _, sigma) = _axes(ax), _coefficients(atlas, project)
+    if y.shape[1] == 1:
+        size = np.linalg.norm(sigma[:, 0], axis=1)
+        _curve(ax, y[:, 0], size)
+        ax.set_ylim(0, 1.2 * size.max())
+    else:
+        axes, lengths, _ = np.linalg.svd(sigma, full_matrices=False)
+        angle = np.r_[np.linspace(0, 2 * np.pi, 33), np.nan]
+        circle = np.stack([np.cos(angle), np.sin(angle)])[: lengths.shape[1]]
+        outline = y[:, None] + atlas.dt**0.5 * np.einsum("kij,kj,jn->kni", axes, lengths, circle)
+        ax.plot(*outline.reshape(-1, 2).T, linewidth=0.7)
+    return _label(ax, y.shape[1], "diffusion")
+
+
+def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
+    """The effective potential of a one-dimensional atlas: minus the integral of its drift."""
+    y, rate, _ = _coefficients(atlas, project)
+    if atlas.dim != 1 or y.shape[1] != 1:
+        raise ValueError(
+            f"potential needs dim 1 and one coordinate to plot against, but dim is {atlas.dim} "
+            f"and there are {y.shape[1]}. Give project, or use plot.density."
+        )
+    order = np.argsort(y[:, 0])
+    x, force = y[order, 0], rate[order, 0]
+    energy = np.r_[0, -np.cumsum(np.diff(x) * (force[1:] + force[:-1]) / 2)]
+    _curve(ax := _axes(ax), x, energy - energy.min())
+    return _label(ax, 1, "effective potential")
+
+
+def density(
+    atlas: Atlas,
+    *,
+    key: PRNGKeyArray,
+    n: int = 200_000,
+    bins: Any = 60,
+    project: Projection = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A histogram of `n` samples of the stationary law."""
+    ax, y = _axes(ax), _shown(atlas, sample_stationary(atlas, n, key=key), project)
+    if y.shape[1] == 1:
+        ax.stairs(*np.histogram(y[:, 0], bins, density=True), fill=True, alpha=0.6)
+    else:
+        image = ax.hist2d(y[:, 0], y[:, 1], bins, density=True, cmap="Blues")[3]
+        ax.figure.colorbar(image, ax=ax, label="stationary density")
+    return _label(ax, y.shape[1], "stationary density")
+
+
+def paths(
+    atlas: Atlas, paths: Paths, *, n: int = 3, project: Projection = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The first `n` paths: against time in one dimension, and as tracks in two."""
+    if paths.states is None:
+        raise ValueError("paths holds an observable's values and no states. Plot paths.values.")
+    ax, y = _axes(ax), _shown(atlas, paths.states[:n], project)
+    if y.shape[-1] == 2:
+        ax.plot(y[..., 0].T, y[..., 1].T, linewidth=0.6)
+        return _label(ax, 2, "")
+    ax.plot(paths.times, y[..., 0].T, linewidth=0.6)
+    ax.set(xlabel="time", ylabel="$y$")
+    return ax
+
+
+def laws(comparison: LawComparison, *, label: str = "atlas", ax: "Axes | None" = None) -> "Axes":
+    """The result of `compare_laws`: the mean over the starts, and one standard deviation."""
+    ax, times, mean, spread = (
+        _axes(ax),
+        comparison.times,
+        comparison.l1.mean(0),
+        comparison.l1.std(0),
+    )
+    colour = ax.plot(times, mean, "o-", label=label)[0].get_color()
+    ax.fill_between(times, mean - spread, mean + spread, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(times, comparison.noise.mean(0), ":", color=colour, label="sampling noise")
+    ax.set(xscale="log", xlabel="time", ylabel="L1 distance from the simulator")
+    ax.update_datalim([(times[0], 0)])
+    ax.legend()
+    return ax
+
+
+def transition_times(comparison: TransitionComparison, *, ax: "Axes | None" = None) -> "Axes":
+    """The result of `compare_transition_times`, with bars of two standard errors."""
+    ax, pairs = _axes(ax), np.nonzero(comparison.direct.count + comparison.atlas.count)
+    places = np.arange(len(pairs[0]))
+    for shift, name, times in (
+        (-0.2, "direct", comparison.direct),
+        (0.2, "atlas", comparison.atlas),
+    ):
+        ax.bar(places + shift, times.mean[pairs], 0.4, yerr=2 * times.stderr[pairs], label=name)
+    ax.set_xticks(places, [f"{i} → {j}" for i, j in zip(*pairs, strict=True)])
+    ax.set(xlabel="regions", ylabel="mean transition time")
+    ax.margins(y=0.2)
+    ax.legend(ncols=2)
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("aj.plot needs matplotlib. Install it, or the extra `plot`.") from error
+    return plt.gca()
+
+
+def _projection(project: Projection) -> Callable[[Array], Array]:
+    return lambda y: jnp.ravel(jnp.asarray(y if project is None else project(y)))[:2].astype(float)
+
+
+def _project(y: Array, project: Projection) -> Float[np.ndarray, "n shown"]:
+    return np.asarray(jax.vmap(_projection(project))(y))
+
+
+def _shown(atlas: Atlas, state: State, project: Projection) -> Float[np.ndarray, "*batch shown"]:
+    return np.asarray(jax.jit(atlas.embedding.pull_back(_projection(project)))(state))
+
+
+def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centres, drifts and diffusions, carried into the picture's coordinates."""
+    steps = atlas.delta / 2 * jnp.eye(atlas.dim, dtype=atlas.drift.dtype)
+    x = jnp.broadcast_to(jnp.stack([steps, -steps]), (atlas.n_charts, 2, atlas.dim, atlas.dim))
+    ends = _shown(atlas, State(x, jnp.indices(x.shape[:3])[0]), project)
+    change, metric = ends[:, 0] - ends[:, 1], atlas.embedding.frames.metric
+    if isinstance(metric, Periodic) and project is None:
+        period = np.broadcast_to(metric.period, atlas.net.shape[1:]).ravel()[:2]
+        change -= np.nan_to_num(period, posinf=0) * np.round(change / period)
+    jacobian = change.swapaxes(1, 2) / atlas.delta
+    rate = np.einsum("kid,kd->ki", jacobian, atlas.drift)
+    return _project(atlas.net, project), rate, jacobian @ np.asarray(atlas.diffusion)
+
+
+def _curve(ax: "Axes", x: np.ndarray, value: np.ndarray) -> None:
+    order = np.argsort(x)
+    ax.plot(x[order], value[order], "o-", markersize=3)
+
+
+def _label(ax: "Axes", n_shown: int, quantity: str) -> "Axes":
+    if n_shown == 1:
+        ax.set(xlabel="$y$", ylabel=quantity)
+    else:
+        ax.set(xlabel="$y_1$", ylabel="$y_2$", aspect="equal")
+    return ax

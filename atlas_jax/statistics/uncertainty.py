@@ -1,0 +1,104 @@
+"""Errors beyond an estimate's own: that of a gradient, and that from finitely many bursts."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PRNGKeyArray, PyTree
+from scipy import special
+
+from atlas_jax._common import checks
+from atlas_jax._common.arrays import einsum
+from atlas_jax.learning.fit import fit
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.statistics.estimate import Estimate, estimate, require_ordinary, warn_unless
+
+_RECALIBRATIONS = 6
+
+
+def gradient(
+    function: Callable[[PyTree, PRNGKeyArray], Array],
+    params: PyTree,
+    *,
+    key: PRNGKeyArray,
+    n_repeats: int = 8,
+) -> Estimate:
+    """The gradient of a noisy scalar `function(params, key)`, with a standard error.
+
+    It is the mean over `n_repeats` keys, and both parts are shaped like `params`. If `function`
+    calls `refit` with its key, the error includes the noise of the bursts.
+    """
+    n = checks.count("n_repeats", n_repeats, 2)
+    samples = _gradients(function, checks.floats_as_arrays(params), jax.random.split(key, n))
+    # Two of these errors cover what two standard deviations would, if these were known.
+    student = float(special.stdtrit(n - 1, special.ndtr(2))) / 2
+    finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(samples)]).all()
+    warn_unless(finite, "gradient")
+    return estimate(
+        jax.tree.map(lambda a: a.mean(0), samples),
+        jax.tree.map(lambda a: student * a.std(0, ddof=1) / n**0.5, samples),
+        finite,
+    )
+
+
+@eqx.filter_jit
+def _gradients(function: Callable, params: PyTree, keys: PRNGKeyArray) -> PyTree:
+    return lax.map(lambda key: eqx.filter_grad(function)(params, key), keys)
+
+
+def burst_stderr(
+    statistic: Callable[[Atlas], PyTree], atlas: Atlas, *, key: PRNGKeyArray
+) -> PyTree:
+    """How much `statistic(atlas)` would scatter if the atlas were learned from fresh bursts.
+
+    The statistic's sensitivity to the tables is combined with the noise that learning measured, so
+    the simulator is not run. Calibration's own bursts of the model are counted too. The result is
+    independent of an estimate's `stderr`: add the two in quadrature. Neither includes the bias
+    from `delta` and `t0`.
+
+    Args:
+        statistic: A differentiable function of an atlas, such as
+            `lambda model: aj.stationary_mean(model, observable, key=key).value`.
+        atlas: A model from `learn`, `refit` or `load`.
+        key: A JAX random key.
+    """
+    require_ordinary(atlas)
+    return _burst_stderr(statistic, atlas, key)
+
+
+@eqx.filter_jit
+def _burst_stderr(statistic: Callable[[Atlas], PyTree], atlas: Atlas, key: PRNGKeyArray) -> PyTree:
+    def of_tables(tables: tuple[Array, Array]) -> PyTree:
+        return statistic(dataclasses.replace(atlas, drift=tables[0], diffusion=tables[1]))
+
+    def tables_from(change: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        model = fit(atlas, dataclasses.replace(atlas.moments, burst_change=change), key)
+        return model.drift, model.diffusion
+
+    value, to_tables = jax.vjp(of_tables, (atlas.drift, atlas.diffusion))
+    flat, unravel = ravel_pytree(value)
+    change, keys = atlas.moments.burst_change, jax.random.split(key, _RECALIBRATIONS)
+    to_change = jax.vjp(lambda change: tables_from(change, key), change)[1]
+    repeated = lax.map(lambda key: tables_from(change, key), keys)
+
+    def one(output: Array) -> Array:
+        (slopes,) = to_tables(unravel(output))
+        (sensitivity,) = to_change(slopes)
+        scale = jnp.maximum(
+            abs(sensitivity).max(), np.finfo(change.dtype).tiny
+        )  # squares may vanish
+        variance = einsum(
+            "ka,kab,kb->", sensitivity / scale, atlas.moments.burst_error, sensitivity / scale
+        )
+        moves = sum(
+            einsum("r...,...->r...", t - t[:1], s / scale).reshape(len(t), -1).sum(1)
+            for t, s in zip(repeated, slopes, strict=True)
+        )
+        return scale * jnp.sqrt(jnp.maximum(variance, 0) + jnp.var(moves, ddof=1))
+
+    return unravel(lax.map(one, jnp.eye(len(flat), dtype=flat.dtype)).astype(flat.dtype))

@@ -1,0 +1,1 @@
+"""Judging an atlas against the simulator that it stands for."""

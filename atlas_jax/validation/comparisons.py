@@ -1,0 +1,216 @@
+"""The paper's two comparisons with direct simulation (section 5.1)."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from atlas_jax._common import checks
+from atlas_jax._common.progress import progress_bar
+from atlas_jax.geometry.distances import distances, features_of
+from atlas_jax.geometry.net import delta_net
+from atlas_jax.learning.bursts import Source
+from atlas_jax.model.atlas import Atlas, stepper_of
+from atlas_jax.model.state import State
+from atlas_jax.model.step import join, split
+from atlas_jax.paths import simulate
+from atlas_jax.simulators import HostSimulator, Simulator
+from atlas_jax.statistics.chain import Region
+
+#: The atlas's paths are cheap, so it runs this many for each direct one.
+_MORE_PATHS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class LawComparison:
+    """The L1 distance between the two laws, between 0 and 2, and what sampling alone would give."""
+
+    times: Float[np.ndarray, " times"]
+    l1: Float[np.ndarray, "starts times"]
+    noise: Float[np.ndarray, "starts times"]
+
+
+@dataclasses.dataclass(frozen=True)
+class TransitionTimes:
+    """Entry `[i, j]` is for going from region `i` to region `j`. It is NaN if none was seen."""
+
+    mean: Float[np.ndarray, "regions regions"]
+    stderr: Float[np.ndarray, "regions regions"]
+    count: Int[np.ndarray, "regions regions"]
+
+
+@dataclasses.dataclass(frozen=True)
+class TransitionComparison:
+    direct: TransitionTimes
+    atlas: TransitionTimes
+
+
+def compare_laws(
+    atlas: Atlas,
+    simulator: Simulator,
+    starts: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    duration: float,
+    params: PyTree = None,
+    n_paths: int = 2000,
+    coarse_delta: float | None = None,
+    progress: bool | None = None,
+) -> LawComparison:
+    """Compare the laws of the atlas and of the simulator at the times `t0 * 2 ** k`.
+
+    Both are binned softly on the atlas's net, and then again on a coarser one.
+
+    Args:
+        atlas: The model.
+        simulator, params, progress: As for `learn`.
+        starts: States of the original space, one a row. Each is compared by itself.
+        key: A JAX random key.
+        duration: No time is later than this.
+        n_paths: Direct paths from each start.
+        coarse_delta: The spacing of the coarse net. By default it is `atlas.delta`; give one value
+            for all atlases that are to be compared with each other.
+    """
+    starts, n_paths = checks.point_cloud("starts", starts), checks.count("n_paths", n_paths, 2)
+    n_frames = checks.count(
+        "duration / t0", int(checks.positive("duration", duration) / atlas.t0 + 1e-6)
+    )
+    dyadic = 2 ** np.arange(n_frames.bit_length())
+    metric = atlas.embedding.frames.metric
+    centres = features_of(metric, np.asarray(atlas.net))
+    coarse_delta = checks.positive("coarse_delta", coarse_delta or atlas.delta)
+    coarse = centres[delta_net(metric.base, centres, coarse_delta, len(centres))]
+    coarsen = _soft_bins(distances(metric.base, centres, coarse) / coarse_delta)
+
+    def coarse_law(fine: np.ndarray) -> np.ndarray:
+        return np.r_[fine[:-1] @ coarsen[:, :-1], fine[-1]]
+
+    def direct_law(y: np.ndarray) -> np.ndarray:
+        found = distances(metric.base, features_of(metric, y), centres)
+        return coarse_law(_soft_bins(found / atlas.delta).mean(0))
+
+    l1, floor = np.zeros((2, len(starts), len(dyadic)))
+    for i in progress_bar(range(len(starts)), "starts", progress):
+        direct_key, atlas_key = jax.random.split(jax.random.fold_in(key, i))
+        state = atlas.encode(starts[i])[None][np.zeros(_MORE_PATHS * n_paths, int)]
+        frames = _direct_frames(
+            atlas, simulator, params, np.repeat(starts[[i]], n_paths, 0), direct_key
+        )
+        for j, gap in enumerate(np.diff(dyadic, prepend=0).tolist()):
+            y = np.asarray(next(islice(frames, gap - 1, None)))
+            state = simulate(
+                atlas, state, key=jax.random.fold_in(atlas_key, j), duration=gap * atlas.t0
+            ).final
+            halves = direct_law(y[::2]), direct_law(y[1::2])
+            l1[i, j] = abs(np.mean(halves, axis=0) - coarse_law(_chart_law(atlas, state))).sum()
+            floor[i, j] = abs(halves[0] - halves[1]).sum() * (1 + 1 / _MORE_PATHS) ** 0.5 / 2
+    return LawComparison(dyadic * atlas.t0, l1, floor)
+
+
+def compare_transition_times(
+    atlas: Atlas,
+    simulator: Simulator,
+    starts: ArrayLike,
+    regions: Sequence[Region],
+    *,
+    key: PRNGKeyArray,
+    duration: float,
+    params: PyTree = None,
+    progress: bool | None = None,
+) -> TransitionComparison:
+    """Compare the mean times from entering one region to entering the next.
+
+    One direct path runs from each row of `starts`. All paths are looked at every `t0`. A
+    transition that is unfinished at the end is not counted, so `duration` should hold many.
+    `regions` are functions that say whether one state lies in them.
+    """
+    starts, n_regions = (
+        checks.point_cloud("starts", starts),
+        checks.count("len(regions)", len(regions), 2),
+    )
+    n_frames = checks.count(
+        "duration / t0", round(checks.positive("duration", duration) / atlas.t0)
+    )
+    direct_key, atlas_key = jax.random.split(key)
+
+    def label(y: Array) -> Array:
+        inside = jnp.stack([jnp.reshape(region(y), ()) for region in regions])
+        return jnp.where(inside.any(), inside.argmax(), -1).astype(jnp.int16)
+
+    start = atlas.encode(starts)[np.tile(np.arange(len(starts)), _MORE_PATHS)]
+    paths = simulate(
+        atlas, start, key=atlas_key, duration=duration, save_every=atlas.t0, observable=label
+    )
+    frames = islice(_direct_frames(atlas, simulator, params, starts, direct_key), n_frames)
+    labels = jax.jit(jax.vmap(label))
+    direct = [np.asarray(labels(jnp.asarray(starts)))]
+    direct += [np.asarray(labels(y)) for y in progress_bar(frames, "direct", progress, n_frames)]
+    return TransitionComparison(
+        transition_times(np.stack(direct, axis=1), n_regions, atlas.t0),
+        transition_times(np.asarray(paths.values), n_regions, float(paths.times[1])),
+    )
+
+
+def transition_times(
+    labels: Int[np.ndarray, "paths frames"], n_regions: int, interval: float
+) -> TransitionTimes:
+    """From each frame's region, or -1 for none."""
+    path, frame = np.nonzero(labels >= 0)
+    region = labels[path, frame].astype(int)
+    entered = (np.diff(region, prepend=-1) != 0) | (np.diff(path, prepend=-1) != 0)
+    path, frame, region = path[entered], frame[entered], region[entered]
+    same_path = np.diff(path) == 0
+    pair, time = (
+        (region[:-1] * n_regions + region[1:])[same_path],
+        interval * np.diff(frame)[same_path],
+    )
+    count, total, squares = (
+        np.bincount(pair, time**p, n_regions**2).reshape(n_regions, -1) for p in range(3)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = total / count
+        stderr = np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))
+    return TransitionTimes(mean, stderr, count.astype(int))
+
+
+def _direct_frames(
+    atlas: Atlas, simulator: Simulator, params: PyTree, starts: np.ndarray, key: PRNGKeyArray
+) -> Iterator[Array]:
+    """The simulator's paths after `t0`, `2 t0`, and so on."""
+    y = jnp.asarray(starts, atlas.net.dtype)
+    source = Source(simulator, params, y[:1], key, atlas.t0, atlas.recipe.state_dtype)
+    advance = _advance if isinstance(simulator, HostSimulator) else eqx.filter_jit(_advance)
+    while True:
+        y, key = advance(source, y, key)
+        yield y
+
+
+def _advance(source: Source, y: Array, key: PRNGKeyArray) -> tuple[Array, PRNGKeyArray]:
+    now, later = jax.random.split(key)
+    return source.advance(now, 0, y, source.duration).ends, later
+
+
+def _soft_bins(distance: Float[np.ndarray, "n bins"]) -> Float[np.ndarray, "n bins+1"]:
+    """Each point's share in each bin, from distances in bin spacings. The last is for outside."""
+    weight = np.where(distance < 2, np.exp(-(distance**2)), 0)
+    weight = np.c_[weight, ~weight.any(1)]
+    return weight / weight.sum(1, keepdims=True)
+
+
+def _chart_law(atlas: Atlas, state: State) -> Float[np.ndarray, " charts+1"]:
+    """Reduced states binned softly on the net, by distances in their nearest chart."""
+    stepper, x = stepper_of(atlas), split(state.x)
+    x, chart = stepper.switch(x, state.chart, stepper.choose(x, state.chart))
+    bins = np.asarray(atlas.charts.neighbours[chart])
+    distance = np.linalg.norm(
+        np.asarray(atlas.charts.centres[chart] - join(x)[:, None]) / atlas.delta, axis=2
+    )
+    distance[:, 1:][bins[:, 1:] == bins[:, :1]] = np.inf  # padding
+    bins = np.c_[bins, np.full(len(bins), atlas.n_charts)]
+    return np.bincount(bins.ravel(), _soft_bins(distance).ravel(), atlas.n_charts + 1) / len(bins)
