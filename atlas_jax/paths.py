@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.cores import run_each, usable_cores
-from atlas_jax.model.atlas import Atlas, as_state, stepper_for
+from atlas_jax.model.atlas import Atlas, as_state, for_running, stepper_for
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
 
@@ -60,6 +60,7 @@ def simulate(
         observable: A function of one state of the original space, whose values are saved in
             place of the states.
     """
+    atlas = for_running(atlas)
     start = as_state(atlas, start, "start")
     if len(start.shape) != 1 or start.shape == (0,):
         raise ValueError(

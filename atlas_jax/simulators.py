@@ -144,7 +144,7 @@ def _apply(sigma: Array, xi: Array) -> Array:
 
 @jax.custom_jvp
 def _hold(end: Array, sigma: Array, xi: Array) -> tuple[Array, Array, Array]:
-    """The end of a step, its noise and its log-likelihood ratio, for a derivative that holds the end.
+    """A step's end, noise and log-likelihood ratio, for a derivative that holds the end.
 
     A change of the end is undone by the change of the noise that would cancel it. On a rough
     potential this is the only way: paths that start alike part so fast that their own derivatives

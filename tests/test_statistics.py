@@ -64,7 +64,8 @@ def test_expectation_is_honest(well, chain):
     truth = np.mean([chain.expectation(lambda y: np.c_[y, y**2, y > 0.5], a, 0.1) for a in y], 0)
     start = well.encode(y)
     assert_honest(
-        lambda key: aj.expectation(well, observable, start, key=key, duration=0.1, effort=0.1), truth
+        lambda key: aj.expectation(well, observable, start, key=key, duration=0.1, effort=0.1),
+        truth,
     )
 
 
@@ -116,7 +117,9 @@ def test_an_estimate_that_has_not_converged_says_so(well):
     assert not estimate.converged and np.isinf(estimate.stderr["right"])
     assert "NOT CONVERGED" in repr(estimate)
     with pytest.warns(aj.ConvergenceWarning):
-        assert not aj.mean_passage_time(cold, cold.encode([0.0]), right, key=KEY, effort=0.25).converged
+        assert not aj.mean_passage_time(
+            cold, cold.encode([0.0]), right, key=KEY, effort=0.25
+        ).converged
 
 
 def test_disconnected_parts_are_named():

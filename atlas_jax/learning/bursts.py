@@ -51,7 +51,7 @@ class Source(eqx.Module):
         self.params = checks.floats_as_arrays(self.params)
 
     def is_traced(self) -> bool:
-        """Whether jit, grad or vmap is at work, if only on a value that the simulator closes over."""
+        """Whether jit, grad or vmap is at work, if only on what the simulator closes over."""
         if checks.is_traced(self, jnp.zeros(())):
             return True
         if isinstance(self.simulator, HostSimulator):

@@ -53,7 +53,6 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
     dim = atlas.dim
     identity = jnp.eye(dim, dtype=target.mean.dtype)[None]
     whiten = jnp.linalg.inv(target.spread)
-    start = Motion(moments.burst_start, (atlas.recipe.relax / atlas.t0) ** 0.5 * target.spread)
     rotations = _rotations(atlas, lax.stop_gradient(target.spread))
     error = jnp.trace(moments.burst_error[:, :dim, :dim], axis1=1, axis2=2)
     keep = lax.stop_gradient(1 / (1 + _SHRINK * error / jnp.sum(target.spread**2, axis=(1, 2))))
@@ -63,9 +62,10 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
         return Motion(target.mean + shift, einsum("kij,kjl,klm->kim", target.spread, root, root))
 
     def improve(correction: tuple[Array, Matrix], round_: Array) -> tuple[tuple, tuple]:
-        mean, covariance = _model_growth(
-            atlas, corrected(*correction), start, rotations, seed, round_
-        )
+        motion = corrected(*correction)
+        # While they relaxed, the real bursts spread as the slow dynamics would have them.
+        start = Motion(moments.burst_start, (atlas.recipe.relax / atlas.t0) ** 0.5 * motion.spread)
+        mean, covariance = _model_growth(atlas, motion, start, rotations, seed, round_)
         residual = identity - einsum("kij,kjl,kml->kim", whiten, covariance, whiten)
         shift = keep[:, None] * (correction[0] + target.mean - mean)
         stretch = keep[:, None, None] * (correction[1] + _GAIN * _limited(residual, 1.0))

@@ -38,7 +38,7 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
     structure, jaxpr = jax.tree.structure(shapes), traced.jaxpr
 
     def evaluate(inputs: list) -> tuple[Moments, Pilot]:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, inputs))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, inputs))
 
     # Under jit, the half that is not returned is not computed.
     full, pilot = (
@@ -51,13 +51,13 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
         live = [
             i
             for i, change in enumerate(changes)
-            if not is_zero(change) and change.dtype != jax.dtypes.float0
+            if not is_zero(change) and jax.typeof(change).dtype != jax.dtypes.float0
         ]
         if not live:
             value = full(inputs)
             return value, jax.tree.map(jnp.zeros_like, value)
         theta, unravel = ravel_pytree([inputs[i] for i in live])
-        change = jnp.concatenate([changes[i].ravel() for i in live]).astype(theta.dtype)
+        change = jnp.concatenate([jnp.ravel(changes[i]) for i in live]).astype(theta.dtype)
 
         def at(function: Callable) -> Callable:
             def moved(theta: Array) -> Any:
@@ -73,7 +73,7 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
             return full(inputs), jax.tree.map(
                 lambda j: jnp.tensordot(change.astype(j.dtype), j, 1, precision="highest"), jacobian
             )
-        owner = np.repeat(np.arange(len(live)), [inputs[i].size for i in live])
+        owner = np.repeat(np.arange(len(live)), [jnp.size(inputs[i]) for i in live])
         signs = np.random.default_rng(0).choice([-1, 1], len(owner))
         directions = jnp.asarray(signs * (owner == np.arange(len(live))[:, None]), theta.dtype)
         reliable = lax.map(lambda v: _paths_agree(at(pilot), theta, v), directions).all()

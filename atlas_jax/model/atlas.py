@@ -70,7 +70,8 @@ class Atlas(eqx.Module):
         return (
             f"Atlas({self.n_charts} charts of dim {self.dim} on states of shape "
             f"{self.embedding.frames.shape}, delta={self.delta:g}, t0={self.t0:g}, "
-            f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype}{', smooth' * self.is_smooth})"
+            f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype}"
+            f"{', smooth' * self.is_smooth})"
         )
 
     def encode(self, y: ArrayLike) -> State:
@@ -118,6 +119,14 @@ class Atlas(eqx.Module):
         if y.shape[max(0, y.ndim - len(shape)) :] != shape:
             raise ValueError(f"y has shape {y.shape}, but must end in a state's shape, {shape}.")
         return y
+
+
+def for_running(atlas: Atlas) -> Atlas:
+    """Without what only learning needs, so that models learned differently share compiled code."""
+    if not isinstance(atlas, Atlas):
+        raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.")
+    embedding = dataclasses.replace(atlas.embedding, overlaps=None)
+    return dataclasses.replace(atlas, embedding=embedding, recipe=Recipe("", 0, 0.0, ""))
 
 
 def stepper_of(atlas: Atlas) -> Stepper:

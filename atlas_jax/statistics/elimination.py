@@ -30,13 +30,13 @@ def visits(
     loss: Float[Array, " charts"],
     source: Float[Array, " charts"],
 ) -> Float[Array, " charts"]:
-    """Visits to each chart, given the chances of moving and of being lost, and where paths enter."""
+    """Visits to each chart, from the chances of moving and of being lost, and what enters."""
     n, width = len(rates), charts.bandwidth
     here = jnp.broadcast_to(charts.rank[:, None], rates.shape)
     there = charts.rank[charts.neighbours]
     # Only the next `width` states are ever touched, so state j can take place j % width. One more
     # place stands for the loss among the destinations, and for the source among the origins.
-    # lines[i, 0] holds the chances of leaving state i for later states, and lines[i, 1] of arriving.
+    # lines[i, 0] holds the chances of going from i to later states, and lines[i, 1] the reverse.
     lines = jnp.zeros((n, 2, width + 1), rates.dtype)
     index = jnp.minimum(here, there), (there < here).astype(int), jnp.maximum(here, there) % width
     lines = lines.at[index].add(jnp.where(here == there, 0, rates))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from atlas_jax._common import checks
-from atlas_jax.model.atlas import Atlas, as_state
+from atlas_jax.model.atlas import Atlas, as_state, for_running
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
 
@@ -53,19 +53,20 @@ def warn_unless(converged: Bool[Array, ""], name: str) -> None:
         )
 
 
-def require_ordinary(atlas: Atlas) -> None:
-    if not isinstance(atlas, Atlas):
-        raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.")
+def ordinary(atlas: Atlas) -> Atlas:
+    """`atlas` checked, in the form that statistics are compiled for."""
+    atlas = for_running(atlas)
     if atlas.is_smooth:
-        raise ValueError(
-            "atlas is the smooth form, which is for paths only. Pass the ordinary one."
-        )
+        raise ValueError("atlas is the smooth form, which is for paths. Pass the ordinary one.")
+    return atlas
 
 
-def require_connected(atlas: Atlas) -> None:
-    require_ordinary(atlas)
+def connected(atlas: Atlas) -> Atlas:
+    """Like `ordinary`, for statistics that need paths to be able to go everywhere."""
+    atlas = ordinary(atlas)
     if len(atlas.charts.parts) > 1:
         raise ValueError(atlas.charts.describe_parts(atlas.net))
+    return atlas
 
 
 def observe(atlas: Atlas, observable: Observable) -> Callable:

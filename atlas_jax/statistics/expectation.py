@@ -26,7 +26,7 @@ from atlas_jax.statistics.estimate import (
     as_starts,
     estimate,
     observe,
-    require_ordinary,
+    ordinary,
     warn_unless,
 )
 
@@ -54,7 +54,7 @@ def expectation(
         effort: Scales the number of paths. By default there are 65,536, or down to 4,096 if they
             are long, and at least two from each start.
     """
-    require_ordinary(atlas)
+    atlas = ordinary(atlas)
     start, n_steps = as_starts(atlas, start), steps_in("duration", duration, atlas.dt)
     n_paths = checks.positive("effort", effort) * min(max(2**26 // (n_steps + 1), 2**12), 2**16)
     repeats = max(2, math.ceil(n_paths / start.shape[0]))
@@ -103,8 +103,8 @@ def _expectation(
 
     def unflatten(a: Array) -> object:
         parts = jnp.split(a, list(accumulate(leaf[0].size for leaf in leaves))[:-1])
-        return structure.unflatten(
-            [p.reshape(leaf.shape[1:]) for p, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(
+            structure, [p.reshape(leaf.shape[1:]) for p, leaf in zip(parts, leaves, strict=True)]
         )
 
     return estimate(
@@ -141,7 +141,7 @@ def _through_tables_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         einsum("q...,...->q...", j, t).reshape(len(j), -1).sum(1)
         for j, t in zip(jacobians, tangents[:3], strict=True)
     )
-    return _through_tables(*primals), change
+    return _through_tables(*primals), jnp.asarray(change)
 
 
 def _slopes(

@@ -10,6 +10,7 @@ from atlas_jax._common import noise
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.step import join, split
 from atlas_jax.statistics.chain import Chain
+from atlas_jax.statistics.estimate import ordinary
 from atlas_jax.statistics.transfer import Solution
 
 #: The points that the net was built on are within delta of a centre. This many delta is outside.
@@ -23,9 +24,13 @@ class Occupancy(NamedTuple):
     converged: Bool[Array, ""]
 
 
-@eqx.filter_jit
 def occupancy(atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
     """At low effort: this is for diagnosis."""
+    return _occupancy(ordinary(atlas), key)
+
+
+@eqx.filter_jit
+def _occupancy(atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
     chain = Chain(atlas, effort=0.25)
     solution = Solution(chain, key)
     mass, cloud = solution.law().mass, solution.cloud

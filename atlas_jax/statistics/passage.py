@@ -14,8 +14,8 @@ from atlas_jax.statistics.chain import GROUPS, Chain, Region
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
+    connected,
     estimate,
-    require_connected,
     warn_unless,
 )
 from atlas_jax.statistics.transfer import Law, Solution, Transfer, jackknife
@@ -35,7 +35,7 @@ def mean_passage_time(
         key: A JAX random key.
         effort: As for `stationary_mean`.
     """
-    require_connected(atlas)
+    atlas = connected(atlas)
     result = _passage_time(
         atlas, as_starts(atlas, start), region, key, checks.positive("effort", effort)
     )
@@ -51,7 +51,8 @@ def _passage_time(
     solution = Solution(chain, key)
 
     def time(law: Law) -> Array:
-        steps = jnp.mean(chain.stopped(start) < 0, dtype=chain.dtype) + law.mass.sum()
+        moving = jnp.mean(chain.stopped(start) < 0, dtype=chain.dtype)
+        steps = jnp.where(moving > 0, moving + law.mass.sum(), 0)
         return jnp.where(jnp.isnan(start.x).any(), jnp.nan, atlas.dt * steps)
 
     value = time(solution.law())
@@ -73,7 +74,7 @@ def committor(
     One solve serves all starts, and the result has their batch shape. It is 0 in `source`, and 1
     in the rest of `target`. The other arguments are as for `mean_passage_time`.
     """
-    require_connected(atlas)
+    atlas = connected(atlas)
     start = as_state(atlas, start, "start")
     result = _committor(atlas, start, source, target, key, checks.positive("effort", effort))
     warn_unless(result.converged, "committor (do both regions lie within the atlas?)")

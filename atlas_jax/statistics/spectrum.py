@@ -17,7 +17,7 @@ from atlas_jax.model.step import split
 from atlas_jax.paths import steps_in
 from atlas_jax.statistics.chain import Chain
 from atlas_jax.statistics.cloud import settle
-from atlas_jax.statistics.estimate import require_connected, warn_unless
+from atlas_jax.statistics.estimate import connected, warn_unless
 from atlas_jax.statistics.transfer import Solution, Transfer
 
 #: Up to this size all eigenvalues are computed, and beyond it those nearest to one.
@@ -33,7 +33,7 @@ def timescales(
     has not converged there is a warning, or under `jit` it is NaN. It is not differentiable: the
     eigenvalues are found on the host. `effort` is as for `stationary_mean`.
     """
-    require_connected(atlas)
+    atlas = connected(atlas)
     n = checks.count("n", n)
     if n >= atlas.n_charts:
         raise ValueError(
@@ -103,7 +103,7 @@ def transition_matrix(
     `t0` by default, rounded to whole steps. Such a model forgets where in a chart a path is, so
     its timescales are too short unless `lag` is long; `timescales` has no such bias.
     """
-    require_connected(atlas)
+    atlas = connected(atlas)
     n_steps = max(
         1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt)
     )

@@ -15,9 +15,9 @@ from atlas_jax.model.step import join, split
 from atlas_jax.statistics.chain import GROUPS, Chain
 from atlas_jax.statistics.estimate import (
     Estimate,
+    connected,
     estimate,
     observe,
-    require_connected,
     warn_unless,
 )
 from atlas_jax.statistics.sampling import hops_from
@@ -38,7 +38,7 @@ def stationary_mean(
         key: A JAX random key.
         effort: Scales the number of samples. Four times the effort about halves `stderr`.
     """
-    require_connected(atlas)
+    atlas = connected(atlas)
     result = _stationary_mean(atlas, observable, key, checks.positive("effort", effort))
     warn_unless(result.converged, "stationary_mean")
     return result
@@ -96,8 +96,8 @@ def _stationary_mean(
     structure = jax.tree.structure(shapes)
     finite = jnp.stack([jnp.isfinite(value).all() for value, _ in totals]).all()
     return estimate(
-        structure.unflatten([value for value, _ in totals]),
-        structure.unflatten([jackknife(values) for _, values in totals]),
+        jax.tree.unflatten(structure, [value for value, _ in totals]),
+        jax.tree.unflatten(structure, [jackknife(values) for _, values in totals]),
         solution.converged & finite,
     )
 
@@ -109,7 +109,7 @@ def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float 
     the motion between the steps too. If the law has not converged there is a warning, or under
     `jit` the states are NaN. `effort` is as for `stationary_mean`.
     """
-    require_connected(atlas)
+    atlas = connected(atlas)
     state, converged = _sample(atlas, checks.count("n", n), key, checks.positive("effort", effort))
     warn_unless(converged, "sample_stationary")
     if checks.is_traced(converged):

@@ -16,7 +16,7 @@ from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum
 from atlas_jax.learning.fit import fit
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.statistics.estimate import Estimate, estimate, require_ordinary, warn_unless
+from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
 
 _RECALIBRATIONS = 6
 
@@ -67,7 +67,7 @@ def burst_stderr(
         atlas: A model from `learn`, `refit` or `load`.
         key: A JAX random key.
     """
-    require_ordinary(atlas)
+    ordinary(atlas)
     return _burst_stderr(statistic, atlas, key)
 
 

@@ -19,7 +19,6 @@ from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.estimate import require_ordinary
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.validation.report import Report
 
@@ -47,7 +46,6 @@ def validate(
         n_starts: How many charts to try. Those that the model visits most are preferred.
         n_bursts: Bursts from each, for each duration.
     """
-    require_ordinary(atlas)
     n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
     law_key, noise_key, real_key, model_key = jax.random.split(key, 4)
     law = occupancy(atlas, law_key)

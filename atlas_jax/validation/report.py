@@ -40,8 +40,8 @@ CHECKS = {
     ),
     "agreement": (
         0.25,
-        "Fresh bursts differ from the model's by {:.0%} of their spread. If nothing else is listed, "
-        "check that params are those of the atlas, and then lower delta and t0.",
+        "Fresh bursts differ from the model's by {:.0%} of their spread. If that is all, check "
+        "that params are those of the atlas, and then lower delta and t0.",
     ),
     "convergence": (
         0.0,

@@ -1,0 +1,143 @@
+"""Gradients: their errors against exact slopes, their cost, and a race with finite differences.
+
+Run it with the argument `wells`, `swirl`, `cost` or `race` for one part.
+"""
+
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from timing import best_of, machine, seconds
+
+import atlas_jax as aj
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import exact
+
+KEY = jax.random.key(0)
+
+
+def slope(function, at, step=0.01):
+    return (function(at + step) - function(at - step)) / (2 * step)
+
+
+def moments(y):
+    return y.__array_namespace__().stack([y[..., 0], (y[..., 0] - 0.5) ** 2], axis=-1)
+
+
+def right(y):
+    return y[..., 0] > 0.75
+
+
+def mean_of(atlas, simulator, n_bursts=None):
+    def mean(params, key):
+        refit_key, mean_key = jax.random.split(key)
+        model = aj.refit(atlas, simulator, params, key=refit_key, n_bursts=n_bursts)
+        return aj.stationary_mean(model, lambda y: y[0], key=mean_key).value
+
+    return mean
+
+
+def show(name, errors):
+    print(f"  {name:34}" + " ".join(f"{e:+6.1%}" for e in errors), flush=True)
+
+
+def well(rough):
+    system = aj.systems.double_well(rough)
+    atlas = system.learn(key=KEY, n_bursts=200_000)
+
+    @jax.jit
+    @jax.jacfwd
+    def jacobian(params, key):
+        keys = jax.random.split(key, 3)
+        model = aj.refit(atlas, system.simulator, params, key=keys[0])
+        time = aj.mean_passage_time(model, atlas.encode([0.0]), right, key=keys[1]).value
+        return jnp.append(aj.stationary_mean(model, moments, key=keys[2]).value, time)
+
+    def truth(**params):
+        chain = exact.double_well(rough, **params)
+        return np.append(chain.mean(moments), chain.passage_time([0.0], right))
+
+    found = [jacobian(system.params, key) for key in jax.random.split(KEY, 3)]
+    print(f"{'Rough' if rough else 'Smooth'} double well: the error for each of three keys")
+    for i, name in ((0, "tilt"), (1, "height"), (1, "sigma"), (2, "height")):
+        expected = slope(lambda v, name=name: truth(**{name: v}), float(system.params[name]))[i]
+        statistic = ("E[x]", "E[(x - 1/2)^2]", "passage time")[i]
+        show(f"d {statistic} / d {name}", [j[name][i] / expected - 1 for j in found])
+
+
+def wells():
+    well(rough=False)
+    well(rough=True)
+
+
+def swirl():
+    system = aj.systems.three_wells()
+    gradient = jax.jit(jax.grad(mean_of(system.learn(key=KEY, n_bursts=40_000), system.simulator)))
+    expected = slope(lambda v: exact.three_wells(v).mean(lambda y: y[:, 0]), 1.0)
+    print("Three wells: the error for each of three keys")
+    found = [gradient({"swirl": 1.0}, key)["swirl"] for key in jax.random.split(KEY, 3)]
+    show("d E[y_1] / d swirl", np.array(found) / expected - 1)
+
+
+def cost():
+    system = aj.systems.double_well()
+    atlas = system.learn(key=KEY)
+    network = eqx.nn.MLP(1, 1, width_size=30, depth=2, activation=jnp.tanh, key=KEY)
+    neural = aj.SDE(lambda y, net: system.simulator.drift(y, None) + net(y), 1.0, 0.005)
+    print("Value and gradient over the value alone, refit included. The target is 4.")
+    for simulator, params in ((system.simulator, system.params), (neural, network)):
+        mean = mean_of(atlas, simulator)
+        value, both = eqx.filter_jit(mean), eqx.filter_jit(eqx.filter_value_and_grad(mean))
+        times = best_of({f: lambda f=f, p=params: f(p, KEY) for f in (value, both)})
+        n = sum(a.size for a in jax.tree.leaves(eqx.filter(params, eqx.is_array)))
+        ratio = times[both] / times[value]
+        print(f"  {n:5} parameters: {ratio:.1f} ({times[value]:.2f} s for the value)", flush=True)
+
+
+def race():
+    system, n_bursts, n_keys = aj.systems.double_well(rough=True), 2000, 12
+    expected = slope(lambda v: exact.double_well(True, tilt=v).mean(lambda y: y[:, 0]), 0.0)
+    atlas = system.learn(key=KEY, n_bursts=n_bursts)
+    learning = best_of({"learn": lambda: system.learn(key=KEY, n_bursts=n_bursts)}, 1)["learn"]
+    gradient = jax.jit(jax.grad(mean_of(atlas, system.simulator)))
+    compiling = seconds(lambda: gradient({"tilt": 0.0}, KEY))
+    once = best_of({"gradient": lambda: gradient({"tilt": 0.0}, KEY)}, 2)["gradient"]
+    found = np.array([gradient({"tilt": 0.0}, k)["tilt"] for k in jax.random.split(KEY, n_keys)])
+    error = np.sqrt(np.mean((found / expected - 1) ** 2))
+    time = once * max(1, (error / 0.03) ** 2)
+
+    # The best setting for differences: common noise, and the widest step with a bias below 1%.
+    step, n_paths, n_frames, settle = 0.15, 1024, 200, 40
+
+    @jax.jit
+    def differences(key):
+        def mean(tilt):
+            def advance(y, key):
+                keys = jax.random.split(key, n_paths)
+                y = jax.vmap(lambda k, y: system.simulator(k, y, 0.1, {"tilt": tilt}))(keys, y)
+                return y, y[:, 0]
+
+            start = (jnp.arange(n_paths) % 2.0)[:, None]
+            return jax.lax.scan(advance, start, jax.random.split(key, n_frames))[1][settle:].mean(0)
+
+        return jnp.diff(jax.vmap(mean)(jnp.array([-step, step])), axis=0)[0] / (2 * step)
+
+    differences = differences.lower(KEY).compile()
+    slopes = []
+    direct = seconds(lambda: slopes.append(np.asarray(differences(KEY))))
+    direct_error = slopes[0].std() / n_paths**0.5 / abs(expected)
+    direct_time = direct * (direct_error / 0.03) ** 2
+    print("Rough double well: time to d E[x] / d tilt within 3%, without compiling")
+    print(f"  atlas, refit included: {time:.1f} s; one run is within {error:.1%}")
+    print(f"  and with learning:     {time + learning:.1f} s")
+    print(f"  direct differences:    {direct_time:.1f} s; {direct_error:.1%} took {direct:.1f} s")
+    print(f"  The atlas's gradient compiles in {compiling - once:.0f} s.")
+
+
+print(machine())
+for part in sys.argv[1:] or ("wells", "swirl", "cost", "race"):
+    {"wells": wells, "swirl": swirl, "cost": cost, "race": race}[part]()

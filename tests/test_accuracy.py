@@ -1,0 +1,103 @@
+"""Calibrated atlases against the simulators' exact values. `benchmarks/accuracy.py` has more."""
+
+import dataclasses
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import atlas_jax as aj
+
+KEY = jax.random.key(0)
+
+
+def right(y):
+    return y[..., 0] > 0.75
+
+
+def law_error(atlas, truth):
+    chain = exact.chain_of(atlas, cells=20)
+    return exact.binned_l1(chain.points, truth, 0.05, chain.stationary())
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_double_well(rough, calibrated):
+    # The rough well meets the target with a fifth of the bursts that it allows.
+    atlas = aj.systems.double_well(True).learn(key=KEY, n_bursts=40_000) if rough else calibrated
+    truth = exact.double_well(rough)
+    assert law_error(atlas, truth) <= 0.02
+    time = exact.chain_of(atlas, cells=20).passage_time([0.0], right)
+    assert time == pytest.approx(truth.passage_time([0.0], right), rel=0.05)
+
+
+def test_three_wells():
+    atlas, truth = aj.systems.three_wells().learn(key=KEY, n_bursts=40_000), exact.three_wells()
+    np.testing.assert_allclose(aj.timescales(atlas, 2, key=KEY), truth.timescales(2), rtol=0.03)
+    start = atlas.encode(np.tile([[0, 0], [1.5, 0], [0.8, 1.05]], (1365, 1)))
+    paths = aj.simulate(atlas, start, key=KEY, duration=220.0, save_every=0.4)
+    assert exact.binned_l1(atlas.decode(paths.states[:, 50:]).reshape(-1, 2), truth, 0.2) <= 0.02
+
+
+def test_a_deep_double_well_is_weighed_by_its_dynamics():
+    system, truth = aj.systems.double_well(), exact.double_well(height=128, tilt=1, dt=5e-4)
+    simulator, params = (
+        dataclasses.replace(system.simulator, dt=5e-4),
+        {"height": 128.0, "tilt": 1.0},
+    )
+    atlas = system.learn(key=KEY, simulator=simulator, params=params, delta=0.04, t0=0.0016)
+    share = aj.stationary_mean(atlas, lambda y: y[0] > 0.5, key=KEY)
+    assert abs(share.value - truth.mean(lambda y: y[:, 0] > 0.5)) < 0.02
+    assert share.stderr < 0.005
+
+
+def test_a_sphere_in_twelve_dimensions_known_by_distances_alone():
+    """Brownian motion pushed along an axis has density exp(2 z), so E[z] = coth(2) - 1 / 2."""
+    rng = np.random.default_rng(0)
+    frame = np.linalg.qr(rng.normal(size=(12, 3)))[0].astype("float32")
+
+    def simulator(key, y, duration, params):
+        def step(u, xi):
+            move = jnp.array([0, 0, duration / 20]) + (duration / 20) ** 0.5 * xi
+            u += move - u * jnp.sum(u * move)
+            return u / jnp.linalg.norm(u), None
+
+        return frame @ jax.lax.scan(step, y @ frame, jax.random.normal(key, (20, 3)))[0]
+
+    u = rng.normal(size=(10_000, 3))
+    points = u / np.linalg.norm(u, axis=1, keepdims=True) @ frame.T
+    atlas = aj.learn(
+        simulator,
+        points,
+        key=KEY,
+        delta=0.3,
+        t0=0.06,
+        dim=2,
+        metric=lambda a, b: jnp.linalg.norm(a - b),
+    )
+    height = aj.stationary_mean(atlas, lambda y: y @ frame[:, 2], key=KEY)
+    assert abs(height.value - (1 / np.tanh(2) - 0.5)) < 0.01
+
+
+def test_with_few_noisy_bursts_calibration_is_no_worse(calibrated, well):
+    system, truth = aj.systems.double_well(), exact.double_well()
+
+    def plain(*arguments):  # not an aj.SDE, so there is no variance reduction
+        return system.simulator(*arguments)
+
+    def error(atlas):
+        models = (
+            aj.refit(atlas, plain, None, key=jax.random.key(i), n_bursts=100) for i in range(12)
+        )
+        return np.mean([law_error(model, truth) for model in models])
+
+    assert error(calibrated) <= error(well)
+
+
+def test_variance_reduction_helps(calibrated, well):
+    def variance(atlas):
+        return np.median(atlas.moments.burst_error[:, 0, 0]) * atlas.recipe.n_bursts
+
+    assert variance(well) == pytest.approx(1, abs=0.25)  # one burst moves by about delta
+    assert variance(calibrated) < 0.05

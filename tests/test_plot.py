@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import atlas_jax as aj
+from atlas_jax.validation import comparisons
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_coefficients_are_drawn_in_the_original_coordinate(well, ax):
+    for draw, truth, tolerance in [
+        (aj.plot.drift, lambda x: -32 * x * (x - 1) * (2 * x - 1), 0.7),
+        (aj.plot.diffusion, lambda x: 1, 0.15),
+        (aj.plot.potential, lambda x: 16 * x**2 * (x - 1) ** 2, 0.2),
+    ]:
+        assert draw(well, ax=ax) is ax
+        x, y = ax.lines[-1].get_data()
+        inner = abs(x - 0.5) < 0.55
+        np.testing.assert_allclose(y[inner], truth(x[inner]), atol=tolerance)
+
+
+def test_plots_in_the_plane(ax):
+    bowl = aj.SDE(lambda y, params: -y, np.array([1.0, 0.5]), dt=0.04)
+    points = np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    atlas = aj.learn(bowl, points, key=KEY, delta=0.4, t0=0.04, dim=2, method="paper")
+    assert len(aj.plot.net(atlas, ax=ax).lines[-1].get_xdata()) == atlas.n_charts
+    arrows = aj.plot.drift(atlas, ax=ax).collections[-1]
+    np.testing.assert_allclose(np.c_[arrows.U, arrows.V], -0.04 * atlas.net, atol=0.008)
+    ellipse = aj.plot.diffusion(atlas, ax=ax).lines[-1].get_xydata()[:33]
+    np.testing.assert_allclose(
+        np.ptp(ellipse, axis=0), 2 * atlas.dt**0.5 * np.array([1, 0.5]), rtol=0.04
+    )
+    paths = aj.simulate(atlas, atlas.encode(points[:2]), key=KEY, duration=0.08, save_every=0.008)
+    track = aj.plot.paths(atlas, paths, ax=ax).lines[-1].get_xydata()
+    np.testing.assert_allclose(track, atlas.decode(paths.states[1]), atol=1e-6)
+    with pytest.raises(ValueError, match="needs dim 1"):
+        aj.plot.potential(atlas, ax=ax)
+
+
+def test_density_has_its_peaks_in_the_wells(well, ax):
+    height, edges, _ = aj.plot.density(well, key=KEY, n=400_000, ax=ax).patches[-1].get_data()
+    assert height @ np.diff(edges) == pytest.approx(1)
+    assert abs(edges[height.argmax()] - 0.5) == pytest.approx(0.5, abs=0.08)
+
+
+def test_comparisons(ax):
+    laws = comparisons.LawComparison(
+        np.array([1, 2]), np.array([[0.1, 0.2], [0.3, 0.6]]), np.zeros((2, 2))
+    )
+    np.testing.assert_allclose(aj.plot.laws(laws, ax=ax).lines[0].get_ydata(), [0.2, 0.4])
+    times = comparisons.transition_times(np.array([[0, -1, 1, 0]] * 2), 2, 1.0)
+    bars = aj.plot.transition_times(comparisons.TransitionComparison(times, times), ax=ax).patches
+    assert [bar.get_height() for bar in bars] == [2, 1, 2, 1]

@@ -1,0 +1,101 @@
+"""Each diagnosis on a model that has its fault. Most share a net, as each new shape compiles."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import atlas_jax as aj
+from atlas_jax.validation.comparisons import transition_times
+
+KEY = jax.random.key(0)
+SYSTEM = aj.systems.double_well()
+
+
+def problems(atlas, simulator, params=None):
+    report = aj.validate(atlas, simulator, key=KEY, params=params)
+    print(report, report.measured)
+    assert str(report).startswith("Trust" if report.trusted else "Do not trust")
+    return list(report.problems)
+
+
+def refitted(well, simulator, params=None, **options):
+    return problems(aj.refit(well, simulator, params, key=KEY, **options), simulator, params)
+
+
+def test_a_good_model_is_trusted(well):
+    assert problems(well, SYSTEM.simulator, SYSTEM.params) == []
+
+
+def test_other_parameters_are_noticed(well):
+    assert "agreement" in problems(well, SYSTEM.simulator, SYSTEM.params | {"tilt": 4.0})
+
+
+def test_too_few_bursts(well):
+    few = aj.refit(well, SYSTEM.simulator, SYSTEM.params, key=KEY, n_bursts=150)
+    assert problems(dataclasses.replace(few, recipe=well.recipe), SYSTEM.simulator) == ["bursts"]
+
+
+def test_mass_at_the_edge(well):
+    found = refitted(well, SYSTEM.simulator, SYSTEM.params | {"height": 0.5})
+    assert found[0] == "edge" and "holes" not in found
+
+
+def test_frequent_wall_hits(well):
+    assert (
+        refitted(well, SYSTEM.simulator, SYSTEM.params | {"sigma": 2.4, "height": 24.0})[0]
+        == "wall"
+    )
+
+
+def test_t0_too_short_for_a_fast_mode(well):
+    def with_fast_mode(key, y, duration, params):
+        slow_key, fast_key = jax.random.split(key)
+        fast = 0.1 * (1 - np.exp(-duration / 0.003)) ** 0.5 * jax.random.normal(fast_key, y.shape)
+        return SYSTEM.simulator(slow_key, y, duration, params) + fast
+
+    assert refitted(well, with_fast_mode)[0] == "t0"
+
+
+BOWL = aj.SDE(lambda y, params: -4 * y, 1.0, dt=0.005)
+DISC = np.random.default_rng(0).uniform(-1.4, 1.4, (4000, 2))
+DISC = DISC[np.linalg.norm(DISC, axis=1) < 1.4]
+
+
+def test_dim_too_small():
+    atlas = aj.learn(BOWL, DISC, key=KEY, delta=0.25, t0=0.04, dim=1, method="paper")
+    assert problems(atlas, BOWL)[0] == "dim"
+
+
+def test_a_hole_in_the_net():
+    points = DISC[np.linalg.norm(DISC - [0.3, 0], axis=1) > 0.4]
+    atlas = aj.learn(BOWL, points, key=KEY, delta=0.2, t0=0.03, dim=2, method="paper")
+    found = problems(atlas, BOWL)
+    assert found[0] == "holes" and "dim" not in found
+
+
+def test_transition_times_of_the_papers_example():
+    labels = np.array([0, 1, 1, 0, 0, 1, 0, 2, 0, 3, 3, 0, 1]) - 1
+    times = transition_times(np.stack([labels, labels]), 3, 1.0)
+    nan = np.nan
+    np.testing.assert_array_equal(times.mean, [[nan, 6, nan], [nan, nan, 2], [3, nan, nan]])
+    assert times.count.sum() == 6
+
+
+def test_comparisons_tell_a_good_model_from_a_bad_one(well):
+    def compare(params):
+        options = {"key": KEY, "params": params}
+        laws = aj.compare_laws(well, SYSTEM.simulator, [0.0, 0.5], duration=1.3, **options)
+        starts = np.linspace(0, 1, 200)
+        times = aj.compare_transition_times(
+            well, SYSTEM.simulator, starts, SYSTEM.regions, duration=40.0, **options
+        )
+        return laws, times.atlas.mean[0, 1] / times.direct.mean[0, 1]
+
+    laws, ratio = compare(SYSTEM.params)
+    np.testing.assert_allclose(laws.times, 0.01 * 2 ** np.arange(8))
+    assert laws.l1.max() < 0.1 and laws.noise.max() < 0.05
+    assert ratio == pytest.approx(1, abs=0.1)
+    laws, ratio = compare(SYSTEM.params | {"tilt": -1.0})
+    assert laws.l1[:, -1].min() > 0.25 and ratio > 1.4
