@@ -138,6 +138,7 @@ def laws(comparison: LawComparison, *, label: str = "atlas", ax: "Axes | None" =
     ax.plot(times, comparison.noise.mean(0), ":", color=colour, label="sampling noise")
     ax.set(xscale="log", xlabel="time", ylabel="L1 distance from the simulator")
     ax.update_datalim([(times[0], 0)])
+    ax.autoscale_view()
     ax.legend()
     return ax
 

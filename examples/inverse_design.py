@@ -18,14 +18,15 @@ def in_each_well(y):
 
 
 def loss(model, params, key):
-    shares = aj.stationary_mean(model, in_each_well, key=key, effort=0.25).value
+    shares = aj.stationary_mean(model, in_each_well, key=key).value
     return jnp.sum((shares - TARGET) ** 2)
 
 
-atlas = system.learn(key=learn_key, n_bursts=2000)
+atlas = system.learn(key=learn_key, n_bursts=4000)
 start = {"depths": jnp.zeros(3)}  # the other parameters keep their defaults
+optimizer = optax.sgd(optax.linear_schedule(1.0, 0.2, 8))  # small last steps average the noise
 result = aj.optimize(
-    atlas, system.simulator, start, loss, key=fit_key, optimizer=optax.sgd(0.9), n_steps=8
+    atlas, system.simulator, start, loss, key=fit_key, optimizer=optimizer, n_steps=8
 )
 print("Losses:", result.losses.round(5))
 print("Depths:", result.params["depths"])

@@ -1,3 +1,12 @@
+import os
+from importlib.metadata import version
+
+# The tests spend most of their time compiling, which this halves. Later releases have no such
+# flag. Setting XLA_FLAGS, even to nothing, runs them with the compiler's own settings.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+
 import jax
 import pytest
 

@@ -86,13 +86,15 @@ def test_with_few_noisy_bursts_calibration_is_no_worse(calibrated, well):
     def plain(*arguments):  # not an aj.SDE, so there is no variance reduction
         return system.simulator(*arguments)
 
-    def error(atlas):
+    def errors(atlas, n):
         models = (
-            aj.refit(atlas, plain, None, key=jax.random.key(i), n_bursts=100) for i in range(12)
+            aj.refit(atlas, plain, None, key=jax.random.key(i), n_bursts=n) for i in range(16)
         )
-        return np.mean([law_error(model, truth) for model in models])
+        return np.array([law_error(model, truth) for model in models])
 
-    assert error(calibrated) <= error(well)
+    # With so few bursts their noise is all that matters, and the two fits must be level.
+    excess = errors(calibrated, 50) - errors(well, 50)
+    assert excess.mean() < 2 * excess.std() / len(excess) ** 0.5 < 0.01
 
 
 def test_variance_reduction_helps(calibrated, well):

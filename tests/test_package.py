@@ -14,7 +14,7 @@ def python(*arguments, folder, **environment):
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=folder,
-        env=os.environ | environment,
+        env=os.environ | {"XLA_FLAGS": ""} | environment,
         capture_output=True,
         text=True,
     )

@@ -51,10 +51,13 @@ def random_model(dim, n_slots, dtype, padding=0):
     return tables, (Charts(neighbours, centres, matrix, offset), drift, diffusion)
 
 
-@jax.jit
 def tuned_step(arrays, x, chart, eta):
     x, chart = Stepper.of(*arrays, DELTA, DT)(split(x), chart, eta.T)
     return join(x), chart
+
+
+# A miscompilation would matter most here, so this undoes the setting in conftest.py.
+AS_USERS_COMPILE = {"xla_cpu_use_fusion_emitters": True} if jax.__version__[:5] == "0.10." else {}
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-6), ("float64", 1e-14)])
@@ -63,13 +66,14 @@ def test_tuned_step_is_the_papers(dim, n_slots, dtype, tolerance):
     rng = np.random.default_rng(0)
     x, chart = np.zeros((101, dim), dtype), rng.integers(80, size=101, dtype=np.int32)
     switches = walls = 0
+    step = jax.jit(tuned_step, compiler_options=AS_USERS_COMPILE)
     with jax.enable_x64(dtype == "float64"):
         tables, arrays = random_model(dim, n_slots, dtype)
         for _ in range(12):
             eta = rng.normal(size=x.shape).astype(dtype)
             expected = [paper_step(tables, *row) for row in zip(x, chart, eta, strict=True)]
             before = chart
-            x, chart = map(np.asarray, tuned_step(arrays, x, chart, eta))
+            x, chart = map(np.asarray, step(arrays, x, chart, eta))
             assert chart.tolist() == [i for _, i in expected]
             np.testing.assert_allclose(x, [y for y, _ in expected], atol=tolerance, rtol=0)
             switches += np.sum(chart != before)
@@ -88,10 +92,10 @@ def test_padding_changes_no_value_and_no_gradient():
         charts, drift, diffusion = random_model(2, 5, "float32", padding)[1]
 
         def total(x, drift):
-            return tuned_step((charts, drift, diffusion), x, chart, eta)[0].sum()
+            return jax.jit(tuned_step)((charts, drift, diffusion), x, chart, eta)[0].sum()
 
         gradients = jax.grad(total, (0, 1))(x, 0 * drift)
-        return *tuned_step((charts, drift, diffusion), x, chart, eta), *gradients
+        return *jax.jit(tuned_step)((charts, drift, diffusion), x, chart, eta), *gradients
 
     for tight, loose in zip(results(0), results(40), strict=True):
         assert np.isfinite(loose).all()

@@ -9,6 +9,7 @@ Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3" (20
 
 import math
 from functools import partial
+from itertools import count, islice
 
 import jax
 import jax.numpy as jnp
@@ -80,11 +81,9 @@ def even_normal(
     Half are a lattice with a random shift for each path, and the rest are their mirror images.
     Means over them have no bias, and far less noise than means over independent draws.
     """
-    # The first axis is stratified. The others advance by powers of a generalised golden ratio.
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / max(n, 2))
-    strides = np.array([1 / draws, *(ratio**-i for i in range(1, n))])
+    # The first axis is stratified. The others advance by the golden ratio and by roots of primes.
+    primes = (p for p in count(2) if p != 5 and all(p % q for q in range(2, math.isqrt(p) + 1)))
+    strides = np.array([1 / draws, (5**0.5 - 1) / 2, *(p**0.5 for p in islice(primes, n))][:n])
     node, mirrored = np.divmod(np.arange(draws), 2)
     spread = (1,) * path.ndim
     lattice = (np.outer(strides, node) % 1 * 2**32).astype(np.uint32).reshape(n, draws, *spread)

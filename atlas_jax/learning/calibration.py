@@ -33,7 +33,7 @@ _GAIN = 0.7
 
 #: Calibration undoes a smoothing, so it amplifies noise. Each round therefore shrinks a chart's
 #: correction, by this many times the variance of its bursts' mean over that of a single burst.
-_SHRINK = 15.0
+_SHRINK = 50.0
 
 
 class Motion(NamedTuple):
@@ -114,7 +114,7 @@ def _model_growth(
     n_steps, fraction = whole_steps(atlas.t0, atlas.dt)
     lengths = jnp.array([1.0] * n_steps + [fraction] * (fraction > 0), dtype)
     # Their noise must be small beside that of the real bursts.
-    n_pairs = min(max(2**18 // atlas.n_charts, 256), 8192, 16 * atlas.recipe.n_bursts)
+    n_pairs = min(max(2**18 // atlas.n_charts, 256), max(atlas.recipe.n_bursts // 4, 128), 4096)
 
     def one(home: Array, motion: Motion, start: Motion, rotations: Array) -> tuple[Array, Array]:
         nearby = overlaps.overlapping[home]
@@ -138,16 +138,15 @@ def _model_growth(
                 twin_log_ratio,
             ), None
 
-        path = home * n_pairs + jnp.arange(n_pairs)
-        draws = noise.normal(seed, round_, path, (len(lengths) + 1) * dim, dtype)
-        draws = (jnp.array([[[1], [-1]]], dtype) * draws[:, None]).reshape(-1, dim, 2 * n_pairs)
+        draws = noise.even_normal(seed, round_, home, (len(lengths) + 1) * dim, 2 * n_pairs, dtype)
+        draws = draws.reshape(-1, dim, 2 * n_pairs)  # the first steps get the most even ones
         zero = jnp.zeros(2 * n_pairs, dtype)
         x = [
-            delta * (start.mean[i] + sum(start.spread[i, j] * draws[0, j] for j in range(dim)))
+            delta * (start.mean[i] + sum(start.spread[i, j] * draws[-1, j] for j in range(dim)))
             for i in range(dim)
         ]
         first = x, jnp.full(2 * n_pairs, home), x, zero, zero
-        x, chart, twin, *log_ratios = lax.scan(advance, first, (draws[1:], lengths))[0]
+        x, chart, twin, *log_ratios = lax.scan(advance, first, (draws[:-1], lengths))[0]
 
         slot = rows(slot_of, chart)
         terms = split(monomials(join(x) / delta, overlaps.degree))
