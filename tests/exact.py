@@ -4,6 +4,8 @@ An Euler scheme is a Markov chain with a Gaussian kernel. Here that kernel is pu
 solved by linear algebra in float64, so these are the simulator's own values, step bias included.
 """
 
+import functools
+
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import eigs, spsolve
@@ -31,9 +33,13 @@ class GridChain:
             kernel = sparse.csr_array(factor)
         return cls(points, kernel, dt)
 
-    def stationary(self):
+    @functools.cached_property
+    def _stationary(self):
         vector = eigs(self.generator.T, k=1, sigma=-1e-13)[1][:, 0].real
         return vector / vector.sum()
+
+    def stationary(self):
+        return self._stationary
 
     def mean(self, observable):
         return self.stationary() @ observable(self.points)

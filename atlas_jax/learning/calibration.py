@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -34,6 +35,9 @@ _GAIN = 0.7
 #: Calibration undoes a smoothing, so it amplifies noise. Each round therefore shrinks a chart's
 #: correction, by this many times the variance of its bursts' mean over that of a single burst.
 _SHRINK = 50.0
+
+#: Of each coordinate over one cell of a close packing, in one, two, and three or more dimensions.
+_CELL_VARIANCE = (1 / 12, 5 / 72, 1 / 16)
 
 
 class Motion(NamedTuple):
@@ -114,7 +118,7 @@ def _model_growth(
     n_steps, fraction = whole_steps(atlas.t0, atlas.dt)
     lengths = jnp.array([1.0] * n_steps + [fraction] * (fraction > 0), dtype)
     # Their noise must be small beside that of the real bursts.
-    n_pairs = min(max(2**18 // atlas.n_charts, 256), max(atlas.recipe.n_bursts // 4, 128), 4096)
+    n_pairs = min(max(2**19 // atlas.n_charts, 256), max(atlas.recipe.n_bursts // 8, 128), 4096)
 
     def one(home: Array, motion: Motion, start: Motion, rotations: Array) -> tuple[Array, Array]:
         nearby = overlaps.overlapping[home]
@@ -122,14 +126,16 @@ def _model_growth(
         slot_of = slot_of.at[nearby].set(jnp.arange(len(nearby), dtype=jnp.int32))
         turn = [split(rotations[:, i]) for i in range(dim)]
 
-        def advance(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
-            (x, chart, twin, log_ratio, twin_log_ratio), (draw, length) = carry, row
-            x, chart = stepper.switch(x, chart, stepper.choose(lax.stop_gradient(x), chart))
+        def advance(carry: tuple, row: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+            (x, chart, twin, log_ratio, twin_log_ratio), (draw, length, blur) = carry, row
+            seen = [a + blur * u for a, u in zip(lax.stop_gradient(x), jitter, strict=True)]
+            x, chart = stepper.switch(x, chart, stepper.choose(seen, chart))
             xi = jnp.stack(multiply(turn, jnp.maximum(rows(slot_of, chart), 0), list(draw)))
             log_ratio += likelihood.log_ratio(chart, xi, x, length)
             twin_log_ratio += likelihood.log_ratio(home, draw, twin, length)
             x, twin = lax.stop_gradient((x, twin))
-            x = stepper.confine(stepper.move(x, chart, xi, length))
+            x = stepper.move(x, chart, xi, length)
+            x = [jnp.where(blur > 0, a, b) for a, b in zip(x, stepper.confine(x), strict=True)]
             return (
                 x,
                 chart,
@@ -138,15 +144,21 @@ def _model_growth(
                 twin_log_ratio,
             ), None
 
-        draws = noise.even_normal(seed, round_, home, (len(lengths) + 1) * dim, 2 * n_pairs, dtype)
-        draws = draws.reshape(-1, dim, 2 * n_pairs)  # the first steps get the most even ones
+        draws = noise.even_normal(seed, round_, home, (len(lengths) + 2) * dim, 2 * n_pairs, dtype)
+        draws = draws.reshape(-1, dim, 2 * n_pairs)  # the first ones are the most even
+        # A long path meets a chart's coefficients all over its cell, but a young burst only at the
+        # centre. So until a burst is as wide as a cell, it picks its chart with a blur.
+        ages = (atlas.recipe.relax + atlas.dt * np.arange(len(lengths))) / atlas.t0
+        widths = ages.astype(dtype) * jnp.sum(lax.stop_gradient(motion.spread) ** 2) / dim
+        lacking = jnp.maximum(_CELL_VARIANCE[min(dim, 3) - 1] - widths, 0)
+        jitter, blurs = draws[0], delta * jnp.sqrt(lacking)
         zero = jnp.zeros(2 * n_pairs, dtype)
         x = [
             delta * (start.mean[i] + sum(start.spread[i, j] * draws[-1, j] for j in range(dim)))
             for i in range(dim)
         ]
         first = x, jnp.full(2 * n_pairs, home), x, zero, zero
-        x, chart, twin, *log_ratios = lax.scan(advance, first, (draws[:-1], lengths))[0]
+        x, chart, twin, *log_ratios = lax.scan(advance, first, (draws[1:-1], lengths, blurs))[0]
 
         slot = rows(slot_of, chart)
         terms = split(monomials(join(x) / delta, overlaps.degree))

@@ -51,9 +51,9 @@ class Chain:
         self.n_exits = self.n_slots + len(regions)
 
         # The points kept in each chart, and the steps drawn from each point.
-        points = min(max(2**16 // self.n_charts, 128), 1024)
+        points = min(max(2**17 // self.n_charts, 128), 1024)
         self.n_points = GROUPS * max(2, round(points * math.sqrt(effort) / GROUPS))
-        self.n_draws = 2 * max(1, round(32 * math.sqrt(effort)))
+        self.n_draws = 2 * max(1, round((16 + points / 64) * math.sqrt(effort)))
         # Iterations converge in a few times the steps that it takes to cross a chart.
         spread = jnp.mean(jnp.sum((fixed.diffusion * (atlas.dt**0.5 / atlas.delta)) ** 2, (1, 2)))
         self.n_rounds = jnp.clip(2.5 * self.dim / spread, 12, 200).astype(jnp.int32)

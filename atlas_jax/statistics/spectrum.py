@@ -39,7 +39,8 @@ def timescales(
         raise ValueError(
             f"n={n}, but {atlas.n_charts} charts resolve at most {atlas.n_charts - 1} timescales."
         )
-    transfer, converged = _transfer(atlas, key, checks.positive("effort", effort))
+    # There is no standard error to warn of noise here, so the samples are doubled.
+    transfer, converged = _transfer(atlas, key, 2 * checks.positive("effort", effort))
     warn_unless(converged, "timescales")
     dt, dtype = atlas.dt, atlas.drift.dtype
 
