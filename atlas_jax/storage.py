@@ -122,7 +122,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
             raise ValueError(f"Cannot load {path}: it is damaged, as {error} is missing.") from None
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise ValueError(f"Cannot load {path}: it is cut short or damaged ({error}).") from None
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, IndexError) as error:
             raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
     if atlas.drift.dtype != arrays["drift"].dtype:
         checks.warn(f"{path} holds float64, which was rounded to float32: jax_enable_x64 is off.")

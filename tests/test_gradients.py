@@ -65,7 +65,10 @@ def test_passage_time_in_both_modes_from_a_charts_exact_centre(well):
     def time(theta):
         return aj.mean_passage_time(bent(well, theta), start, right, key=KEY).value
 
-    reverse, forward = (jax.jit(mode(time))(jnp.zeros(2)) for mode in (jax.jacrev, jax.jacfwd))
+    modes = [jax.jit(mode(time)) for mode in (jax.jacrev, jax.jacfwd)]
+    reverse, forward = (mode(jnp.zeros(2)) for mode in modes)
+    # Pushed away so hard that no sample arrives, the estimate fails, and so must its slopes.
+    assert all(np.isnan(mode(jnp.array([150.0, 0.0]))).all() for mode in modes)
     np.testing.assert_allclose(reverse, forward, rtol=2e-3)
     np.testing.assert_allclose(
         reverse, exact_jacobian(well, lambda c: c.passage_time([0.0], right)), rtol=0.02
@@ -132,7 +135,7 @@ def test_ordinary_paths_refuse_to_be_differentiated(well):
 
 def test_the_smooth_form_feels_the_restoring_force(calibrated):
     """At time 1/2, paths of the ordinary form would give -1/2 for the tilt."""
-    start = calibrated.encode(np.zeros((40_000, 1)))
+    start = calibrated.encode(np.zeros((20_000, 1)))
 
     def mean(theta):
         model = bent(calibrated, theta).smooth()

@@ -45,3 +45,25 @@ def test_the_prinz_example(tmp_path):
     output = python(ROOT / "examples/prinz.py", folder=tmp_path, MPLBACKEND="agg")
     assert float(re.search(r"stationary law: ([\d.]+)", output).group(1)) < 0.08
     assert (tmp_path / "prinz.png").exists()
+
+
+LAYERS = [
+    ["_common"],
+    ["metrics", "simulators"],
+    ["geometry"],
+    ["model"],
+    ["paths"],
+    ["learning"],
+    ["statistics"],
+    ["optimization", "validation", "plot", "storage"],
+    ["systems"],
+    ["__init__"],
+]
+
+
+def test_imports_go_one_way():
+    level = {part: i for i, parts in enumerate(LAYERS) for part in parts}
+    for path in (ROOT / "atlas_jax").rglob("*.py"):
+        own = path.relative_to(ROOT / "atlas_jax").parts[0].removesuffix(".py")
+        for part in re.findall(r"^\s*from atlas_jax(?:\.| import )(\w+)", path.read_text(), re.M):
+            assert level[part] <= level[own], f"{path} imports {part}"

@@ -49,6 +49,19 @@ def test_every_estimator_gives_the_exact_slope(well, simulator, gradient):
     np.testing.assert_allclose(jax.jit(jax.jacrev(found))(10.0), slope, rtol=0.04)
 
 
+def test_differences_find_their_step_for_a_parameter_of_any_size(well):
+    def simulator(key, y, duration, params):
+        shift = jnp.sin(params[0] - 1000) + jnp.sin(params[1]) + jnp.sin(1e6 * params[2])
+        return y + 0.1 * shift + 0.1 * jax.random.normal(key, y.shape)
+
+    def mean(params):
+        model = aj.refit(well, simulator, params, key=KEY, n_bursts=100, gradient="differences")
+        return moments(model)[0].mean()
+
+    found = jax.jit(jax.grad(mean))(jnp.array([1000.0, 1e-7, 0.0]))
+    np.testing.assert_allclose(found, [0.1, 0.1, 1e5], rtol=0.02)
+
+
 def test_jit_vmap_and_plain_calls_agree(well):
     def tables(rate):
         return moments(aj.refit(well, relax, {"rate": rate}, key=KEY))

@@ -1,9 +1,11 @@
-"""Guards that turn a derivative that would be wrong into an error."""
+"""Guards that turn a derivative that would be wrong into an error or a NaN."""
 
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool
 
 T = TypeVar("T")
 
@@ -40,3 +42,16 @@ def first_order_only(tree: T, name: str) -> T:
         return forbid_derivative(primals[0], f"{name} has first derivatives only."), tangents[0]
 
     return identity(tree)
+
+
+@jax.custom_jvp
+def spoil_derivative_unless(valid: Bool[Array, ""], value: Array) -> Array:
+    """`value`, whose derivative is NaN unless `valid`."""
+    return value
+
+
+@spoil_derivative_unless.defjvp
+def _spoil(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    valid, value = primals
+    factor = jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    return spoil_derivative_unless(valid, value), tangents[1] * factor

@@ -22,9 +22,11 @@ _ELEMENTS = 2**25
 
 
 class Overlaps(eqx.Module):
-    """Attributes:
-    overlapping: The charts within reach, nearest first, padded with the chart itself.
-    overlap_maps: Coefficients of the monomials of their coordinates, all in units of delta.
+    """For each chart, the others within reach of its bursts.
+
+    Attributes:
+        overlapping: Those charts, nearest first, padded with the chart itself.
+        overlap_maps: Coefficients of the monomials of their coordinates, all in units of delta.
     """
 
     overlapping: Int[Array, "charts overlaps"]

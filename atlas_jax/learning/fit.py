@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum
-from atlas_jax.learning.calibration import Motion, calibrate, with_motion
+from atlas_jax.learning.calibration import calibrate
+from atlas_jax.learning.model_bursts import Motion, with_motion
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Moments
 

@@ -24,9 +24,12 @@ Pilot = Float[Array, "charts bursts moments"]
 #: A parameter is changed by this share of itself, in both directions.
 _RELATIVE_STEP = 0.05
 
-#: Changes of the moments, in units of delta: what rounding would spoil, what is worth aiming at
-#: for a parameter that is zero and so has no scale, and what is no longer linear.
-_TOO_SMALL, _AIM, _TOO_LARGE = 3e-4, 5e-3, 0.2
+#: Changes of the moments, in units of delta: what is worth aiming at for a parameter that is zero
+#: and so has no scale, and what is no longer linear.
+_AIM, _TOO_LARGE = 5e-3, 0.3
+
+#: A change of fewer rounding errors than this is too small to divide by.
+_ROUNDINGS = 2500
 
 #: Path derivatives are refused if they miss the differences by this share, beyond noise.
 _TOLERANCE = 0.15
@@ -90,19 +93,21 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
 def _step(pilot: Callable[[Array], Pilot], theta: Array, direction: Array) -> Float[Array, ""]:
     """How far to move `theta` along `direction`, whatever its unit."""
     size = jnp.sqrt(jnp.sum((theta * direction) ** 2)) / jnp.sum(direction**2)
-    base = pilot(theta).mean(1)
+    base = pilot(theta)
+    too_small = jnp.where(size > 0, _ROUNDINGS * jnp.finfo(base.dtype).eps, _AIM)
 
     def unsettled(carry: tuple) -> Array:
-        return (carry[2] != 1) & (carry[0] < 24)
+        return (carry[2] != 1) & (carry[0] < jnp.where(size > 0, 12, 24))
 
     def adjust(carry: tuple) -> tuple:
         i, step, previous = carry
-        effect = abs(pilot(theta + step * direction).mean(1) - base).max()
-        grow = effect < jnp.where(size > 0, _TOO_SMALL, _AIM)
-        shrink = ~(effect <= _TOO_LARGE) & ((size == 0) | (previous > 1))
-        factor = jnp.where(shrink, 0.25, jnp.where(grow & (previous != 0.25), 4.0, 1.0)).astype(
-            step.dtype
-        )
+        change = pilot(theta + step * direction) - base
+        effect = abs(change.mean(1))
+        # Chaos makes any step look large, so only what stands out of the noise counts as that.
+        clear = effect - 4 * change.std(1) / change.shape[1] ** 0.5
+        shrink = ~(jnp.median(clear.max(1)) <= _TOO_LARGE)
+        grow = (effect.max() < too_small) & (previous != 0.25)
+        factor = jnp.where(shrink, 0.25, jnp.where(grow, 4.0, 1.0)).astype(step.dtype)
         return i + 1, step * factor, factor
 
     first = _RELATIVE_STEP * jnp.where(size > 0, size, 1)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from atlas_jax._common import checks
+from atlas_jax._common.derivatives import spoil_derivative_unless
 from atlas_jax.model.atlas import Atlas, as_state, for_running
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
@@ -19,7 +20,7 @@ class Estimate(eqx.Module):
     """A statistic of an atlas.
 
     Attributes:
-        value: The estimate. It is differentiable.
+        value: The estimate. It is differentiable, with NaN slopes if it has not converged.
         stderr: The standard error from sampling the atlas, shaped like `value`. It leaves out the
             atlas's own error. It is infinite if the estimate has not converged.
         converged: Whether the estimate can be trusted. Outside `jit`, False comes with a warning.
@@ -37,6 +38,7 @@ class Estimate(eqx.Module):
 
 def estimate(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estimate:
     stderr = jax.tree.map(lambda e: jnp.where(converged, e, jnp.inf), lax.stop_gradient(stderr))
+    value = jax.tree.map(lambda a: spoil_derivative_unless(converged, a), value)
     return Estimate(value, stderr, converged)
 
 

@@ -12,8 +12,8 @@ from atlas_jax._common import checks
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.learning.bursts import Source, end_points
-from atlas_jax.learning.calibration import with_motion
 from atlas_jax.learning.fit import burst_motion
+from atlas_jax.learning.model_bursts import with_motion
 from atlas_jax.learning.moments import refuse_lost_ends
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
