@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench accuracy
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,12 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/step.py
+	$(BIN)/python benchmarks/gradients.py cost race
+
+# The long checks against exact values.
+accuracy: $(VENV)/.dev
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/gradients.py wells swirl
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

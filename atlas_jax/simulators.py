@@ -79,6 +79,7 @@ class SDE(eqx.Module):
         # Paths lie along the last axis, so that the CPU's vector lanes run across them.
         y = jnp.moveaxis(as_float(starts), 0, -1)
         n_noises = self._sigma(y[..., 0], params).shape[-1]
+        isotropic = self._diffusion(y[..., 0], params).ndim == 0
         n_steps, fraction = whole_steps(duration, self.dt)
 
         def draw(step: ArrayLike) -> Float[Array, "noises n"]:
@@ -87,7 +88,11 @@ class SDE(eqx.Module):
         def advance(step: ArrayLike, carry: tuple, dt: float = self.dt) -> tuple:
             def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
                 end, sigma = self._euler(y, xi, dt, params)
-                return _hold(end, sigma, xi) if likelihood else (end, xi, jnp.zeros((), y.dtype))
+                if not likelihood:
+                    return end, xi, jnp.zeros((), y.dtype)
+                end, xi, change = _hold(end, sigma, xi)
+                # Noise that reaches every entry leaves nothing to carry, which saves much work.
+                return lax.stop_gradient(end) if isotropic else end, xi, change
 
             y, brownian, log_ratio, xi = carry
             y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
@@ -124,10 +129,13 @@ class SDE(eqx.Module):
         sigma = math.sqrt(dt) * self._sigma(y, params)
         return y + (dt * drift.reshape(y.shape) + _apply(sigma, xi).reshape(y.shape)), sigma
 
+    def _diffusion(self, y: Array, params: PyTree) -> Array:
+        given = self.diffusion(y, params) if callable(self.diffusion) else self.diffusion
+        return jnp.asarray(given, y.dtype)
+
     def _sigma(self, y: Array, params: PyTree) -> Array:
         """The diffusion as a flat diagonal or as a matrix."""
-        given = self.diffusion(y, params) if callable(self.diffusion) else self.diffusion
-        sigma = jnp.asarray(given, y.dtype)
+        sigma = self._diffusion(y, params)
         if sigma.ndim == 0 or sigma.shape == y.shape:
             return jnp.broadcast_to(sigma, y.shape).ravel()
         if sigma.ndim == 2 and sigma.shape[0] == y.size:

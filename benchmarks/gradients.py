@@ -84,18 +84,22 @@ def swirl():
 
 
 def cost():
-    system = aj.systems.double_well()
-    atlas = system.learn(key=KEY)
+    system, rough = aj.systems.double_well(), aj.systems.double_well(rough=True)
+    smooth = system.learn(key=KEY)
     network = eqx.nn.MLP(1, 1, width_size=30, depth=2, activation=jnp.tanh, key=KEY)
     neural = aj.SDE(lambda y, net: system.simulator.drift(y, None) + net(y), 1.0, 0.005)
     print("Value and gradient over the value alone, refit included. The target is 4.")
-    for simulator, params in ((system.simulator, system.params), (neural, network)):
+    for name, atlas, simulator, params in (
+        ("smooth", smooth, system.simulator, system.params),
+        ("neural", smooth, neural, network),
+        ("rough", rough.learn(key=KEY), rough.simulator, rough.params),
+    ):
         mean = mean_of(atlas, simulator)
         value, both = eqx.filter_jit(mean), eqx.filter_jit(eqx.filter_value_and_grad(mean))
         times = best_of({f: lambda f=f, p=params: f(p, KEY) for f in (value, both)})
         n = sum(a.size for a in jax.tree.leaves(eqx.filter(params, eqx.is_array)))
         ratio = times[both] / times[value]
-        print(f"  {n:5} parameters: {ratio:.1f} ({times[value]:.2f} s for the value)", flush=True)
+        print(f"  {name:7}{n:5} parameters: {ratio:.1f} (the value takes {times[value]:.2f} s)")
 
 
 def race():

@@ -107,7 +107,8 @@ def chain_of(atlas, cells=40):
     """The exact chain of a flat one-dimensional atlas, on `cells` grid points for each delta.
 
     It uses the tables alone: in the original coordinate, a step is a Gaussian move with the
-    nearest centre's coefficients, pushed through the wall around that centre.
+    nearest centre's coefficients, pushed through the wall around that centre. So the next chart
+    but one must be a neighbour.
     """
     delta, dt, centres = atlas.delta, atlas.dt, np.asarray(atlas.net, float)[:, 0]
     sign = np.sign(np.asarray(atlas.embedding.frames.weights)[:, 0, 0])

@@ -106,16 +106,16 @@ def within(metric: Metric, centres: np.ndarray, radius: np.ndarray | float) -> l
 
 
 def neighbour_graph(
-    metric: Metric, centres: np.ndarray, delta: float
+    metric: Metric, centres: np.ndarray, delta: float, reach: float = 2.0
 ) -> list[Int[np.ndarray, " n"]]:
-    """For each chart: itself, then the charts within `2 delta`.
+    """For each chart: itself, then the charts within `reach` times `delta`, at most 2.5.
 
     A net on finitely many points can leave two adjacent centres slightly more than `2 delta`
     apart, which would cut a curve in two. So centres up to `2.5 delta` apart are linked as well
     if no neighbour of both lies between them.
     """
     candidates = within(metric, centres, 2.5 * delta)
-    radius = 2 * delta + _rounding(metric, centres, 2 * delta)
+    radius = reach * delta + _rounding(metric, centres, 2 * delta)
     close = [set(ball[length <= radius].tolist()) for ball, length in candidates]
     linked = [set(own) for own in close]
     for k, (ball, _) in enumerate(candidates):

@@ -105,7 +105,9 @@ def learn(
             f"delta={delta:g} gives a single chart, as all points lie within it of the first. "
             "Lower delta, or give points that cover the state space."
         )
-    graph = neighbour_graph(metric.base, features[net], delta)
+    # On a curve, the paper's 2 delta just misses the next chart but one, where a step can land.
+    reach = 2.5 if dim == 1 and method != "paper" else 2.0
+    graph = neighbour_graph(metric.base, features[net], delta, reach)
 
     landmark_key, burst_key = jax.random.split(key)
     centres = jnp.asarray(points[net])
