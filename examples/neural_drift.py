@@ -11,7 +11,7 @@ import atlas_jax as aj
 
 network_key, learn_key, train_key, plot_key = jax.random.split(jax.random.key(0), 4)
 x = np.linspace(-2.5, 2.5, 501)
-wanted = 0.7 * np.exp(-((x + 0.7) ** 2) / 0.18) + 0.3 * np.exp(-((x - 0.8) ** 2) / 0.18)
+wanted = 0.7 * np.exp(-((x + 0.7) ** 2) / 0.3) + 0.3 * np.exp(-((x - 0.8) ** 2) / 0.3)
 wanted /= np.trapezoid(wanted, x)
 
 
@@ -20,8 +20,8 @@ def soft_bins(y):
 
 
 target = wanted @ jax.vmap(soft_bins)(x) / wanted.sum()
-network = eqx.nn.MLP(1, 1, width_size=16, depth=1, activation=jnp.tanh, key=network_key)
-simulator = aj.SDE(lambda y, network: 3 * network(2 * y) - y**3, diffusion=1.0, dt=0.005)
+network = eqx.nn.MLP(1, 1, width_size=16, depth=1, activation=jnp.sin, key=network_key)
+simulator = aj.SDE(lambda y, network: 2 * network(4 * y) - 3 * y, diffusion=1.0, dt=0.005)
 atlas = aj.learn(
     simulator, x, key=learn_key, delta=0.15, t0=0.02, dim=1, params=network, n_bursts=500
 )
@@ -34,7 +34,7 @@ def loss(network, key):
     return jnp.sum((jnp.sqrt(shares) - jnp.sqrt(target)) ** 2)
 
 
-optimizer = optax.adam(optax.cosine_decay_schedule(0.04, 100))
+optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 100), b1=0.8)
 state = optimizer.init(eqx.filter(network, eqx.is_inexact_array))
 
 
