@@ -9,7 +9,7 @@ import numpy as np
 
 import atlas_jax as aj
 
-N_PATHS, DURATION, DIRECT_DURATION = 4096, 200.0, 0.5
+N_PATHS, DURATION, DIRECT_DURATION = 4096, 200.0, 0.25
 learn_key, path_key, direct_key = jax.random.split(jax.random.key(0), 3)
 system = aj.systems.three_wells(rough=True)
 wells = np.array([[0.0, 0.0], [1.5, 0.0], [0.8, 1.05]])
