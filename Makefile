@@ -8,7 +8,7 @@ demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,6 +21,7 @@ bench: $(VENV)/.dev
 
 # The long checks against exact values.
 accuracy: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -m long
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/gradients.py wells swirl
 

@@ -32,6 +32,7 @@ def test_double_well(rough, calibrated):
     assert time == pytest.approx(truth.passage_time([0.0], right), rel=0.05)
 
 
+@pytest.mark.long
 def test_three_wells():
     atlas, truth = aj.systems.three_wells().learn(key=KEY, n_bursts=40_000), exact.three_wells()
     np.testing.assert_allclose(aj.timescales(atlas, 2, key=KEY), truth.timescales(2), rtol=0.03)
@@ -52,6 +53,7 @@ def test_a_deep_double_well_is_weighed_by_its_dynamics():
     assert share.stderr < 0.005
 
 
+@pytest.mark.long
 def test_a_sphere_in_twelve_dimensions_known_by_distances_alone():
     """Brownian motion pushed along an axis has density exp(2 z), so E[z] = coth(2) - 1 / 2."""
     rng = np.random.default_rng(0)

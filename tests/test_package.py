@@ -7,6 +7,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -41,6 +43,7 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
     assert (tmp_path / "well.atlas").exists()
 
 
+@pytest.mark.long
 def test_the_prinz_example(tmp_path):
     output = python(ROOT / "examples/prinz.py", folder=tmp_path, MPLBACKEND="agg")
     assert float(re.search(r"stationary law: ([\d.]+)", output).group(1)) < 0.08

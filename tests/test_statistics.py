@@ -49,6 +49,7 @@ def test_stationary_mean_is_honest(well, chain):
     assert_honest(lambda key: aj.stationary_mean(well, observable, key=key), truth)
 
 
+@pytest.mark.long
 def test_mean_passage_time_is_honest(well, chain):
     y = chain.points[chain.nearest([0.0])]
     start = well.encode(y)

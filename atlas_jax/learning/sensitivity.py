@@ -24,9 +24,13 @@ Pilot = Float[Array, "charts bursts moments"]
 #: A parameter is changed by this share of itself, in both directions.
 _RELATIVE_STEP = 0.05
 
-#: Changes of the moments, in units of delta: what is worth aiming at for a parameter that is zero
-#: and so has no scale, and what is no longer linear.
-_AIM, _TOO_LARGE = 5e-3, 0.3
+#: The change of the moments, in units of delta, to aim at for a parameter that is zero and so has
+#: no scale.
+_AIM = 5e-3
+
+#: A step is too long if a part of it gives a slope that differs by `_BEND`, beyond noise. The part
+#: is irrational, so that the two cannot both span whole periods of an angle.
+_PART, _BEND = (3 - 5**0.5) / 2, 0.02
 
 #: A change of fewer rounding errors than this is too small to divide by.
 _ROUNDINGS = 2500
@@ -93,20 +97,20 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
 def _step(pilot: Callable[[Array], Pilot], theta: Array, direction: Array) -> Float[Array, ""]:
     """How far to move `theta` along `direction`, whatever its unit."""
     size = jnp.sqrt(jnp.sum((theta * direction) ** 2)) / jnp.sum(direction**2)
-    base = pilot(theta)
-    too_small = jnp.where(size > 0, _ROUNDINGS * jnp.finfo(base.dtype).eps, _AIM)
+    shares = jnp.array([1, -1, _PART, -_PART], theta.dtype)
 
     def unsettled(carry: tuple) -> Array:
         return (carry[2] != 1) & (carry[0] < jnp.where(size > 0, 12, 24))
 
     def adjust(carry: tuple) -> tuple:
         i, step, previous = carry
-        change = pilot(theta + step * direction) - base
-        effect = abs(change.mean(1))
-        # Chaos makes any step look large, so only what stands out of the noise counts as that.
-        clear = effect - 4 * change.std(1) / change.shape[1] ** 0.5
-        shrink = ~(jnp.median(clear.max(1)) <= _TOO_LARGE)
-        grow = (effect.max() < too_small) & (previous != 0.25)
+        sides = lax.map(lambda share: pilot(theta + share * step * direction), shares)
+        change, linear = (sides[0] - sides[1]) / 2, (sides[2] - sides[3]) / (2 * _PART)
+        rounding, gap = _ROUNDINGS * jnp.finfo(change.dtype).eps, change - linear
+        bend = abs(gap.mean(1)) - 4 * gap.std(1) / gap.shape[1] ** 0.5
+        effect = abs(change.mean(1)).max()
+        shrink = ~(bend.max() <= _BEND * effect + rounding / 3)
+        grow = (effect < jnp.where(size > 0, rounding, _AIM)) & (previous != 0.25)
         factor = jnp.where(shrink, 0.25, jnp.where(grow, 4.0, 1.0)).astype(step.dtype)
         return i + 1, step * factor, factor
 
