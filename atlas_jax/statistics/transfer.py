@@ -55,9 +55,7 @@ class Transfer(NamedTuple):
         mean = sums.gram[:, 0, 1:]
         covariance = sums.gram[:, 1:, 1:] - mean[:, :, None] * mean[:, None, :]
         # Features are of order one, and a chart that nothing reaches has no spread at all.
-        precision = jnp.linalg.inv(
-            covariance + 1e-5 * jnp.eye(mean.shape[1], dtype=mean.dtype)[None]
-        )
+        precision = _inverse(covariance + 1e-5 * jnp.eye(mean.shape[1], dtype=mean.dtype)[None])
         base = sums.flow[:, :, 0]
         centred = sums.flow[:, :, 1:] - mean[:, None, :, None] * base[:, :, None, :]
         return cls(mean, precision, base, einsum("kab,ksbf->ksaf", precision, centred), sums.source)
@@ -161,6 +159,23 @@ def _with_doubts(chain: Chain, variants: Transfer) -> Transfer:
     typical = _with_constant(variants.mean[_UNSEEN_EDGES])[chain.charts.neighbours]
     base = jnp.where(base[..., :1] > 0, base, 0.1 / (chain.n_points * chain.n_draws) * typical)
     return variants._replace(base=variants.base.at[_UNSEEN_EDGES, :, : chain.n_slots].set(base))
+
+
+def _inverse(matrix: Float[Array, "charts n n"]) -> Float[Array, "charts n n"]:
+    """Of small positive definite matrices, by Gauss-Jordan sweeps across the whole batch.
+
+    Large batches of LAPACK calls wait on XLA's own threads, which is best avoided on few cores.
+    """
+    n = matrix.shape[-1]
+    both = jnp.concatenate(
+        [matrix, jnp.zeros_like(matrix) + jnp.eye(n, dtype=matrix.dtype)[None]], 2
+    )
+    for i in range(n):
+        row = both[:, i : i + 1] / both[:, i : i + 1, i : i + 1]
+        both = jnp.where(
+            (np.arange(n) == i)[None, :, None], row, both - both[:, :, i : i + 1] * row
+        )
+    return both[:, :, n:]
 
 
 def _with_constant(shape: Shape) -> Float[Array, "charts features"]:
