@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test lint bench accuracy reproduce
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,10 @@ accuracy: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -m long
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/gradients.py wells swirl
+
+# The paper's experiments. For one of them, or a small size: make reproduce ARGS="string --quick"
+reproduce: $(VENV)/.plot
+	$(BIN)/python benchmarks/reproduce $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -2,13 +2,15 @@
 
 from atlas_jax import metrics, plot, systems
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
+from atlas_jax.learning.healing import heal
 from atlas_jax.learning.learn import learn
 from atlas_jax.learning.refit import refit
+from atlas_jax.learning.scales import choose_scales
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize
 from atlas_jax.paths import Paths, simulate
-from atlas_jax.simulators import SDE, HostSimulator
+from atlas_jax.simulators import SDE, HostSimulator, perturb_starts
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
 from atlas_jax.statistics.passage import committor, mean_passage_time
@@ -30,16 +32,19 @@ __all__ = [
     "Paths",
     "State",
     "burst_stderr",
+    "choose_scales",
     "committor",
     "compare_laws",
     "compare_transition_times",
     "expectation",
     "gradient",
+    "heal",
     "learn",
     "load",
     "mean_passage_time",
     "metrics",
     "optimize",
+    "perturb_starts",
     "plot",
     "refit",
     "sample_stationary",

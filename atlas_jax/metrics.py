@@ -6,6 +6,7 @@ metric is the length of a displacement vector, so its charts are linear maps.
 """
 
 import abc
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -23,6 +24,8 @@ from atlas_jax._common import checks
 __all__ = ["Custom", "Euclidean", "Features", "Hamming", "Metric", "Periodic"]
 
 A = TypeVar("A", Array, np.ndarray)
+
+_BITS = np.arange(32, dtype=np.uint32)[:, None]
 
 
 class Metric(eqx.Module):
@@ -111,15 +114,44 @@ class Periodic(FlatMetric):
 
 
 class Hamming(Metric):
-    """`scale` times the number of entries that differ."""
+    """`scale` times the number of entries that differ. It is fastest on states of dtype bool."""
 
     scale: float = eqx.field(static=True)
 
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = checks.positive("scale", scale)
 
+    def features(self, y: Array) -> Array:
+        """The entries in 32 rows, which for truth values become the bits of one."""
+        rows = jnp.pad(y.ravel(), (0, -y.size % (32 * _lanes(y.size // 32)))).reshape(32, -1)
+        return jnp.sum(rows.astype(jnp.uint32) << _BITS, 0, jnp.uint32) if y.dtype == bool else rows
+
+    @property
+    def base(self) -> Metric:
+        return _Mismatches(self.scale)
+
     def distance(self, a: Array, b: Array) -> Float[Array, ""]:
-        return self.scale * jnp.sum(a != b, dtype=jnp.int32).astype(float)
+        return self.base.distance(a, b)
+
+
+class _Mismatches(Metric):
+    scale: float = eqx.field(static=True)
+
+    def distance(self, a: Array, b: Array) -> Float[Array, ""]:
+        # The rows are added one by one. XLA would store every comparison before reducing them.
+        if a.ndim == b.ndim == 1:
+            a, b = (v.reshape(-1, _lanes(len(v))) for v in (a, b))
+            parts = [jax.lax.population_count(a ^ b)]
+            if len(a) <= 32:
+                parts = [jax.lax.population_count(u ^ v) for u, v in zip(a, b, strict=True)]
+        else:
+            a, b = (v if v.ndim == 2 else (v[None] >> _BITS) & 1 for v in (a, b))
+            parts = [(u != v).astype(jnp.uint8) for u, v in zip(a, b, strict=True)]
+        return self.scale * jnp.sum(functools.reduce(jnp.add, parts), dtype=jnp.int32).astype(float)
+
+
+def _lanes(n_words: int) -> int:
+    return 32 if n_words >= 32 else 1
 
 
 class Features(Metric):

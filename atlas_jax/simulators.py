@@ -1,7 +1,10 @@
 """Ways to get bursts: a JAX function, an `SDE`, or a `HostSimulator`."""
 
+import abc
+import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -34,7 +37,34 @@ class Bursts(NamedTuple):
     starts: Shaped[Array, "n *shape"] | None = None  # if they differ from the chart's centre
 
 
-class SDE(eqx.Module):
+class BatchSimulator(eqx.Module):
+    """A JAX simulator that runs many paths at once.
+
+    With the paths along the last axis a CPU's vector lanes run across them, which `vmap` over a
+    loop does not achieve.
+    """
+
+    def __call__(
+        self, key: PRNGKeyArray, y: ArrayLike, duration: float, params: PyTree = None
+    ) -> Shaped[Array, "*shape"]:
+        """The end of one path from `y`."""
+        duration = checks.positive("duration", duration, or_zero=True)
+        starts, index = jnp.asarray(y)[None], jnp.zeros(1, jnp.uint32)
+        return self.bursts(noise.seed_from(key), index, starts, duration, params).ends[0]
+
+    @abc.abstractmethod
+    def bursts(
+        self,
+        seed: noise.Seed,
+        index: Integer[Array, " n"],
+        starts: Shaped[Array, "n *shape"],
+        duration: float,
+        params: PyTree,
+    ) -> Bursts:
+        """Many paths. A path's noise depends on `seed` and its `index` alone."""
+
+
+class SDE(BatchSimulator):
     """`dy = drift(y, params) dt + diffusion dW`, solved by the Euler-Maruyama method.
 
     Args:
@@ -55,14 +85,6 @@ class SDE(eqx.Module):
         self.diffusion = diffusion if callable(diffusion) else jnp.asarray(diffusion)
         self.dt = checks.positive("dt", dt)
 
-    def __call__(
-        self, key: PRNGKeyArray, y: ArrayLike, duration: float, params: PyTree = None
-    ) -> Float[Array, "*shape"]:
-        """The end of one path from `y`."""
-        duration = checks.positive("duration", duration, or_zero=True)
-        starts, index = jnp.asarray(y)[None], jnp.zeros(1, jnp.uint32)
-        return self.bursts(noise.seed_from(key), index, starts, duration, params).ends[0]
-
     def bursts(
         self,
         seed: noise.Seed,
@@ -72,11 +94,7 @@ class SDE(eqx.Module):
         params: PyTree,
         likelihood: bool = False,
     ) -> Bursts:
-        """Many paths at once. A path's noise depends on `seed` and its `index` alone.
-
-        With `likelihood`, a derivative holds the paths still and changes their probability.
-        """
-        # Paths lie along the last axis, so that the CPU's vector lanes run across them.
+        """With `likelihood`, a derivative holds the paths still and changes their probability."""
         y = jnp.moveaxis(as_float(starts), 0, -1)
         n_noises = self._sigma(y[..., 0], params).shape[-1]
         isotropic = self._diffusion(y[..., 0], params).ndim == 0
@@ -213,4 +231,73 @@ def check_shape(ends: Any, shape: tuple[int, ...]) -> Any:
     return ends.reshape(shape)
 
 
-Simulator = Callable[[PRNGKeyArray, Array, float, PyTree], Any] | SDE | HostSimulator
+Simulator = Callable[[PRNGKeyArray, Array, float, PyTree], Any] | BatchSimulator | HostSimulator
+
+
+def run_paths(
+    simulator: Callable,
+    seed: noise.Seed,
+    index: Integer[Array, " n"],
+    starts: Shaped[Array, "n *shape"],
+    duration: float,
+    params: PyTree,
+) -> Bursts:
+    """`BatchSimulator.bursts` for any JAX simulator."""
+    if isinstance(simulator, BatchSimulator):
+        return simulator.bursts(seed, index, starts, duration, params)
+    key = noise.key_from(seed)
+
+    def one(i: Array, start: Array) -> Array:
+        end = simulator(jax.random.fold_in(key, i), start, duration, params)
+        return check_shape(jnp.asarray(end), start.shape)
+
+    try:
+        return Bursts(jax.vmap(one)(index, starts))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "JAX cannot trace simulator. Wrap NumPy or compiled code in aj.HostSimulator."
+        ) from error
+
+
+def perturb_starts(simulator: Simulator, scale: ArrayLike) -> Simulator:
+    """`simulator`, with Gaussian noise of size `scale` added to every start.
+
+    This is for deterministic chaos, whose bursts from one start would otherwise all be the same.
+    They take a while to part, so learn with a `relax` at least that long. `scale` is one number,
+    or an array shaped like a state, with zeros for the entries that must stay as they are.
+    """
+    size = np.asarray(scale, float)
+    if not (np.isfinite(size).all() and (size >= 0).all() and size.any()):
+        raise ValueError(f"scale must be finite, not negative and not all zero, but is {scale}.")
+    if isinstance(simulator, HostSimulator):
+        return dataclasses.replace(simulator, run=partial(_run_perturbed, simulator.run, size))
+    return _Perturbed(simulator, size)
+
+
+class _Perturbed(BatchSimulator):
+    simulator: Callable
+    size: np.ndarray
+
+    def bursts(
+        self, seed: noise.Seed, index: Array, starts: Array, duration: float, params: PyTree
+    ) -> Bursts:
+        kick_seed, seed = map(noise.seed_from, jax.random.split(noise.key_from(seed)))
+        starts = as_float(starts)
+        kick = noise.normal(kick_seed, 0, index, starts[0].size, starts.dtype).T
+        moved = _kicked(starts, self.size.astype(starts.dtype), kick.reshape(starts.shape))
+        return run_paths(self.simulator, seed, index, moved, duration, params)
+
+
+def _run_perturbed(
+    run: Callable, size: np.ndarray, seed: int, starts: np.ndarray, duration: float, params: PyTree
+) -> Any:
+    # The second word keeps this stream apart from one that `run` makes of the same seed.
+    kick = np.random.default_rng([seed, 1]).standard_normal(starts.shape)
+    moved = _kicked(starts, size, kick).astype(np.result_type(starts, np.float32))
+    return run(seed, moved, duration, params)
+
+
+def _kicked(starts: Any, size: Any, kick: Any) -> Any:
+    if size.shape not in ((), starts.shape[1:]):
+        raise ValueError(f"scale has shape {size.shape}, but a state has {starts.shape[1:]}.")
+    return starts + (size[None] if size.ndim else size) * kick

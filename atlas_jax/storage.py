@@ -38,6 +38,7 @@ _LAYOUT = {
     "centres": ("charts slots dim", "f"),
     "switch_matrix": ("charts slots dim dim", "f"),
     "switch_offset": ("charts slots dim", "f"),
+    "damping": ("charts dim dim", "f"),
     "landmarks": ("charts landmarks ...", "biuf"),
     "anchors": ("charts anchors", "i"),
     "weights": ("charts dim measured", "f"),
@@ -47,6 +48,7 @@ _LAYOUT = {
     "positions": ("charts dim candidates", "f"),
     "overlapping": ("charts overlaps", "i"),
     "overlap_maps": ("charts overlaps terms dim", "f"),
+    "overlap_noise": ("charts overlaps dim dim", "f"),
 }
 
 
@@ -64,6 +66,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         "format": FORMAT,
         "version": VERSION,
         "delta": atlas.delta,
+        "thickness": frames.thickness,
         "t0": atlas.t0,
         "dt": atlas.dt,
         "recipe": dataclasses.asdict(atlas.recipe),
@@ -83,7 +86,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         for part in parts
         if part
         for name, a in vars(part).items()
-        if name in _LAYOUT
+        if name in _LAYOUT and a is not None
     }
     try:
         _check(arrays)
@@ -198,7 +201,7 @@ def _assemble(
         return {
             f.name: jnp.asarray(arrays[f.name])
             for f in dataclasses.fields(cls)
-            if f.name in _LAYOUT
+            if f.name in _LAYOUT and (f.name in arrays or f.name != "damping")
         }
 
     metric = _restore(header["metric"])
@@ -211,7 +214,10 @@ def _assemble(
             f"it was learned with the metric {header['metric']}, but metric is {_describe(given)}"
         )
     delta, t0, dt = (checks.positive(name, header[name]) for name in ("delta", "t0", "dt"))
-    frames = Frames(metric=metric if given is None else given, delta=delta, **fields(Frames))
+    thickness = checks.positive("thickness", header["thickness"], or_zero=True)
+    metric = metric if given is None else given
+    frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
+    reasons = tuple((str(name), str(why)) for name, why in header["recipe"]["reasons"])
     decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
     calibrated = header["recipe"]["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
@@ -222,7 +228,7 @@ def _assemble(
         is_smooth=bool(header["smooth"]),
         t0=t0,
         dt=dt,
-        recipe=Recipe(**header["recipe"]),
+        recipe=Recipe(**header["recipe"] | {"reasons": reasons}),
         **fields(Atlas),
     )
 

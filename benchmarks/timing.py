@@ -1,11 +1,12 @@
 """What every benchmark needs: fair timing on a noisy machine, and a line that names it."""
 
-import os
 import platform
 import time
 from pathlib import Path
 
 import jax
+
+from atlas_jax._common.cores import usable_cores
 
 
 def machine():
@@ -14,7 +15,8 @@ def machine():
         info = Path("/proc/cpuinfo")
         lines = info.read_text().splitlines() if info.exists() else []
         models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-        name = f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores"
+        cores = usable_cores(jax.numpy.zeros(()))
+        name = f"{models[0] if models else platform.processor()}, cores: {cores}"
     return f"JAX {jax.__version__} on {name}"
 
 

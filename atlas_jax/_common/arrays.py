@@ -51,6 +51,6 @@ def map_over_charts(function: Callable[..., PyTree], *tables: PyTree, cost: int)
     return lax.map(one, (charts, *tables), batch_size=batch if batch > 4 else None)
 
 
-def paths_in_flight() -> int:
-    """A CPU wants its paths in the cache, and an accelerator wants to be full."""
-    return 4096 if jax.default_backend() == "cpu" else 2**18
+def paths_in_flight(entries: int = 1) -> int:
+    """A CPU wants its paths, of `entries` numbers each, in the cache. An accelerator wants many."""
+    return min(4096, max(128, 2**15 // entries)) if jax.default_backend() == "cpu" else 2**18

@@ -33,6 +33,10 @@ def seed_from(key: PRNGKeyArray) -> Seed:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
+def key_from(seed: Seed) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.fold_in(jax.random.key(0), seed[0]), seed[1])
+
+
 def threefry(
     key: tuple[ArrayLike, ArrayLike], counter: tuple[ArrayLike, ArrayLike]
 ) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:

@@ -1,30 +1,67 @@
 """From a net and its landmarks to all the geometry of an atlas."""
 
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, Shaped
 
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.charts import Charts, fit_charts
+from atlas_jax.geometry.damping import fit_damping
 from atlas_jax.geometry.decoders import Decoder, fit_decoder
+from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, fit_frames, locate
+from atlas_jax.geometry.overlaps import Overlaps, fit_overlaps
 from atlas_jax.metrics import Metric
+
+States = Shaped[np.ndarray, "charts landmarks *shape"]
+
+
+class Landmarks(NamedTuple):
+    """Each chart's centre, followed by states around it."""
+
+    states: States
+    later: States | None = None  # the same after t0, which shows what is fast or stiff
 
 
 def build_geometry(
     metric: Metric,
-    points: Shaped[np.ndarray, "n *shape"],
-    landmarks: Shaped[np.ndarray, "charts landmarks *shape"],
+    landmarks: Landmarks,
     graph: list[Int[np.ndarray, " n"]],
+    *,
     delta: float,
     dim: int,
+    thickness: float,
+    step_share: float,
+    points: Shaped[np.ndarray, "n *shape"],
     dtype: np.dtype,
+    calibrated: bool,
     progress: bool | None,
-) -> tuple[Charts, Frames, Decoder]:
-    stride = landmarks.shape[1]
+) -> tuple[Charts, Frames, Decoder, Overlaps | None]:
+    """`thickness` is as for `Frames`, and `step_share` is `dt / t0`."""
+    stride = landmarks.states.shape[1]
     patches = [(own[:, None] * stride + np.arange(stride)).ravel() for own in graph]
-    frames = fit_frames(metric, landmarks, patches, delta, dim, dtype)
+
+    def features(states: States) -> States:
+        found = features_of(metric, states.reshape(-1, *states.shape[2:]))
+        return found.reshape(len(graph), stride, *found.shape[1:])
+
+    # Landmarks are located many times over, so these frames hold their features.
+    later = None if landmarks.later is None else features(landmarks.later)
+    now, fast = features(landmarks.states), later if thickness else None
+    plain = fit_frames(metric.base, now, fast, patches, delta, dim, dtype)
+    plain = dataclasses.replace(plain, thickness=thickness)
     positions = [
-        locate(frames, k, patches[k]) for k in progress_bar(range(len(graph)), "charts", progress)
+        locate(plain, k, patches[k]) for k in progress_bar(range(len(graph)), "charts", progress)
     ]
-    charts = fit_charts(graph, [x.reshape(-1, stride, dim) for x in positions], dtype)
-    return charts, frames, fit_decoder(frames, patches, positions, points)
+    damping = None
+    if later is not None and calibrated and dim > 1:
+        moved = jnp.asarray(later)
+        ends = [locate(plain, k, patch, moved) / delta for k, patch in enumerate(patches)]
+        damping = fit_damping([x / delta for x in positions], ends, step_share)
+    charts = fit_charts(graph, [x.reshape(-1, stride, dim) for x in positions], damping, dtype)
+    overlaps = fit_overlaps(plain, graph, progress) if calibrated else None
+    frames = dataclasses.replace(plain, metric=metric, landmarks=jnp.asarray(landmarks.states))
+    return charts, frames, fit_decoder(frames, patches, positions, points), overlaps

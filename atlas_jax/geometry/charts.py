@@ -21,6 +21,7 @@ class Charts(eqx.Module):
         neighbours: The chart in each slot.
         centres: That chart's centre in this chart's coordinates (the paper's c_kj).
         switch_matrix, switch_offset: The map `matrix @ x + offset` into that chart (S_kj).
+        damping: A linear map that each step applies after switching into a chart, or None.
         rank, bandwidth: A numbering in which neighbours differ by at most `bandwidth`, which
             keeps linear solves on the graph sparse.
         parts: The first chart and the size of each connected part of the graph.
@@ -30,6 +31,7 @@ class Charts(eqx.Module):
     centres: Float[Array, "charts slots dim"]
     switch_matrix: Float[Array, "charts slots dim dim"]
     switch_offset: Float[Array, "charts slots dim"]
+    damping: Float[Array, "charts dim dim"] | None
     rank: Int[Array, " charts"]
     bandwidth: int = eqx.field(static=True)
     parts: tuple[tuple[int, int], ...] = eqx.field(static=True)
@@ -40,11 +42,13 @@ class Charts(eqx.Module):
         centres: ArrayLike,
         switch_matrix: ArrayLike,
         switch_offset: ArrayLike,
+        damping: ArrayLike | None = None,
     ) -> None:
         self.neighbours = jnp.asarray(neighbours, jnp.int32)
         self.centres = jnp.asarray(centres)
         self.switch_matrix = jnp.asarray(switch_matrix)
         self.switch_offset = jnp.asarray(switch_offset)
+        self.damping = None if damping is None else jnp.asarray(damping, self.centres.dtype)
 
         heads = np.asarray(neighbours)
         tails = np.indices(heads.shape)[0]
@@ -55,6 +59,10 @@ class Charts(eqx.Module):
         labels = connected_components(graph, directed=False)[1]
         _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
         self.parts = tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
+
+    def undamped(self) -> "Charts":
+        """These charts with switches that only change coordinates."""
+        return self if self.damping is None else eqx.tree_at(lambda c: c.damping, self, None)
 
     def describe_parts(self, centres: Array) -> str:
         """For a graph in several parts: what they are, and what to do."""
@@ -75,6 +83,7 @@ class Charts(eqx.Module):
 def fit_charts(
     graph: list[Int[np.ndarray, " n"]],
     patches: list[Float[np.ndarray, "n landmarks dim"]],
+    damping: Float[np.ndarray, "charts dim dim"] | None,
     dtype: np.dtype,
 ) -> Charts:
     """Fit each map by least squares on the landmarks of its two charts.
@@ -100,4 +109,4 @@ def fit_charts(
         centres[k, used] = patches[k][used, 0]
         matrix[k, used] = linear.swapaxes(1, 2)
         offset[k, used] = (mean_there - mean_here @ linear)[:, 0]
-    return Charts(neighbours, centres, matrix, offset)
+    return Charts(neighbours, centres, matrix, offset, damping)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Shaped
 from scipy.spatial.distance import cdist
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS
-from atlas_jax.metrics import Euclidean, Features, FlatMetric, Metric
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric
 
 _COLUMNS = 64
 
@@ -36,9 +36,9 @@ def _pairwise(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[Array, "a b
 
 
 def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[np.ndarray, "n ..."]:
-    if not isinstance(metric, Features):
+    if metric.base is metric:
         return points
-    size = tile_rows(points)
+    size = tile_rows(points) if len(points) > 1 else 1
     tiles = [
         _features(metric, padded(points[i : i + size], size)) for i in range(0, len(points), size)
     ]

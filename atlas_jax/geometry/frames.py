@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from atlas_jax._common.arrays import einsum
-from atlas_jax.geometry.distances import distances, features_of, padded, tile_rows
+from atlas_jax.geometry import spectra
+from atlas_jax.geometry.distances import distances, padded, tile_rows
 from atlas_jax.metrics import FlatMetric, Metric
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
@@ -29,6 +30,7 @@ class Frames(eqx.Module):
             flattened first two axes. A flat metric has none.
         weights: From the measurement to the coordinates.
         delta: The spacing of the net, which is the unit of the measurement.
+        thickness: How far fast variables take a state from the manifold, if the maps remove them.
     """
 
     metric: Metric
@@ -36,6 +38,7 @@ class Frames(eqx.Module):
     anchors: Int[Array, "charts anchors"]
     weights: Float[Array, "charts dim measured"]
     delta: float = eqx.field(static=True)
+    thickness: float = eqx.field(static=True, default=0.0)
 
     @property
     def centres(self) -> Shaped[Array, "charts *shape"]:
@@ -72,71 +75,70 @@ class Frames(eqx.Module):
 
 def fit_frames(
     metric: Metric,
-    landmarks: Shaped[np.ndarray, "charts landmarks *shape"],
+    features: Shaped[np.ndarray, "charts landmarks *shape"],
+    later: Shaped[np.ndarray, "charts landmarks *shape"] | None,
     patches: list[Int[np.ndarray, " n"]],
     delta: float,
     dim: int,
     dtype: np.dtype,
 ) -> Frames:
-    """Scale each chart's patch, the landmarks of all its neighbours (L_k), into `dim` axes."""
-    base, stride = metric.base, landmarks.shape[1]
-    features = features_of(metric, landmarks.reshape(-1, *landmarks.shape[2:]))
+    """Scale each chart's patch, the landmarks of all its neighbours (L_k), into `dim` axes.
+
+    Given the landmarks at a `later` time, the axes are the slow ones instead of the widest.
+    """
+    flat = features.reshape(-1, *features.shape[2:])
     # As the paper suggests, bursts are measured against a sample of the patch only.
-    n_anchors = 0 if isinstance(base, FlatMetric) else 16 * (dim + 1)
+    n_anchors = 0 if isinstance(metric, FlatMetric) else 16 * (dim + 1)
+
+    def measure(chart: int, chosen: np.ndarray, states: np.ndarray) -> np.ndarray:
+        if not isinstance(metric, FlatMetric):
+            return (distances(metric, states, flat[chosen]).astype(float) / delta) ** 2
+        change = metric.difference(features[chart, :1].astype(float), states.astype(float))
+        return change.reshape(len(states), -1) * (metric.scale / delta)
+
     anchors, weights = [], []
     for k, patch in enumerate(patches):
         chosen = patch[np.linspace(0, len(patch) - 1, n_anchors).round().astype(int)]
-        if isinstance(base, FlatMetric):
-            change = base.difference(
-                features[k * stride].astype(float), features[patch].astype(float)
-            )
-            spectrum, weight = _principal_axes(change.reshape(len(patch), -1), dim)
+        if isinstance(metric, FlatMetric):
+            variances, axes = spectra.principal_axes(measure(k, chosen, flat[patch]))
         else:
-            spectrum, weight = _scaling(
-                distances(base, features[chosen], features[chosen]) / delta, dim
-            )
-        if (rank := int(np.sum(spectrum > _RANK_TOLERANCE * spectrum[0]))) < dim:
+            variances, axes = spectra.scaling(measure(k, chosen, flat[chosen]) ** 0.5)
+        if (rank := int(np.sum(variances > _RANK_TOLERANCE * variances[0]))) < dim:
             raise ValueError(
                 f"dim={dim}, but the states around chart {k} span only {rank} "
                 "dimensions. Lower dim, or check that the noise reaches every direction."
             )
+        if later is not None:
+            axes = axes[: max(dim, min(spectra.n_sound(variances), len(patch) // 8))]
+            now, then = (measure(k, chosen, a[patch]) for a in (flat, later.reshape(flat.shape)))
+            axes = spectra.slow_projection(now @ axes.T, then @ axes.T, 1.0, dim) @ axes
         anchors.append(chosen)
-        weights.append(weight)
+        weights.append(axes[:dim])
     return Frames(
         metric,
-        jnp.asarray(landmarks),
+        jnp.asarray(features),
         jnp.asarray(np.stack(anchors), jnp.int32),
         jnp.asarray(np.stack(weights), dtype),
         delta,
     )
 
 
-def _principal_axes(points: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    _, singular, axes = np.linalg.svd(points - points.mean(0), full_matrices=False)
-    return singular**2, axes[:dim]
-
-
-def _scaling(distance: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Classical MDS: its spectrum, and the map from squared distances to coordinates."""
-    squared = distance.astype(float) ** 2
-    squared = (squared + squared.T) / 2
-    gram = -0.5 * (squared - squared.mean(0) - squared.mean(1)[:, None] + squared.mean())
-    values, vectors = np.linalg.eigh(gram)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    lengths = np.sqrt(np.maximum(values[:dim], np.finfo(float).tiny))
-    return values, -0.5 * (vectors[:, :dim] / lengths).T
-
-
-def locate(frames: Frames, chart: int, index: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n dim"]:
-    """Some landmarks in the coordinates of one chart."""
+def locate(
+    frames: Frames,
+    chart: int,
+    index: Int[np.ndarray, " n"],
+    states: Shaped[Array, "charts landmarks *shape"] | None = None,
+) -> Float[np.ndarray, "n dim"]:
+    """Some of the landmarks, or of `states` laid out like them, in the coordinates of one chart."""
     size = min(1024, tile_rows(np.empty((0, *frames.shape))))
+    states, index = frames.landmarks if states is None else states, index.astype(np.int32)
     tiles = [
-        _locate(frames, np.int32(chart), padded(index[i : i + size], size).astype(np.int32))
+        _locate(frames, np.int32(chart), states, padded(index[i : i + size], size))
         for i in range(0, len(index), size)
     ]
     return np.concatenate(tiles)[: len(index)].astype(float)
 
 
 @eqx.filter_jit
-def _locate(frames: Frames, chart: np.int32, index: np.ndarray) -> Array:
-    return frames.coordinates(jnp.asarray(chart), frames.stored(jnp.asarray(index)))
+def _locate(frames: Frames, chart: np.int32, states: Array, index: np.ndarray) -> Array:
+    return frames.coordinates(jnp.asarray(chart), states.reshape(-1, *frames.shape)[index])

@@ -1,5 +1,6 @@
 """The one burst runner: any simulator, in chunks, reduced to sums for each chart."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,7 +16,8 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, paths_in_flight
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.progress import progress_bar
-from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, check_shape
+from atlas_jax.geometry.distances import padded
+from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, run_paths
 
 #: The most bursts in one call of a `HostSimulator`, whose seeds must not depend on the hardware.
 _HOST_PATHS = 16_384
@@ -79,21 +81,10 @@ class Source(eqx.Module):
         if isinstance(simulator, HostSimulator):
             seed = noise.seed_from(jax.random.fold_in(key, first))
             return Bursts(self._on_host(simulator, seed, starts, duration))
+        seed = noise.seed_from(key)
         if isinstance(simulator, SDE):
-            return simulator.bursts(
-                noise.seed_from(key), index, starts, duration, self.params, self.likelihood
-            )
-
-        def one(i: Array, start: Array) -> Array:
-            end = simulator(jax.random.fold_in(key, i), start, duration, self.params)
-            return check_shape(jnp.asarray(end), start.shape)
-
-        try:
-            return Bursts(jax.vmap(one)(index, starts))
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "JAX cannot trace simulator. Wrap NumPy or compiled code in aj.HostSimulator."
-            ) from error
+            return simulator.bursts(seed, index, starts, duration, self.params, self.likelihood)
+        return run_paths(simulator, seed, index, starts, duration, self.params)
 
     def _on_host(
         self, simulator: HostSimulator, seed: noise.Seed, starts: Array, duration: float
@@ -123,13 +114,42 @@ def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarr
     return np.concatenate(list(blocks))[: len(source.starts)]
 
 
+def run_once(source: Source, label: str, progress: bool | None) -> Shaped[np.ndarray, "n ..."]:
+    """The end of one burst from each start."""
+    starts, on_host = np.asarray(source.starts), isinstance(source.simulator, HostSimulator)
+    size = math.ceil(len(starts) / math.ceil(len(starts) / _paths_at_once(source)))
+    bare = dataclasses.replace(source, starts=source.starts[:0])
+    jobs = [
+        (bare, np.int32(i), starts[i : i + size] if on_host else padded(starts[i : i + size], size))
+        for i in range(0, len(starts), size)
+    ]
+    if on_host:
+        results: Iterator[Array] = (_advance(*job) for job in jobs)
+    else:
+        results = run_each(_compiled_advance, jobs, usable_cores(source.starts))
+    return np.concatenate(list(progress_bar(results, label, progress, len(jobs))))[: len(starts)]
+
+
+def _advance(source: Source, first: Any, starts: np.ndarray) -> Array:
+    return source.advance(source.key, first, jnp.asarray(starts), source.duration).ends
+
+
+_compiled_advance = eqx.filter_jit(_advance)
+
+
+def _paths_at_once(source: Source, cost: int = 0) -> int:
+    """How many bursts to run together, if each needs `cost` numbers besides its state."""
+    entries = math.prod(source.starts.shape[1:])
+    most = _HOST_PATHS if isinstance(source.simulator, HostSimulator) else paths_in_flight(entries)
+    return max(1, min(most, CHUNK_ELEMENTS // (cost + entries)))
+
+
 def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | None) -> PyTree:
     """Sum `summary` over `n` bursts of each chart. It needs `cost` numbers for each burst."""
-    most = _HOST_PATHS if isinstance(source.simulator, HostSimulator) else paths_in_flight()
     entries, traced = math.prod(source.starts.shape[1:]), source.is_traced()
     if traced and isinstance(source.simulator, SDE):  # a gradient keeps every step of one chunk
         cost += math.ceil(entries * (source.relax + source.duration) / source.simulator.dt / 16)
-    most = max(1, min(most, CHUNK_ELEMENTS // (cost + entries)))
+    most = _paths_at_once(source, cost)
     size = math.ceil(n / math.ceil(n / most))
     if traced:
         charts = jnp.arange(len(source.starts), dtype=jnp.int32)
@@ -163,7 +183,7 @@ def _blocks(
             ]
             yield jax.tree.map(lambda *a: np.sum(a, axis=0, dtype=a[0].dtype)[None], *parts)
         return
-    most = most or min(paths_in_flight(), CHUNK_ELEMENTS // math.prod(source.starts.shape[1:]))
+    most = most or _paths_at_once(source)
     width = min(n_charts, max(1, most // size))
     charts = np.minimum(np.arange(math.ceil(n_charts / width) * width), n_charts - 1)
     jobs = [

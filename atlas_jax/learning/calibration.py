@@ -43,16 +43,21 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
         root = identity + _limited(stretch, 2.0) / 4  # so the covariance stays positive definite
         return Motion(target.mean + shift, einsum("kij,kjl,klm->kim", target.spread, root, root))
 
-    def improve(correction: tuple[Array, Matrix], round_: Array) -> tuple[tuple, tuple]:
-        bursts = ModelBursts(atlas, corrected(*correction))
-        mean, covariance = bursts.growth(moments.burst_start, rotations, seed, round_)
+    def improve(carry: tuple[Array, Matrix, Array], round_: Array) -> tuple[tuple, tuple]:
+        shift, stretch, origin = carry
+        bursts = ModelBursts(atlas, corrected(shift, stretch))
+        means, covariances = bursts.moments(origin, rotations, seed, round_)
+        mean, covariance = (a[:, 1] - a[:, 0] for a in (means, covariances))
         residual = identity - einsum("kij,kjl,kml->kim", whiten, covariance, whiten)
-        shift = keep[:, None] * (correction[0] + target.mean - mean)
-        stretch = keep[:, None, None] * (correction[1] + _GAIN * _limited(residual, 1.0))
-        return (shift, stretch), (shift, stretch)
+        shift = keep[:, None] * (shift + target.mean - mean)
+        stretch = keep[:, None, None] * (stretch + _GAIN * _limited(residual, 1.0))
+        # The model's bursts start wherever makes them relax to the same mean as the real ones.
+        origin += _GAIN * (moments.burst_start - means[:, 0])
+        return (shift, stretch, origin), (shift, stretch)
 
-    nothing = jnp.zeros_like(target.mean), jnp.zeros_like(target.spread)
-    history = lax.scan(improve, nothing, jnp.arange(_ROUNDS))[1]
+    origin = moments.burst_start - atlas.recipe.relax / atlas.t0 * target.mean
+    first = jnp.zeros_like(target.mean), jnp.zeros_like(target.spread), origin
+    history = lax.scan(improve, first, jnp.arange(_ROUNDS))[1]
     return corrected(*(a[-_AVERAGED:].mean(0) for a in history))
 
 

@@ -8,6 +8,7 @@ as its twin.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -54,6 +55,11 @@ class _Paths(NamedTuple):
     log_ratio: Float[Array, " paths"]
 
 
+def _lengths(duration: float, dt: float) -> list[float]:
+    n_steps, fraction = whole_steps(duration, dt)
+    return [1.0] * n_steps + [fraction] * (fraction > 0)
+
+
 class ModelBursts:
     """The bursts of `atlas` when its charts have the coefficients `motion`."""
 
@@ -64,53 +70,62 @@ class ModelBursts:
         self.atlas, self.motion, self.overlaps = atlas, motion, atlas.embedding.overlaps
         self.stepper = Stepper.of(atlas.charts, fixed.drift, fixed.diffusion, atlas.delta, atlas.dt)
         self.likelihood = Likelihood.of(live.drift, live.diffusion, atlas.dt)
-        n_steps, fraction = whole_steps(atlas.t0, atlas.dt)
-        self.lengths = jnp.array([1.0] * n_steps + [fraction] * (fraction > 0), motion.mean.dtype)
+        relaxing, measured = (_lengths(time, atlas.dt) for time in (atlas.recipe.relax, atlas.t0))
+        self.lengths = np.array(relaxing + measured, motion.mean.dtype)
+        # The steps after which the bursts are measured, and their ages then.
+        self.stops = np.array([len(relaxing)] * bool(relaxing) + [len(self.lengths)]) - 1
+        self.ages = np.cumsum(self.lengths) * (atlas.dt / atlas.t0)
         # More real bursts deserve less noise here, up to a limit on the total work.
         wanted = max(atlas.recipe.n_bursts // 8, 128)
         self.n_paths = 2 * min(wanted, max(2**19 // atlas.n_charts, 256), 4096)
 
-    def growth(
+    def moments(
         self,
-        start: Float[Array, "charts dim"],
+        origin: Float[Array, "charts dim"],
         rotations: Rotations,
         seed: noise.Seed,
         round_: Array,
-    ) -> tuple[Float[Array, "charts dim"], Float[Array, "charts dim dim"]]:
-        """How their mean and covariance grow over `t0`, if they start around `start`."""
-        atlas, dtype = self.atlas, start.dtype
+    ) -> tuple[Float[Array, "charts 2 dim"], Float[Array, "charts 2 dim dim"]]:
+        """Their mean and covariance after relaxing and after `t0` more, if they leave `origin`."""
+        atlas, dtype = self.atlas, origin.dtype
 
-        def one(home: Array, motion: Motion, start: Array, rotations: Rotations) -> tuple:
-            # While they relaxed, the real bursts spread as the slow dynamics would have them.
-            begin = Motion(start, (atlas.recipe.relax / atlas.t0) ** 0.5 * motion.spread)
-            n_draws = (len(self.lengths) + 2) * atlas.dim
+        def one(home: Array, motion: Motion, origin: Array, rotations: Rotations) -> tuple:
+            n_draws = (len(self.lengths) + 1) * atlas.dim
             draws = noise.even_normal(seed, round_, home, n_draws, self.n_paths, dtype)
             nearby = self.overlaps.overlapping[home]
             slot_of = jnp.full(atlas.n_charts, -1, jnp.int32)
             slot_of = slot_of.at[nearby].set(jnp.arange(len(nearby), dtype=jnp.int32))
             paths, twins = self._run(
-                home, motion, begin, slot_of, rotations, draws.reshape(-1, atlas.dim, self.n_paths)
+                home, motion, origin, slot_of, rotations, draws.reshape(-1, atlas.dim, self.n_paths)
             )
-            return self._compare(home, motion, begin, rows(slot_of, paths.chart), paths, twins)
 
-        return map_over_charts(one, self.motion, start, rotations, cost=self.n_paths)
+            def compare(age: Array, paths: _Paths, twins: _Paths) -> tuple[Array, Array]:
+                free = Motion(origin + age * motion.mean, age**0.5 * motion.spread)
+                return self._compare(home, free, rows(slot_of, paths.chart), paths, twins)
+
+            mean, covariance = jax.vmap(compare)(self.ages[self.stops], paths, twins)
+            if len(self.stops) == 2:
+                return mean, covariance
+            return jnp.stack([origin, mean[0]]), jnp.stack([0 * covariance[0], covariance[0]])
+
+        return map_over_charts(one, self.motion, origin, rotations, cost=self.n_paths)
 
     def _run(
         self,
         home: Int[Array, ""],
         motion: Motion,
-        begin: Motion,
+        origin: Float[Array, " dim"],
         slot_of: Int[Array, " charts"],
         rotations: Rotations,
-        draws: Float[Array, "steps+2 dim paths"],
+        draws: Float[Array, "steps+1 dim paths"],
     ) -> tuple[_Paths, _Paths]:
         atlas, stepper, dim = self.atlas, self.stepper, self.atlas.dim
-        jitter, steps, placing = draws[0], draws[1:-1], draws[-1]  # the first are the most even
+        jitter, steps = draws[0], draws[1:]  # the first are the most even
         turn = [split(rotations[:, i]) for i in range(dim)]
 
         # A long path meets a chart's coefficients all over its cell, but a young burst only at the
         # centre. So until a burst is as wide as a cell, it picks its chart with a blur.
-        ages = (atlas.recipe.relax + atlas.dt * np.arange(len(steps))) / atlas.t0
+        ages = np.r_[0, self.ages[:-1]]
         widths = ages.astype(draws.dtype) * jnp.sum(lax.stop_gradient(motion.spread) ** 2) / dim
         blurs = atlas.delta * jnp.sqrt(jnp.maximum(_CELL_VARIANCE[min(dim, 3) - 1] - widths, 0))
 
@@ -119,7 +134,7 @@ class ModelBursts:
             log_ratio += self.likelihood.log_ratio(chart, xi, x, length)
             return _Paths(stepper.move(lax.stop_gradient(x), chart, xi, length), chart, log_ratio)
 
-        def advance(carry: tuple[_Paths, _Paths], row: tuple) -> tuple[tuple, None]:
+        def advance(carry: tuple[_Paths, _Paths], row: tuple) -> tuple[tuple, tuple]:
             ((x, chart, log_ratio), twins), (draw, length, blur) = carry, row
             seen = [a + blur * u for a, u in zip(lax.stop_gradient(x), jitter, strict=True)]
             x, chart = stepper.switch(x, chart, stepper.choose(seen, chart))
@@ -127,30 +142,28 @@ class ModelBursts:
             x, chart, log_ratio = move(_Paths(x, chart, log_ratio), xi, length)
             # A blurred path may lie far from its chart's centre, where the wall must not act.
             x = [jnp.where(blur > 0, a, b) for a, b in zip(x, stepper.confine(x), strict=True)]
-            return (_Paths(x, chart, log_ratio), move(twins, draw, length)), None
+            carry = _Paths(x, chart, log_ratio), move(twins, draw, length)
+            return carry, carry
 
-        x = [
-            atlas.delta * (mean + sum(a * u for a, u in zip(row, placing, strict=True)))
-            for mean, row in zip(*begin, strict=True)
-        ]
-        zero = jnp.zeros_like(x[0])
+        zero = jnp.zeros(self.n_paths, draws.dtype)
+        x = [atlas.delta * a + zero for a in origin]
         first = _Paths(x, jnp.full(self.n_paths, home), zero), _Paths(x, home, zero)
-        return lax.scan(advance, first, (steps, self.lengths, blurs))[0]
+        history = lax.scan(advance, first, (steps, self.lengths, blurs))[1]
+        return jax.tree.map(lambda a: jnp.stack([a[i] for i in self.stops]), history)
 
     def _compare(
         self,
         home: Int[Array, ""],
-        motion: Motion,
-        begin: Motion,
+        free: Motion,
         slot: Int[Array, " paths"],
         paths: _Paths,
         twins: _Paths,
     ) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
+        """The paths' mean and covariance in their first chart. The twins' are known from `free`."""
         delta = self.atlas.delta
         # Measuring from the twins' mean and covariance takes most of the noise out of derivatives.
-        centre = begin.mean + motion.mean
-        own = einsum("ij,lj->il", motion.spread, motion.spread)
-        typical = lax.stop_gradient(own + einsum("ij,lj->il", begin.spread, begin.spread))
+        centre, own = free.mean, einsum("ij,lj->il", free.spread, free.spread)
+        typical = lax.stop_gradient(own)
 
         def moments(ends: Vector, log_ratio: Array) -> tuple[Array, Array]:
             offsets = [a - c for a, c in zip(ends, lax.stop_gradient(centre), strict=True)]
@@ -164,7 +177,8 @@ class ModelBursts:
         terms = split(monomials(join(paths.x) / delta, self.overlaps.degree))
         maps = [split(entries) for entries in split(self.overlaps.overlap_maps[home])]
         real = moments(multiply(maps, jnp.maximum(slot, 0), terms), paths.log_ratio)
-        free = moments([a / delta for a in twins.x], twins.log_ratio)
-        extra, moved = real[0] - free[0], centre - lax.stop_gradient(centre)
+        twin = moments([a / delta for a in twins.x], twins.log_ratio)
+        extra, moved = real[0] - twin[0], centre - lax.stop_gradient(centre)
         recentred = jnp.outer(extra + moved, extra + moved) - jnp.outer(moved, moved)
-        return motion.mean + extra, own + real[1] - free[1] - recentred
+        unexplained = rows(self.overlaps.overlap_noise[home], jnp.maximum(slot, 0)).mean(0)
+        return centre + extra, own + real[1] - twin[1] - recentred + unexplained

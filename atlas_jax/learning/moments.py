@@ -52,18 +52,27 @@ def burst_moments(
     return _moments(sums, dim, n, reduce_variance)
 
 
-def refuse_lost_ends(ends: Shaped[np.ndarray, "charts n ..."]) -> None:
+def refuse_lost_ends(ends: Shaped[np.ndarray, "starts n ..."], start: str = "chart") -> None:
     finite = np.isfinite(ends).reshape(*ends.shape[:2], -1).all(2)
-    _refuse_lost_bursts(np.sum(~finite, axis=1), ends.shape[1])
+    _refuse_lost_bursts(np.sum(~finite, axis=1), ends.shape[1], start)
 
 
-def _refuse_lost_bursts(n_bad: Int[np.ndarray, " charts"], n: int) -> None:
+def _refuse_lost_bursts(n_bad: Int[np.ndarray, " starts"], n: int, start: str = "chart") -> None:
     if n_bad.any():
-        chart = n_bad.argmax()
+        worst = n_bad.argmax()
         raise ValueError(
             f"simulator returned NaN or infinity, or the metric did on its output: in "
-            f"{n_bad[chart]} of {n} bursts from chart {chart}, and in {np.count_nonzero(n_bad)} "
-            "charts in all. Shorten its time step, or leave out points where it is unstable."
+            f"{n_bad[worst]} of {n} bursts from {start} {worst}, and in {np.count_nonzero(n_bad)} "
+            f"{start}s in all. Shorten its time step, or leave out points where it is unstable."
+        )
+
+
+def refuse_identical_ends(ends: Shaped[np.ndarray, "starts n ..."]) -> None:
+    if ends.shape[1] > 1 and all((own == own[:1]).all() for own in ends):
+        raise ValueError(
+            "simulator has no randomness: all bursts from a start ended at the same point. It must "
+            "draw its noise from the key or seed that it is given, and t0 must span a step. If it "
+            "is deterministic and chaotic, wrap it in aj.perturb_starts."
         )
 
 

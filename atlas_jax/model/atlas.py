@@ -13,7 +13,7 @@ from atlas_jax._common.derivatives import forbid_derivative
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.blend import BlendedStepper
 from atlas_jax.model.embedding import Embedding
-from atlas_jax.model.records import Moments, Recipe
+from atlas_jax.model.records import Moments, Recipe, Scales
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 
@@ -63,6 +63,12 @@ class Atlas(eqx.Module):
     def net(self) -> Shaped[Array, "charts *shape"]:
         """The centre of each chart, in the original space."""
         return self.embedding.frames.centres
+
+    @property
+    def scales(self) -> Scales:
+        """Print this to see which scales `learn` chose, and why."""
+        recipe, thickness = self.recipe, self.embedding.frames.thickness
+        return Scales(self.delta, self.t0, self.dim, recipe.relax, thickness, recipe.reasons)
 
     def __repr__(self) -> str:
         if not hasattr(self.drift, "shape"):  # the leaves have been mapped to something else

@@ -22,6 +22,7 @@ class BlendedStepper(Stepper):
 
     nearby_centres: Float[Array, "charts slots dim"]
     nearby_drift: Float[Array, "charts slots dim"]
+    nearby_slope: Float[Array, "charts slots dim dim"] | None
     nearby_covariance: Float[Array, "charts slots dim dim"]
     used: Bool[Array, "charts slots"]
 
@@ -39,10 +40,16 @@ class BlendedStepper(Stepper):
         home, slot = jnp.indices(nearby.shape)
         back = charts.switch_matrix[nearby, jnp.argmax(nearby[nearby] == home[..., None], axis=2)]
         spread = einsum("ksij,ksjl->ksil", back, diffusion[nearby] * (dt**0.5 / delta))
+        moves, slope = drift[nearby] * (dt / delta), None
+        if charts.damping is not None:  # it is a drift that is affine in x, and is blended alike
+            pull = charts.damping[nearby] - jnp.eye(drift.shape[1], dtype=drift.dtype)[None, None]
+            moves += einsum("ksij,ksj->ksi", pull, charts.switch_offset / delta)
+            slope = einsum("ksij,ksjl,kslm->ksim", back, pull, charts.switch_matrix)
         return cls(
-            **vars(Stepper.of(charts, drift, diffusion, delta, dt)),
+            **vars(Stepper.of(charts.undamped(), drift, diffusion, delta, dt)),
             nearby_centres=charts.centres / delta,
-            nearby_drift=einsum("ksij,ksj->ksi", back, drift[nearby] * (dt / delta)),
+            nearby_drift=einsum("ksij,ksj->ksi", back, moves),
+            nearby_slope=slope,
             nearby_covariance=einsum("ksij,kslj->ksil", spread, spread),
             used=(slot == 0) | (nearby != home),
         )
@@ -55,6 +62,9 @@ class BlendedStepper(Stepper):
         weight = jnp.maximum(1 - squared + squared.min(-1, keepdims=True), 0) ** 2
         weight *= fraction / weight.sum(-1, keepdims=True)
         drift = jnp.sum(weight[..., None] * self.nearby_drift[chart], axis=-2)
+        if self.nearby_slope is not None:
+            slope = jnp.sum(weight[..., None, None] * self.nearby_slope[chart], axis=-3)
+            drift += jnp.sum(slope * join(x)[..., None, :] / self.delta, axis=-1)
         covariance = jnp.sum(weight[..., None, None] * self.nearby_covariance[chart], axis=-3)
 
         # Cholesky's factor, written out: a library call for each path would be far slower.

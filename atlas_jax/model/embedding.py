@@ -17,6 +17,9 @@ from atlas_jax.model.state import State
 
 Observable = Callable[[Array], PyTree]
 
+#: Fast fluctuations stay within this many times their typical size.
+_TAIL = 5.0
+
 
 class Embedding(eqx.Module):
     frames: Frames
@@ -34,7 +37,17 @@ class Embedding(eqx.Module):
             features = metric.features(lax.stop_gradient(y))
             distance = jax.vmap(metric.base.distance, (0, None))(centres, features)
             chart = jnp.argmin(distance).astype(jnp.int32)
-            return State(frames.coordinates(chart, y[None])[0], chart), distance[chart]
+            if not frames.thickness:
+                return State(frames.coordinates(chart, y[None])[0], chart), distance[chart]
+            # Fast fluctuations can point to the wrong centre, but its coordinates are free of them.
+            for _ in range(2):
+                apart = jax.vmap(metric.base.distance, (0, None))(centres, centres[chart])
+                x = frames.coordinates(chart, lax.stop_gradient(y)[None])
+                gap = jnp.sum((frames.coordinates(chart, frames.centres) - x) ** 2, axis=1)
+                chart = jnp.argmin(jnp.where(apart < 3 * frames.delta, gap, jnp.inf))
+            state = State(frames.coordinates(chart, y[None])[0], chart.astype(jnp.int32))
+            slow = jnp.linalg.norm(lax.stop_gradient(state.x))
+            return state, jnp.maximum(slow, distance[chart] - _TAIL * frames.thickness)
 
         cost = centres.size + (1 + frames.anchors.shape[1]) * math.prod(frames.shape)
         return map_in_chunks(one, y, y.shape[: y.ndim - len(frames.shape)], cost)

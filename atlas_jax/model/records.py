@@ -7,6 +7,33 @@ from jaxtyping import Array, Float
 
 
 @dataclasses.dataclass(frozen=True)
+class Scales:
+    """The scales of a model. Printed, it gives the reason for each that was not given.
+
+    Attributes:
+        delta, t0, dim, relax: As for `learn`.
+        thickness: How far fast variables take a state from the slow manifold, if that matters.
+        reasons: Pairs of a name and the reason for its value.
+    """
+
+    delta: float
+    t0: float
+    dim: int
+    relax: float
+    thickness: float
+    reasons: tuple[tuple[str, str], ...]
+
+    def __str__(self) -> str:
+        lines = [
+            f"{name} = {getattr(self, name):g}: {dict(self.reasons).get(name, 'given')}"
+            for name in ("delta", "t0", "dim", "relax")
+        ]
+        if self.thickness:
+            lines.append(f"Fast fluctuations of size {self.thickness:.2g} are projected out.")
+        return "\n".join(lines)
+
+
+@dataclasses.dataclass(frozen=True)
 class Recipe:
     """The settings that `refit` uses again."""
 
@@ -14,6 +41,7 @@ class Recipe:
     n_bursts: int
     relax: float
     state_dtype: str  # as the user gave it, which JAX may have narrowed
+    reasons: tuple[tuple[str, str], ...] = ()  # as in `Scales`
 
 
 class Moments(eqx.Module):

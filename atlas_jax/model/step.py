@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Integer
 
 from atlas_jax._common import noise
-from atlas_jax._common.arrays import rows
+from atlas_jax._common.arrays import einsum, rows
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.state import State
 
@@ -56,12 +56,17 @@ class Stepper:
     ) -> "Stepper":
         charts = lax.stop_gradient(charts)
         _, n_slots, dim = charts.centres.shape
-        matrix = charts.switch_matrix.reshape(-1, dim, dim)
+        matrix, offset = charts.switch_matrix, charts.switch_offset
+        if charts.damping is not None:  # folded into the switch, so that it costs nothing
+            pull = charts.damping[charts.neighbours]
+            matrix = einsum("ksij,ksjl->ksil", pull, matrix)
+            offset = einsum("ksij,ksj->ksi", pull, offset)
+        matrix = matrix.reshape(-1, dim, dim)
         return cls(
             charts.neighbours.ravel(),
             [split(block) for block in _blocks(charts.centres)],
             [split(matrix[:, i]) for i in range(dim)],
-            split(charts.switch_offset.reshape(-1, dim)),
+            split(offset.reshape(-1, dim)),
             split(drift * dt),
             [split(diffusion[:, i] * dt**0.5) for i in range(dim)],
             n_slots,

@@ -1,9 +1,10 @@
 """A simulator together with everything needed to learn it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Shaped
 
@@ -12,12 +13,15 @@ from atlas_jax.metrics import Metric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator
 
+Params = dict[str, Any]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
     """The arguments of `learn` for one system, and its metastable `regions`.
 
-    Each region is a function that says whether one state lies in it.
+    Each region is a function that says whether one state lies in it. `options` holds further
+    keywords of `learn`, such as `relax`. A name that is left out of `params` keeps its default.
     """
 
     simulator: Simulator
@@ -28,8 +32,19 @@ class System:
     t0: float
     dim: int
     regions: tuple[Callable[[Array], Bool[Array, ""]], ...]
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def learn(self, *, key: PRNGKeyArray, **overrides: Any) -> Atlas:
         """`aj.learn` with this system's settings. Any of its arguments may be overridden."""
-        settings = {name: value for name, value in vars(self).items() if name != "regions"}
-        return learn(key=key, **(settings | overrides))
+        own = {name: v for name, v in vars(self).items() if name not in ("regions", "options")}
+        return learn(key=key, **(own | dict(self.options) | overrides))
+
+
+def as_arrays(defaults: Params) -> Params:
+    return {name: jnp.asarray(value) for name, value in defaults.items()}
+
+
+def complete(params: Params | None, defaults: Params) -> Params:
+    if unknown := set(params or {}) - set(defaults):
+        raise ValueError(f"params has the unknown names {sorted(unknown)}. Use {list(defaults)}.")
+    return defaults | (params or {})

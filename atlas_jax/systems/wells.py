@@ -1,26 +1,23 @@
 """Brownian motion in two and in three wells (sections 5.2 and 5.3 of the paper).
 
 The rough forms add `cos(100 pi y_i) / 6` to the potential for each coordinate, which forces a
-step a hundred times shorter. A parameter that is left out of `params` keeps its default.
+step a hundred times shorter.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common.polynomials import short_sine
+from atlas_jax.learning.healing import heal
 from atlas_jax.metrics import Euclidean
 from atlas_jax.simulators import SDE
-from atlas_jax.systems.system import System
-
-Params = dict[str, Any]
+from atlas_jax.systems.system import Params, System, as_arrays, complete
 
 WELLS = ((0.0, 0.0), (1.5, 0.0), (0.8, 1.05))
 WIDTHS = (1 / 5, 1 / 5, 1 / 6)
@@ -36,7 +33,7 @@ def double_well(rough: bool = False) -> System:
     and of 1.
     """
     simulator = _simulator(_double_well_drift, rough)
-    params = _arrays(_DOUBLE_WELL)
+    params = as_arrays(_DOUBLE_WELL)
     grid = np.linspace(-0.5, 1.5, 201)[:, None]
     points = _healed(simulator, grid, params) if rough else grid
     regions = (_ball((0.0,)), _ball((1.0,)))
@@ -51,7 +48,7 @@ def three_wells(rough: bool = False) -> System:
     non-reversible. The regions are within 1/4 of each `p_i`.
     """
     simulator = _simulator(_three_wells_drift, rough)
-    params = _arrays(_THREE_WELLS)
+    params = as_arrays(_THREE_WELLS)
     axes = np.linspace(-1.5, 3.0, 451), np.linspace(-1.5, 2.5, 401)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     density = np.exp(-np.sum((grid[:, None] - WELLS) ** 2, axis=2) / WIDTHS).sum(1)
@@ -61,12 +58,12 @@ def three_wells(rough: bool = False) -> System:
 
 
 def _double_well_drift(y: Float[Array, "1"], params: Params) -> Float[Array, "1"]:
-    params = _complete(params, _DOUBLE_WELL)
+    params = complete(params, _DOUBLE_WELL)
     return -2 * params["height"] * y * (y - 1) * (2 * y - 1) - params["tilt"]
 
 
 def _three_wells_drift(y: Float[Array, "2"], params: Params) -> Float[Array, "2"]:
-    params = _complete(params, _THREE_WELLS)
+    params = complete(params, _THREE_WELLS)
     # Written out well by well, since reductions over an axis of three are slow across a batch.
     offsets = [(y[0] - a, y[1] - b) for a, b in WELLS]
     energies = [params["depths"][i] - (u**2 + v**2) / WIDTHS[i] for i, (u, v) in enumerate(offsets)]
@@ -89,16 +86,6 @@ def _sigma(y: Array, params: Params) -> Array:
     return (params or {}).get("sigma", 1.0)
 
 
-def _arrays(defaults: Params) -> Params:
-    return {name: jnp.asarray(value) for name, value in defaults.items()}
-
-
-def _complete(params: Params | None, defaults: Params) -> Params:
-    if unknown := set(params or {}) - set(defaults):
-        raise ValueError(f"params has the unknown names {sorted(unknown)}. Use {list(defaults)}.")
-    return defaults | (params or {})
-
-
 @functools.cache
 def _simulator(drift: Callable[[Array, Params], Array], rough: bool) -> SDE:
     """Cached, so that asking for a system twice does not compile it twice."""
@@ -113,9 +100,7 @@ def _simulator(drift: Callable[[Array, Params], Array], rough: bool) -> SDE:
 
 def _healed(simulator: SDE, grid: np.ndarray, params: Params) -> np.ndarray:
     """As in the paper, run each point briefly, so that none is a special place on the ridges."""
-    seed, index = jnp.zeros(2, jnp.uint32), jnp.arange(len(grid))
-    bursts = eqx.filter_jit(SDE.bursts)(simulator, seed, index, jnp.asarray(grid), 0.01, params)
-    return np.asarray(bursts.ends)
+    return heal(simulator, grid, key=jax.random.key(0), duration=0.01, params=params)
 
 
 @functools.cache

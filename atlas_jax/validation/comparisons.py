@@ -82,19 +82,7 @@ def compare_laws(
         "duration / t0", int(checks.positive("duration", duration) / atlas.t0 + 1e-6)
     )
     dyadic = 2 ** np.arange(n_frames.bit_length())
-    metric = atlas.embedding.frames.metric
-    centres = features_of(metric, np.asarray(atlas.net))
-    coarse_delta = checks.positive("coarse_delta", coarse_delta or atlas.delta)
-    coarse = centres[delta_net(metric.base, centres, coarse_delta, len(centres))]
-    coarsen = _soft_bins(distances(metric.base, centres, coarse) / coarse_delta)
-
-    def coarse_law(fine: np.ndarray) -> np.ndarray:
-        return np.r_[fine[:-1] @ coarsen[:, :-1], fine[-1]]
-
-    def direct_law(y: np.ndarray) -> np.ndarray:
-        found = distances(metric.base, features_of(metric, y), centres)
-        return coarse_law(_soft_bins(found / atlas.delta).mean(0))
-
+    bins = SoftBins(atlas, checks.positive("coarse_delta", coarse_delta or atlas.delta))
     l1, floor = np.zeros((2, len(starts), len(dyadic)))
     for i in progress_bar(range(len(starts)), "starts", progress):
         direct_key, atlas_key = jax.random.split(jax.random.fold_in(key, i))
@@ -107,8 +95,8 @@ def compare_laws(
             state = simulate(
                 atlas, state, key=jax.random.fold_in(atlas_key, j), duration=gap * atlas.t0
             ).final
-            halves = direct_law(y[::2]), direct_law(y[1::2])
-            l1[i, j] = abs(np.mean(halves, axis=0) - coarse_law(_chart_law(atlas, state))).sum()
+            halves = bins.of_points(y)
+            l1[i, j] = abs(halves.mean(0) - bins.of_states(state)).sum()
             floor[i, j] = abs(halves[0] - halves[1]).sum() * (1 + 1 / _MORE_PATHS) ** 0.5 / 2
     return LawComparison(dyadic * atlas.t0, l1, floor)
 
@@ -196,6 +184,34 @@ def _advance(source: Source, y: Array, key: PRNGKeyArray) -> tuple[Array, PRNGKe
     return source.advance(now, 0, y, source.duration).ends, later
 
 
+class SoftBins:
+    """Laws on a coarse net, by way of the atlas's own. The last bin is for what lies outside."""
+
+    def __init__(self, atlas: Atlas, spacing: float) -> None:
+        self.atlas, self.metric = atlas, atlas.embedding.frames.metric
+        self.centres = features_of(self.metric, np.asarray(atlas.net))
+        coarse = self.centres[delta_net(self.metric.base, self.centres, spacing, atlas.n_charts)]
+        self.coarsen = _soft_bins(distances(self.metric.base, self.centres, coarse) / spacing)
+
+    def of_points(self, y: np.ndarray) -> Float[np.ndarray, "2 bins"]:
+        """For each half of `y`, so that their difference shows the noise."""
+        atlas, halves = self.atlas, (y[::2], y[1::2])
+        if atlas.embedding.frames.thickness:  # distances would measure the fast variables
+            encode = atlas.embedding.encode
+            return np.stack([self.of_states(encode(jnp.asarray(half))[0]) for half in halves])
+        found = (
+            distances(self.metric.base, features_of(self.metric, half), self.centres)
+            for half in halves
+        )
+        return np.stack([self._coarse(_soft_bins(d / atlas.delta).mean(0)) for d in found])
+
+    def of_states(self, state: State) -> Float[np.ndarray, " bins"]:
+        return self._coarse(_chart_law(self.atlas, state))
+
+    def _coarse(self, fine: np.ndarray) -> np.ndarray:
+        return np.r_[fine[:-1] @ self.coarsen[:, :-1], fine[-1]]
+
+
 def _soft_bins(distance: Float[np.ndarray, "n bins"]) -> Float[np.ndarray, "n bins+1"]:
     """Each point's share in each bin, from distances in bin spacings. The last is for outside."""
     weight = np.where(distance < 2, np.exp(-(distance**2)), 0)
@@ -205,6 +221,7 @@ def _soft_bins(distance: Float[np.ndarray, "n bins"]) -> Float[np.ndarray, "n bi
 
 def _chart_law(atlas: Atlas, state: State) -> Float[np.ndarray, " charts+1"]:
     """Reduced states binned softly on the net, by distances in their nearest chart."""
+    atlas = dataclasses.replace(atlas, charts=atlas.charts.undamped())
     stepper, x = stepper_of(atlas), split(state.x)
     x, chart = stepper.switch(x, state.chart, stepper.choose(x, state.chart))
     bins = np.asarray(atlas.charts.neighbours[chart])

@@ -1,0 +1,90 @@
+"""What the spectrum of a cloud of states says: its axes, its dimension, and what in it is slow.
+
+A cloud is an array with a row of Euclidean coordinates for each state. `later` holds the same
+paths after a time in which their fast variables have been forgotten.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from atlas_jax._common.polynomials import monomials, n_monomials
+
+Cloud = Float[np.ndarray, "n coordinates"]
+
+#: A direction whose spread is below this share of delta is too thin to matter.
+THIN = 1 / 8
+
+
+def principal_axes(cloud: Cloud) -> tuple[np.ndarray, Float[np.ndarray, "axes coordinates"]]:
+    """The variances along the principal axes, largest first, and those axes."""
+    _, singular, axes = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)
+    return singular**2 / len(cloud), axes
+
+
+def scaling(distance: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, Float[np.ndarray, "axes n"]]:
+    """Classical MDS: its variances, and the map from squared distances to coordinates."""
+    squared = distance.astype(float) ** 2
+    squared = (squared + squared.T) / 2
+    gram = -0.5 * (squared - squared.mean(0) - squared.mean(1)[:, None] + squared.mean())
+    values, vectors = np.linalg.eigh(gram)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    lengths = np.sqrt(np.maximum(values, np.finfo(float).tiny))
+    return values / len(values), -0.5 * (vectors / lengths).T
+
+
+def n_sound(variances: np.ndarray) -> int:
+    """How many axes stand out from rounding, and from what is not Euclidean in the metric."""
+    return int(np.sum(variances > max(-2 * variances[-1], 1e-5 * variances[0])))
+
+
+def dimension(cloud: Cloud, delta: float) -> int:
+    """The number of directions that are not thin, other than by the manifold's curvature.
+
+    Curvature gives a cloud further axes, but along them it is a polynomial of the first ones.
+    """
+    left = (cloud - cloud.mean(0)) / delta
+    found: list[np.ndarray] = []
+    while len(found) < cloud.shape[1] and n_monomials(len(found)) < len(cloud) / 4:
+        variances, axes = principal_axes(left)
+        if found and variances[0] < THIN**2:
+            break
+        found.append(left @ axes[0])
+        design = monomials(np.stack(found, axis=1))
+        left -= design @ np.linalg.lstsq(design, left, rcond=None)[0]
+    return len(found)
+
+
+def slow_modes(
+    cloud: Cloud, later: Cloud, delta: float
+) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, "2 modes"]]:
+    """The correlations in time of independent modes, highest first, and each one's two variances.
+
+    Molgedey and Schuster, "Separation of a mixture of independent signals using time delayed
+    correlations" (1994).
+    """
+    covariance, lagged = _covariances(cloud, later, delta)
+    correlations, modes = (a[..., ::-1] for a in linalg.eigh(lagged, covariance))
+    size = np.sum((covariance @ modes) ** 2, axis=0)
+    return correlations, np.stack([size * (a @ modes).var(0) for a in (cloud, later)])
+
+
+def slow_projection(
+    cloud: Cloud, later: Cloud, delta: float, dim: int
+) -> Float[np.ndarray, "dim coordinates"]:
+    """Coordinates along the slow manifold that fast fluctuations do not move.
+
+    Only slow variation survives in the lagged covariance, so its leading axes are tangent. Of all
+    maps that keep these, generalised least squares lets the least of everything else through.
+    """
+    covariance, lagged = _covariances(cloud, later, delta)
+    tangent = np.linalg.eigh(lagged)[1][:, ::-1][:, :dim]
+    weighted = np.linalg.solve(covariance, tangent).T
+    return np.linalg.solve(weighted @ tangent, weighted)
+
+
+def _covariances(cloud: Cloud, later: Cloud, delta: float) -> tuple[np.ndarray, np.ndarray]:
+    """At one time, with a floor that keeps thin directions from counting, and across the lag."""
+    a, b = cloud - cloud.mean(0), later - later.mean(0)
+    floor = (THIN * delta) ** 2 * np.eye(a.shape[1])
+    return (a.T @ a + b.T @ b) / (2 * len(a)) + floor, (a.T @ b + b.T @ a) / (2 * len(a))

@@ -1,0 +1,104 @@
+"""A few trial bursts, from which the scales of a system can be read."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from atlas_jax.geometry import spectra
+from atlas_jax.geometry.distances import distances, features_of
+from atlas_jax.learning.bursts import Source, run_once
+from atlas_jax.learning.moments import refuse_lost_ends
+from atlas_jax.metrics import Metric
+
+_ANCHORS = 64
+
+#: Under free diffusion a mode's correlation between `t` and `2 t` is 2/3. Half of that is slow.
+_SLOW = 1 / 3
+
+#: Bursts for each direction that is tested, so that chance cannot make one look slow.
+_BURSTS_A_MODE = 24
+
+
+class Look(NamedTuple):
+    """What bursts of one duration look like from a typical start. Lengths are root mean squares."""
+
+    spread: float
+    slow_spread: float  # without the directions that have forgotten their past
+    exponent: float  # with which the slow variance grows: 1 is diffusive, and 2 ballistic
+    n_slow: int
+    clouds: list[spectra.Cloud]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """`n` paths from each start of `source`, whose own duration is ignored."""
+
+    source: Source
+    metric: Metric
+    n: int
+
+    def ends(self, duration: float, starts: np.ndarray, leg: int = 0) -> np.ndarray:
+        key = jax.random.fold_in(self.source.key, leg)
+        moved = dataclasses.replace(
+            self.source, starts=jnp.asarray(starts), key=key, duration=duration
+        )
+        return run_once(moved, "pilot bursts", False)
+
+    def is_random(self, duration: float) -> bool:
+        ends = self.ends(duration, np.repeat(np.asarray(self.source.starts), self.n, axis=0))
+        return not (ends == np.repeat(ends[:: self.n], self.n, axis=0)).all()
+
+    def clouds(self, leg: float, stops: tuple[int, ...]) -> list[Float[np.ndarray, "stops n _"]]:
+        """For each start, its paths after these numbers of legs, in common coordinates."""
+        y, seen = np.repeat(np.asarray(self.source.starts), self.n, axis=0), []
+        for i in range(stops[-1]):
+            y = self.ends(leg, y, i)
+            refuse_lost_ends(y.reshape(-1, self.n, *y.shape[1:]), "pilot start")
+            if i + 1 in stops:
+                found = features_of(self.metric, y)
+                seen.append(found.reshape(-1, self.n, *found.shape[1:]))
+        return [_embed(self.metric.base, paths) for paths in np.stack(seen, axis=1)]
+
+    def variances(self, leg: float, stops: tuple[int, ...]) -> Float[np.ndarray, "starts stops"]:
+        return np.array([cloud.var(1).sum(1) for cloud in self.clouds(leg, stops)])
+
+    def look(self, duration: float) -> Look:
+        clouds, rows = self.clouds(duration, (1, 2)), []
+        for first, second in clouds:
+            variance, tested = first.var(0).sum(), slice(max(2, self.n // _BURSTS_A_MODE))
+            if np.ptp(first, axis=0).any():
+                scale = variance**0.5
+                for _ in range(2):  # what counts as thin depends on the slow spread itself
+                    correlations, parts = spectra.slow_modes(
+                        first[:, tested], second[:, tested], scale
+                    )
+                    n_slow = max(1, int(np.sum(correlations > _SLOW)))
+                    slow, later = parts[:, :n_slow].sum(1)
+                    scale = slow**0.5
+                rows.append((variance**0.5, scale, np.log2(later / slow), n_slow))
+        if not rows:
+            return Look(0.0, 0.0, np.nan, 1, [])
+        spread, slow_spread, exponent, _ = np.median(rows, axis=0).tolist()
+        n_slow = most_charts([row[3] for row in rows])
+        return Look(spread, slow_spread, exponent, n_slow, [first for first, _ in clouds])
+
+
+def most_charts(dimensions: list[int]) -> int:
+    """The upper quartile, since too many dimensions do less harm than too few."""
+    return int(np.quantile(dimensions, 0.75, method="nearest"))
+
+
+def _embed(
+    metric: Metric, paths: Shaped[np.ndarray, "stops n ..."]
+) -> Float[np.ndarray, "stops n coordinates"]:
+    """Landmark MDS."""
+    states = paths.reshape(-1, *paths.shape[2:])
+    chosen = np.linspace(0, len(states) - 1, _ANCHORS).astype(int)
+    found = distances(metric, states, states[chosen]).astype(float)
+    variances, weights = spectra.scaling(found[chosen])
+    weights = weights[: spectra.n_sound(variances)] if found.any() else 0 * weights[:1]
+    return (found**2 @ weights.T).reshape(*paths.shape[:2], -1)

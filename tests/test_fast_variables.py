@@ -1,0 +1,55 @@
+"""Linear systems with a fast part, whose slow part is known exactly."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import atlas_jax as aj
+
+KEY = jax.random.key(0)
+
+
+def linear(rates, spreads, mixing):
+    """Independent Ornstein-Uhlenbeck processes with these stationary spreads, seen mixed."""
+    rates, spreads, mixing = map(np.array, (rates, spreads, mixing))
+
+    def run(seed, starts, duration, params):
+        decay, hidden = np.exp(-rates * duration), starts @ np.linalg.inv(mixing)
+        kick = np.random.default_rng(seed).normal(size=starts.shape)
+        return (decay * hidden + spreads * np.sqrt(1 - decay**2) * kick) @ mixing
+
+    return aj.HostSimulator(run)
+
+
+def test_large_oblique_fluctuations_are_found_and_kept_out():
+    # The fast variable is 2.5 delta wide, at 45 degrees to the slow one.
+    mixing = np.array([[1.0, 0.0], [0.5**0.5, 0.5**0.5]])
+    simulator = linear([1.0, 600.0], [0.5**0.5, 0.5], mixing)
+    hidden = np.c_[np.linspace(-2.6, 2.6, 200), 0.5 * np.random.default_rng(0).normal(size=200)]
+    atlas = aj.learn(simulator, hidden @ mixing, key=KEY, delta=0.2, t0=0.04, n_bursts=50_000)
+    assert (atlas.dim, atlas.scales.relax) == (1, 0.02)
+    assert atlas.scales.thickness == pytest.approx(0.5, rel=0.1)
+
+    def slow(y):
+        return y[..., 0] - y[..., 1]
+
+    found = slow(atlas.decode(atlas.encode(hidden @ mixing)))
+    assert np.std(found - hidden[:, 0]) < 0.03
+    start = atlas.encode(np.tile([1.0, 0.0], (20_000, 1)))
+    x = slow(atlas.decode(aj.simulate(atlas, start, key=KEY, duration=1.0).final))
+    assert x.mean() == pytest.approx(np.exp(-1), abs=0.025)
+    assert x.var() == pytest.approx((1 - np.exp(-2)) / 2, rel=0.05)
+    with pytest.raises(ValueError, match="outside the atlas"):
+        atlas.encode(np.array([0.0, 10.0]) @ mixing)
+
+
+def test_an_axis_narrower_than_a_cell_stays_narrow(tmp_path):
+    simulator, points = linear([1.0, 75.0], [0.5**0.5, 0.04], np.eye(2)), np.zeros((100, 2))
+    points[:, 0] = np.linspace(-2.5, 2.5, 100)
+    atlas = aj.learn(simulator, points, key=KEY, delta=0.2, t0=0.04, dim=2)
+    aj.save(tmp_path / "narrow", atlas)
+    start = atlas.encode(np.zeros((4000, 2)))
+    for model in (aj.load(tmp_path / "narrow"), atlas.smooth()):
+        y = model.decode(aj.simulate(model, start, key=KEY, duration=4.0).final)
+        np.testing.assert_allclose(jnp.std(y, axis=0), [0.5**0.5, 0.04], rtol=0.12)
