@@ -2,6 +2,8 @@
 
 from atlas_jax import metrics, plot, systems
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
+from atlas_jax.learning.explore import Exploration, explore, extend
+from atlas_jax.learning.from_data import learn_from_data
 from atlas_jax.learning.healing import heal
 from atlas_jax.learning.learn import learn
 from atlas_jax.learning.refit import refit
@@ -10,7 +12,7 @@ from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize
 from atlas_jax.paths import Paths, simulate
-from atlas_jax.simulators import SDE, HostSimulator, perturb_starts
+from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
 from atlas_jax.statistics.passage import committor, mean_passage_time
@@ -27,9 +29,11 @@ __all__ = [
     "AtlasWarning",
     "ConvergenceWarning",
     "Estimate",
+    "Exploration",
     "GradientWarning",
     "HostSimulator",
     "Paths",
+    "SimulatorError",
     "State",
     "burst_stderr",
     "choose_scales",
@@ -37,9 +41,12 @@ __all__ = [
     "compare_laws",
     "compare_transition_times",
     "expectation",
+    "explore",
+    "extend",
     "gradient",
     "heal",
     "learn",
+    "learn_from_data",
     "load",
     "mean_passage_time",
     "metrics",

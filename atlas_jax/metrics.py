@@ -20,8 +20,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from atlas_jax._common import checks
+from atlas_jax._common.alignment import aligned_difference
 
-__all__ = ["Custom", "Euclidean", "Features", "Hamming", "Metric", "Periodic"]
+__all__ = ["RMSD", "Custom", "Euclidean", "Features", "Hamming", "Metric", "Periodic"]
 
 A = TypeVar("A", Array, np.ndarray)
 
@@ -57,8 +58,14 @@ class FlatMetric(Metric):
     def difference(self, a: A, b: A) -> A:
         """The shortest `b - a`, in the states' own units. Leading axes broadcast."""
 
+    def unit(self, size: int) -> float:
+        """The distance that a displacement of length one makes, for states with `size` entries."""
+        return self.scale
+
     def distance(self, a: Array, b: Array) -> Float[Array, ""]:
-        return jnp.sqrt(jnp.sum((self.scale * self.difference(as_float(a), as_float(b))) ** 2))
+        return jnp.sqrt(
+            jnp.sum((self.unit(a.size) * self.difference(as_float(a), as_float(b))) ** 2)
+        )
 
 
 class Euclidean(FlatMetric):
@@ -111,6 +118,32 @@ class Periodic(FlatMetric):
             (1,) * (y.ndim - 1) + (-1,) * min(y.ndim, 1)
         )
         return np.where(np.isinf(period), 0, period), 1 / period
+
+
+class RMSD(FlatMetric):
+    """`scale` times the root mean square distance of the atoms, after the best rigid alignment.
+
+    A state has shape `(atoms, 3)`, or is that flattened. Mirror images are not aligned. `decode`
+    gives a structure placed and turned like the centre of its chart.
+    """
+
+    scale: float = eqx.field(static=True)
+
+    def __init__(self, scale: float = 1.0) -> None:
+        self.scale = checks.positive("scale", scale)
+
+    def unit(self, size: int) -> float:
+        return self.scale * math.sqrt(3 / size)
+
+    def difference(self, a: A, b: A) -> A:
+        if a.ndim == 0 or a.shape[-1] % 3 or a.size < 6:
+            raise ValueError(
+                f"RMSD needs states of shape (atoms, 3) or (3 * atoms,), not {a.shape}."
+            )
+        if a.shape[-1] == 3:
+            return aligned_difference(a, b)
+        change = aligned_difference(*(v.reshape(*v.shape[:-1], -1, 3) for v in (a, b)))
+        return change.reshape(*change.shape[:-2], -1)
 
 
 class Hamming(Metric):
@@ -226,6 +259,18 @@ def as_metric(metric: Any) -> Metric:
             f"states, but is {metric!r}."
         )
     return Custom(metric)
+
+
+def describe(metric: Metric) -> dict[str, Any]:
+    """Everything about `metric` except a function of the user's."""
+    if isinstance(metric, Features):
+        return {"kind": "Features", "metric": describe(metric.metric)}
+    if isinstance(metric, Periodic):
+        period = [p if math.isfinite(p) else None for p in metric.period]
+        return {"kind": "Periodic", "scale": metric.scale, "period": period}
+    if isinstance(metric, Euclidean | Hamming | RMSD):
+        return {"kind": type(metric).__name__, "scale": metric.scale}
+    return {"kind": "Custom"}
 
 
 def as_float(y: Array) -> Array:

@@ -4,7 +4,9 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -204,21 +206,42 @@ class HostSimulator(eqx.Module):
         run: A function `(seed, starts, duration, params)` that returns the end points. `starts`
             and the result are NumPy arrays with a row for each path, and `seed` is an int below
             2**31. The rows must get independent noise, and the same seed the same noise.
+        executor: Any `concurrent.futures` executor, or a Dask client, to submit the calls to. The
+            result does not depend on it.
+        batch_size: The most paths in one call, which is the unit of work for an executor and for
+            a checkpoint. The seeds depend on it.
     """
 
     run: Callable[[int, np.ndarray, float, PyTree], Any]
+    executor: Executor | None = eqx.field(static=True)
+    batch_size: int = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        if not callable(self.run):
+    def __init__(
+        self,
+        run: Callable[[int, np.ndarray, float, PyTree], Any],
+        executor: Any = None,
+        batch_size: int = 4096,
+    ) -> None:
+        if not callable(run):
             raise TypeError(
-                f"run must be a function (seed, starts, duration, params), but is {self.run!r}."
+                f"run must be a function (seed, starts, duration, params), but is {run!r}."
             )
+        if hasattr(executor, "get_executor"):
+            executor = executor.get_executor()
+        if executor is not None and not isinstance(executor, Executor):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, but is {executor!r}.")
+        self.run, self.executor = run, executor
+        self.batch_size = checks.count("batch_size", batch_size)
 
-    def ends(self, seed: int, starts: np.ndarray, duration: float, params: PyTree) -> np.ndarray:
-        """`run` on a copy of `starts` that it may overwrite, with the result checked."""
-        params = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, params)
-        ends = np.asarray(self.run(seed, np.array(starts, order="C"), duration, params))
-        return check_shape(ends, starts.shape)
+
+class SimulatorError(RuntimeError):
+    """A `HostSimulator` raised the exception that is this one's `__cause__`.
+
+    Attributes:
+        checkpoint: The folder that holds the finished bursts, if there were any.
+    """
+
+    checkpoint: Path | None = None
 
 
 def check_shape(ends: Any, shape: tuple[int, ...]) -> Any:

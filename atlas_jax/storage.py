@@ -21,7 +21,7 @@ from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.overlaps import Overlaps
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.records import Moments, Recipe
 
@@ -34,6 +34,8 @@ _LAYOUT = {
     "burst_start": ("charts dim", "f"),
     "burst_change": ("charts moments", "f"),
     "burst_error": ("charts moments moments", "f"),
+    "burst_spread": ("charts dim dim", "f"),
+    "burst_count": ("charts", "f"),
     "neighbours": ("charts slots", "i"),
     "centres": ("charts slots dim", "f"),
     "switch_matrix": ("charts slots dim dim", "f"),
@@ -54,10 +56,7 @@ _LAYOUT = {
 
 def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
     """Write `atlas` to exactly `path`. An existing file is replaced whole or not at all."""
-    if not isinstance(atlas, Atlas):
-        raise TypeError(
-            f"atlas must be an Atlas, but is {type(atlas).__name__}. Call save(path, atlas)."
-        )
+    as_atlas(atlas, " Call save(path, atlas).")
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
@@ -70,7 +69,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         "t0": atlas.t0,
         "dt": atlas.dt,
         "recipe": dataclasses.asdict(atlas.recipe),
-        "metric": _describe(frames.metric),
+        "metric": metrics.describe(frames.metric),
         "smooth": atlas.is_smooth,
     }
     parts = (
@@ -209,15 +208,17 @@ def _assemble(
         raise ValueError(
             "it was learned with aj.metrics.Features(function, ...), so pass that as metric"
         )
-    if given is not None and _describe(given) != header["metric"]:
+    if given is not None and metrics.describe(given) != header["metric"]:
         raise ValueError(
-            f"it was learned with the metric {header['metric']}, but metric is {_describe(given)}"
+            f"it was learned with the metric {header['metric']}, but metric is "
+            f"{metrics.describe(given)}"
         )
     delta, t0, dt = (checks.positive(name, header[name]) for name in ("delta", "t0", "dt"))
     thickness = checks.positive("thickness", header["thickness"], or_zero=True)
     metric = metric if given is None else given
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
     reasons = tuple((str(name), str(why)) for name, why in header["recipe"]["reasons"])
+    notes = tuple(map(str, header["recipe"]["notes"]))
     decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
     calibrated = header["recipe"]["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
@@ -228,20 +229,9 @@ def _assemble(
         is_smooth=bool(header["smooth"]),
         t0=t0,
         dt=dt,
-        recipe=Recipe(**header["recipe"] | {"reasons": reasons}),
+        recipe=Recipe(**header["recipe"] | {"reasons": reasons, "notes": notes}),
         **fields(Atlas),
     )
-
-
-def _describe(metric: metrics.Metric) -> dict[str, Any]:
-    if isinstance(metric, metrics.Features):
-        return {"kind": "Features", "metric": _describe(metric.metric)}
-    if isinstance(metric, metrics.Periodic):
-        period = [p if math.isfinite(p) else None for p in metric.period]
-        return {"kind": "Periodic", "scale": metric.scale, "period": period}
-    if isinstance(metric, metrics.Euclidean | metrics.Hamming):
-        return {"kind": type(metric).__name__, "scale": metric.scale}
-    return {"kind": "Custom"}
 
 
 def _restore(description: dict[str, Any]) -> metrics.Metric:
@@ -250,6 +240,8 @@ def _restore(description: dict[str, Any]) -> metrics.Metric:
             return metrics.Euclidean(description["scale"])
         case "Hamming":
             return metrics.Hamming(description["scale"])
+        case "RMSD":
+            return metrics.RMSD(description["scale"])
         case "Periodic":
             return metrics.Periodic(description["period"], description["scale"])
         case "Features":

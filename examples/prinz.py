@@ -18,7 +18,8 @@ def run(seed, starts, duration, params):
 
 learn_key, path_key = jax.random.split(jax.random.key(0))
 points = np.linspace(-1.1, 1.1, 441)
-atlas = aj.learn(aj.HostSimulator(run), points, key=learn_key, delta=0.05, t0=0.00125, dim=1)
+simulator = aj.HostSimulator(run)
+atlas = aj.learn(simulator, points, key=learn_key, delta=0.05, t0=0.00125, n_bursts=200_000)
 
 start = atlas.encode(np.linspace(-0.9, 0.9, 2048)[:, None])
 paths = aj.simulate(atlas, start, key=path_key, duration=12.0, save_every=0.02)
@@ -29,7 +30,10 @@ boltzmann = np.exp(-np.ravel(deeptime.data.prinz_potential().potential(x)))  # k
 edges = np.linspace(-1.2, 1.2, 49)
 exact = np.histogram(x, edges, weights=boltzmann, density=True)[0]
 found = np.histogram(samples, edges, density=True)[0]
-print(atlas)
+print(atlas.report)
+print(
+    "Timescales:", *np.round(aj.timescales(atlas, 3, key=path_key), 4), "exact: 0.834 0.1267 0.0651"
+)
 print(f"L1 error of the stationary law: {abs(found - exact) @ np.diff(edges):.3f}")
 
 plt.stairs(found, edges, fill=True, alpha=0.4, label="atlas")

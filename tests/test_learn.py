@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import atlas_jax as aj
-from atlas_jax.learning.bursts import Source
 from atlas_jax.learning.moments import burst_moments
+from atlas_jax.learning.source import Source
 
 KEY = jax.random.key(0)
 LINE = np.linspace(-1, 1, 201)[:, None]
@@ -86,7 +86,7 @@ def test_units_do_not_matter():
 
 def test_compilations_do_not_grow_with_charts(compilations):
     counts = []
-    for n in (6, 13, 130):  # the first run also compiles what has the same shape in all
+    for n in (7, 37, 137):  # the first run also compiles what has the same shape in all
         before = len(compilations)
         points = 0.2 * np.arange(n)
         aj.learn(relax, points, params={"rate": 0.01}, n_bursts=300, **SETTINGS)
@@ -97,7 +97,7 @@ def test_compilations_do_not_grow_with_charts(compilations):
 def test_burst_memory_does_not_grow_with_bursts(well):
     def scratch(n):
         source = Source(relax, {"rate": 1.0}, well.net, KEY, 0.01, "float32")
-        moments = jax.jit(lambda: burst_moments(source, well.embedding.frames, n, False, False))
+        moments = jax.jit(lambda: burst_moments(source, well.embedding.frames, n, False, False)[0])
         return moments.lower().compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(4_096_000) < 1.2 * scratch(40_960)
@@ -114,8 +114,8 @@ def wander(key, y, duration, params):
     return y + 0.2 * jax.random.normal(key, y.shape)
 
 
-def rarely_nan(key, y, duration, params):
-    return jnp.where(jax.random.uniform(key) < 5e-4, jnp.nan, wander(key, y, duration, params))
+def mostly_nan(key, y, duration, params):
+    return jnp.where(jax.random.uniform(key) < 0.7, jnp.nan, wander(key, y, duration, params))
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,7 @@ def rarely_nan(key, y, duration, params):
         ({"simulator": lambda key, y, t, p: jnp.stack([y, y])}, r"returned shape \(2, 1\)"),
         ({"simulator": lambda key, y, t, p: y}, "no randomness"),
         ({"simulator": lambda key, y, t, p: np.asarray(y)}, "HostSimulator"),
-        ({"simulator": rarely_nan}, "NaN or infinity.* from chart"),
+        ({"simulator": mostly_nan}, "NaN or infinity.* from chart"),
     ],
 )
 def test_bad_input_is_named(changes, message):

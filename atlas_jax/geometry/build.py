@@ -38,9 +38,13 @@ def build_geometry(
     points: Shaped[np.ndarray, "n *shape"],
     dtype: np.dtype,
     calibrated: bool,
+    old: tuple[Charts, Frames] | None,
     progress: bool | None,
 ) -> tuple[Charts, Frames, Decoder, Overlaps | None]:
-    """`thickness` is as for `Frames`, and `step_share` is `dt / t0`."""
+    """`thickness` is as for `Frames`, and `step_share` is `dt / t0`.
+
+    The first charts keep the coordinates and the damping that they have in `old`.
+    """
     stride = landmarks.states.shape[1]
     patches = [(own[:, None] * stride + np.arange(stride)).ravel() for own in graph]
 
@@ -51,7 +55,7 @@ def build_geometry(
     # Landmarks are located many times over, so these frames hold their features.
     later = None if landmarks.later is None else features(landmarks.later)
     now, fast = features(landmarks.states), later if thickness else None
-    plain = fit_frames(metric.base, now, fast, patches, delta, dim, dtype)
+    plain = fit_frames(metric.base, now, fast, patches, delta, dim, dtype, old and old[1])
     plain = dataclasses.replace(plain, thickness=thickness)
     positions = [
         locate(plain, k, patches[k]) for k in progress_bar(range(len(graph)), "charts", progress)
@@ -61,6 +65,9 @@ def build_geometry(
         moved = jnp.asarray(later)
         ends = [locate(plain, k, patch, moved) / delta for k, patch in enumerate(patches)]
         damping = fit_damping([x / delta for x in positions], ends, step_share)
+    if old and (old[0].damping is not None or damping is not None):
+        damping = np.tile(np.eye(dim), (len(graph), 1, 1)) if damping is None else damping
+        damping[: len(old[0].rank)] = np.eye(dim) if old[0].damping is None else old[0].damping
     charts = fit_charts(graph, [x.reshape(-1, stride, dim) for x in positions], damping, dtype)
     overlaps = fit_overlaps(plain, graph, progress) if calibrated else None
     frames = dataclasses.replace(plain, metric=metric, landmarks=jnp.asarray(landmarks.states))

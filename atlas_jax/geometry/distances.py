@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Shaped
 from scipy.spatial.distance import cdist
 
-from atlas_jax._common.arrays import CHUNK_ELEMENTS
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks
+from atlas_jax.metrics import Euclidean, Metric, Periodic
 
 _COLUMNS = 64
 
@@ -48,11 +48,21 @@ def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[n
     return features
 
 
+def paired_distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Between the rows of two sets of features."""
+    return np.asarray(_paired(metric, a, b), float)
+
+
+@eqx.filter_jit
+def _paired(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[Array, " n"]:
+    return map_in_chunks(lambda pair: metric.distance(*pair), (a, b), a.shape[:1], a[0].size)
+
+
 def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "a b"]:
     """The distances between two sets of features, checked."""
     if isinstance(metric, Euclidean):
         return metric.scale * cdist(b.reshape(len(b), -1), a.reshape(len(a), -1)).T
-    if isinstance(metric, FlatMetric):
+    if isinstance(metric, Periodic):
         changes = (metric.difference(one[None].astype(float), a.astype(float)) for one in b)
         return metric.scale * np.stack(
             [np.linalg.norm(c.reshape(len(a), -1), axis=1) for c in changes], 1

@@ -61,7 +61,7 @@ class Frames(eqx.Module):
         points, centre = features(y), features(self.landmarks[chart, :1])
         if isinstance(metric, FlatMetric):
             change = metric.difference(centre.astype(dtype), points.astype(dtype))
-            measured = change.reshape(len(y), -1) * (metric.scale / self.delta)
+            measured = change.reshape(len(y), -1) * (metric.unit(centre.size) / self.delta)
         else:
             anchors = features(self.stored(self.anchors[chart]))
 
@@ -81,10 +81,12 @@ def fit_frames(
     delta: float,
     dim: int,
     dtype: np.dtype,
+    old: Frames | None,
 ) -> Frames:
     """Scale each chart's patch, the landmarks of all its neighbours (L_k), into `dim` axes.
 
     Given the landmarks at a `later` time, the axes are the slow ones instead of the widest.
+    The first charts take their maps from `old`.
     """
     flat = features.reshape(-1, *features.shape[2:])
     # As the paper suggests, bursts are measured against a sample of the patch only.
@@ -94,10 +96,10 @@ def fit_frames(
         if not isinstance(metric, FlatMetric):
             return (distances(metric, states, flat[chosen]).astype(float) / delta) ** 2
         change = metric.difference(features[chart, :1].astype(float), states.astype(float))
-        return change.reshape(len(states), -1) * (metric.scale / delta)
+        return change.reshape(len(states), -1) * (metric.unit(states[0].size) / delta)
 
-    anchors, weights = [], []
-    for k, patch in enumerate(patches):
+    anchors, weights = ([*np.asarray(old.anchors)], [*np.asarray(old.weights)]) if old else ([], [])
+    for k, patch in list(enumerate(patches))[len(weights) :]:
         chosen = patch[np.linspace(0, len(patch) - 1, n_anchors).round().astype(int)]
         if isinstance(metric, FlatMetric):
             variances, axes = spectra.principal_axes(measure(k, chosen, flat[patch]))

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, Shaped
 from scipy.spatial import KDTree
 
 from atlas_jax.geometry.distances import distances, tile_rows
-from atlas_jax.metrics import FlatMetric, Metric, Periodic
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 
 #: Beyond this many coordinates a k-d tree is slower than comparing with every net point.
 _TREE_DIMENSIONS = 8
@@ -17,6 +17,7 @@ _TREE_DIMENSIONS = 8
 #: The most points, and the most numbers, that the net is grown on before its gaps are filled.
 _SAMPLE_POINTS, _SAMPLE_ELEMENTS = 2**15, 2**24
 
+Graph = list[Int[np.ndarray, " n"]]
 Neighbourhood = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
 
 
@@ -29,23 +30,54 @@ def delta_net(
     as wide as they need be, and half as much error again in the stationary law. So the net first
     grows outwards like a crystal, by the free point that fits most snugly against two others.
     """
-    radius = delta - _rounding(metric, points, delta)
-    net = list(islice(_grow(metric, points, radius), limit + 1))
+    return further_centres(metric, points[:0], points, delta, limit)
+
+
+def further_centres(
+    metric: Metric,
+    centres: Shaped[np.ndarray, "charts ..."],
+    points: Shaped[np.ndarray, "n ..."],
+    delta: float,
+    limit: int | None = None,
+) -> Int[np.ndarray, " new"]:
+    """The points that make a net of `centres` cover them all. More than `limit` are an error."""
+    radius, free = delta - _rounding(metric, points, delta), np.arange(len(points))
+    if len(centres):
+        free = np.flatnonzero(nearest_centre(metric, centres, points)[1] >= radius)
+        points = points[free]
+    if not len(points):
+        return free
+    limit = len(points) if limit is None else limit
+    net = list(islice(_grow(metric, centres, points, radius), limit + 1))
     if len(net) <= limit:
         net += islice(_fill(metric, points, radius, list(net)), limit + 1 - len(net))
     if len(net) > limit:
         raise ValueError(
-            f"delta={delta:g} gives more than max_charts={limit} charts. "
+            f"delta={delta:g} gives more than max_charts={len(centres) + limit} charts. "
             "Raise delta, or max_charts if you mean it."
         )
-    return np.array(net)
+    return free[net]
 
 
-def _grow(metric: Metric, points: np.ndarray, radius: float) -> Iterator[int]:
+def nearest_centre(metric: Metric, centres: np.ndarray, points: np.ndarray) -> Neighbourhood:
+    """For each point, which of `centres` is nearest, and how far it is."""
+    if (tree := _tree(metric, centres)) is not None:
+        gap, index = tree.query(_tree_coordinates(metric, points))
+        return index, gap
+    size = tile_rows(points)
+    tiles = (distances(metric, points[i : i + size], centres) for i in range(0, len(points), size))
+    index, gap = zip(*((tile.argmin(1), tile.min(1)) for tile in tiles), strict=True)
+    return np.concatenate(index), np.concatenate(gap)
+
+
+def _grow(metric: Metric, centres: np.ndarray, points: np.ndarray, radius: float) -> Iterator[int]:
     size = min(len(points), _SAMPLE_POINTS, max(64, _SAMPLE_ELEMENTS // points[0].size))
     left = np.sort(np.random.default_rng(0).choice(len(points), size, replace=False))
     sample = points[left]
     first = second = np.full(size, 4 * radius)  # the distances to the two nearest net points
+    for i in range(0, len(centres), 64):
+        found = np.c_[first, second, distances(metric, sample, centres[i : i + 64])]
+        first, second = np.sort(found, axis=1)[:, :2].T
     while len(left):
         # Rounded, so that exact ties on a grid are broken alike in every unit.
         best = int(np.argmin(np.round((first + second) / radius, 4)))
@@ -61,13 +93,7 @@ def _grow(metric: Metric, points: np.ndarray, radius: float) -> Iterator[int]:
 
 def _fill(metric: Metric, points: np.ndarray, radius: float, net: list[int]) -> Iterator[int]:
     """Each point in turn that is still not covered."""
-    tree, size = _tree(metric, points[net]), tile_rows(points)
-    if tree is None:
-        tiles = (points[i : i + size] for i in range(0, len(points), size))
-        gap = np.concatenate([distances(metric, tile, points[net]).min(1) for tile in tiles])
-    else:
-        gap = tree.query(_tree_coordinates(metric, points), distance_upper_bound=radius)[0]
-    left = np.flatnonzero(gap >= radius)
+    left = np.flatnonzero(nearest_centre(metric, points[net], points)[1] >= radius)
     if len(left) and (tree := _tree(metric, points[left])) is not None:
         free = np.ones(len(left), bool)
         for i in range(len(left)):
@@ -105,9 +131,7 @@ def within(metric: Metric, centres: np.ndarray, radius: np.ndarray | float) -> l
     return [(ball[o], length[o]) for (ball, length), o in zip(found, orders, strict=True)]
 
 
-def neighbour_graph(
-    metric: Metric, centres: np.ndarray, delta: float, reach: float = 2.0
-) -> list[Int[np.ndarray, " n"]]:
+def neighbour_graph(metric: Metric, centres: np.ndarray, delta: float, reach: float = 2.0) -> Graph:
     """For each chart: itself, then the charts within `reach` times `delta`, at most 2.5.
 
     A net on finitely many points can leave two adjacent centres slightly more than `2 delta`
@@ -127,7 +151,7 @@ def neighbour_graph(
 
 
 def _tree(metric: Metric, points: np.ndarray) -> KDTree | None:
-    if not isinstance(metric, FlatMetric) or points[0].size > _TREE_DIMENSIONS:
+    if not isinstance(metric, Euclidean | Periodic) or points[0].size > _TREE_DIMENSIONS:
         return None
     box = _box(metric, points)
     return KDTree(_tree_coordinates(metric, points), boxsize=box if box.any() else None)

@@ -1,8 +1,10 @@
 """The one burst runner: any simulator, in chunks, reduced to sums for each chart."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import equinox as eqx
@@ -10,138 +12,60 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from atlas_jax._common import checks, noise
+from atlas_jax._common import noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, paths_in_flight
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.distances import padded
-from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, run_paths
-
-#: The most bursts in one call of a `HostSimulator`, whose seeds must not depend on the hardware.
-_HOST_PATHS = 16_384
+from atlas_jax.learning import checkpoint
+from atlas_jax.learning.host import Job
+from atlas_jax.learning.source import Source
+from atlas_jax.simulators import SDE, Bursts, HostSimulator
 
 #: Reduces a chunk of one chart's bursts, of which only some may count, to something that adds up.
 Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
 
 
-class Source(eqx.Module):
-    """The bursts from each chart's start. The noise depends on the key, the chart and the index.
+def run_once(
+    source: Source,
+    starts: Shaped[np.ndarray, "n *shape"],
+    label: str,
+    progress: bool | None,
+    owners: Int[np.ndarray, " charts"] | None = None,
+) -> Shaped[np.ndarray, "n *shape"]:
+    """The end of one burst from each of `starts`, in place of the source's own, without relaxing.
 
-    A burst first runs for `relax`, and is then measured for `duration`. `likelihood` is as for
-    `SDE.bursts`, and `host_dtype` is what a `HostSimulator` gets its starts in.
+    `owners` names the charts that equal runs of the starts belong to. Their number may then change
+    from call to call without compiling anything.
     """
+    starts = starts.astype(jax.dtypes.canonicalize_dtype(starts.dtype), copy=False)
+    source = dataclasses.replace(source, starts=jnp.asarray(starts[:1]), relax=0.0)
+    run = len(starts) if owners is None else len(starts) // len(owners)
+    most = _paths_at_once(source)
+    size = _even_share(run, most)
+    if owners is not None and not source.on_host:
+        size *= max(1, min(most, 512) // size)
+    firsts = range(0, len(starts), size)
+    if source.on_host:
+        seed = np.asarray(noise.seed_from(source.key)).tolist()
 
-    simulator: Simulator
-    params: PyTree
-    starts: Shaped[Array, "charts *shape"]
-    key: PRNGKeyArray
-    duration: float = eqx.field(static=True)
-    host_dtype: str = eqx.field(static=True)
-    relax: float = eqx.field(static=True, default=0.0)
-    likelihood: bool = eqx.field(static=True, default=False)
+        def job(i: int) -> Job:
+            name = f"{label}[{i}:{i + size}]" if owners is None else f"chart {owners[i // run]}"
+            return Job(name, (*seed, i), starts[i : i + size], source.params)
 
-    def __post_init__(self) -> None:
-        if isinstance(self.simulator, HostSimulator):
-            return
-        if not callable(self.simulator):
-            raise TypeError(
-                "simulator must be a function (key, y, duration, params), an aj.SDE or an "
-                f"aj.HostSimulator, but is {self.simulator!r}."
-            )
-        self.params = checks.floats_as_arrays(self.params)
-
-    def is_traced(self) -> bool:
-        """Whether jit, grad or vmap is at work, if only on what the simulator closes over."""
-        if checks.is_traced(self, jnp.zeros(())):
-            return True
-        if isinstance(self.simulator, HostSimulator):
-            return False
-        return checks.is_traced(jax.make_jaxpr(lambda: self.run(0, 0, 1))().consts)
-
-    def run(self, chart: Any, first: Any, size: int) -> Bursts:
-        """Bursts `first` to `first + size` of one chart."""
-        key, start = jax.random.fold_in(self.key, chart), self.starts[chart]
-        starts = jnp.broadcast_to(start, (size, *start.shape))
-        if not self.relax:
-            return self.advance(key, first, starts, self.duration)
-        relax_key, key = jax.random.split(key)
-        relaxed = self.advance(relax_key, first, starts, self.relax)
-        bursts = self.advance(key, first, relaxed.ends, self.duration)
-        if bursts.log_ratio is not None and relaxed.log_ratio is not None:
-            bursts = bursts._replace(log_ratio=bursts.log_ratio + relaxed.log_ratio)
-        return bursts._replace(starts=relaxed.ends)
-
-    def advance(
-        self, key: PRNGKeyArray, first: Any, starts: Shaped[Array, "n *shape"], duration: float
-    ) -> Bursts:
-        """Run the simulator from each of `starts`, which are numbered from `first`."""
-        simulator, index = self.simulator, first + jnp.arange(len(starts))
-        if isinstance(simulator, HostSimulator):
-            seed = noise.seed_from(jax.random.fold_in(key, first))
-            return Bursts(self._on_host(simulator, seed, starts, duration))
-        seed = noise.seed_from(key)
-        if isinstance(simulator, SDE):
-            return simulator.bursts(seed, index, starts, duration, self.params, self.likelihood)
-        return run_paths(simulator, seed, index, starts, duration, self.params)
-
-    def _on_host(
-        self, simulator: HostSimulator, seed: noise.Seed, starts: Array, duration: float
-    ) -> Array:
-        traced, fixed = eqx.partition(self.params, checks.is_traced)
-        dtype, host_dtype = starts.dtype, self.host_dtype
-
-        def call(seed: Array, starts: Array, traced: PyTree) -> np.ndarray:
-            number, params = int(np.asarray(seed)[0]) >> 1, eqx.combine(traced, fixed)
-            ends = simulator.ends(number, np.asarray(starts, host_dtype), duration, params)
-            if dtype.kind != "f" and (ends.astype(dtype) != ends).any():
-                raise TypeError(
-                    f"simulator returned values that the dtype of points, {dtype}, cannot hold. "
-                    f"Pass points as {ends.dtype}."
-                )
-            return ends.astype(dtype)
-
-        if not checks.is_traced(seed, starts, traced):
-            return jnp.asarray(call(seed, starts, traced))
-        result = jax.ShapeDtypeStruct(starts.shape, dtype)
-        return jax.pure_callback(call, result, seed, starts, traced, vmap_method="sequential")
+        results: Iterator[Any] = (bursts.ends for bursts in source.host_bursts(map(job, firsts)))
+    else:
+        pieces = [(np.int32(i), padded(starts[i : i + size], size)) for i in firsts]
+        results = _run_kept(_advance, (source,), pieces)
+    return np.concatenate(list(progress_bar(results, label, progress, len(firsts))))[: len(starts)]
 
 
 def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarray, "charts n ..."]:
     """The ends of a few bursts from each chart."""
-    blocks = _blocks(source, _keep, n, n, "landmarks", progress)
-    return np.concatenate(list(blocks))[: len(source.starts)]
-
-
-def run_once(source: Source, label: str, progress: bool | None) -> Shaped[np.ndarray, "n ..."]:
-    """The end of one burst from each start."""
-    starts, on_host = np.asarray(source.starts), isinstance(source.simulator, HostSimulator)
-    size = math.ceil(len(starts) / math.ceil(len(starts) / _paths_at_once(source)))
-    bare = dataclasses.replace(source, starts=source.starts[:0])
-    jobs = [
-        (bare, np.int32(i), starts[i : i + size] if on_host else padded(starts[i : i + size], size))
-        for i in range(0, len(starts), size)
-    ]
-    if on_host:
-        results: Iterator[Array] = (_advance(*job) for job in jobs)
-    else:
-        results = run_each(_compiled_advance, jobs, usable_cores(source.starts))
-    return np.concatenate(list(progress_bar(results, label, progress, len(jobs))))[: len(starts)]
-
-
-def _advance(source: Source, first: Any, starts: np.ndarray) -> Array:
-    return source.advance(source.key, first, jnp.asarray(starts), source.duration).ends
-
-
-_compiled_advance = eqx.filter_jit(_advance)
-
-
-def _paths_at_once(source: Source, cost: int = 0) -> int:
-    """How many bursts to run together, if each needs `cost` numbers besides its state."""
-    entries = math.prod(source.starts.shape[1:])
-    most = _HOST_PATHS if isinstance(source.simulator, HostSimulator) else paths_in_flight(entries)
-    return max(1, min(most, CHUNK_ELEMENTS // (cost + entries)))
+    blocks = _blocks(source, _keep, n, n, _paths_at_once(source), "landmarks", progress)
+    return np.concatenate(list(blocks))[: len(source.charts)]
 
 
 def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | None) -> PyTree:
@@ -149,13 +73,28 @@ def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | 
     entries, traced = math.prod(source.starts.shape[1:]), source.is_traced()
     if traced and isinstance(source.simulator, SDE):  # a gradient keeps every step of one chunk
         cost += math.ceil(entries * (source.relax + source.duration) / source.simulator.dt / 16)
-    most = _paths_at_once(source, cost)
-    size = math.ceil(n / math.ceil(n / most))
+    most, charts = _paths_at_once(source, cost), source.charts
+    size = _even_share(n, most)
     if traced:
-        charts = jnp.arange(len(source.starts), dtype=jnp.int32)
-        return _block_sums(source, summary, charts, n, size, min(len(charts), most // size))
-    blocks = _blocks(source, summary, n, size, "bursts", progress, most)
-    return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)[: len(source.starts)]), *blocks)
+        if source.on_host:  # enough jobs at a time for an executor
+            most = max(most, CHUNK_ELEMENTS // (cost + entries))
+        width = min(len(charts), most // size)
+        return _block_sums(source, summary, n, size, width, jnp.asarray(charts))
+    blocks = _blocks(source, summary, n, size, most, "bursts", progress)
+    return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)[: len(charts)]), *blocks)
+
+
+def _paths_at_once(source: Source, cost: int = 0) -> int:
+    """How many bursts to run together, if each needs `cost` numbers besides its state."""
+    entries, simulator = math.prod(source.starts.shape[1:]), source.simulator
+    most = (
+        simulator.batch_size if isinstance(simulator, HostSimulator) else paths_in_flight(entries)
+    )
+    return max(1, min(most, CHUNK_ELEMENTS // (cost + entries)))
+
+
+def _even_share(n: int, most: int) -> int:
+    return math.ceil(n / math.ceil(n / most))
 
 
 def _keep(chart: Array, bursts: Bursts, used: Array) -> Array:
@@ -167,31 +106,60 @@ def _blocks(
     summary: Summary,
     n: int,
     size: int,
+    most: int,
     label: str,
     progress: bool | None,
-    most: int | None = None,
 ) -> Iterator[PyTree]:
     """The sums for consecutive blocks of charts, from a Python loop that can show progress."""
-    n_charts = len(source.starts)
-    if isinstance(source.simulator, HostSimulator):
-        for chart in progress_bar(range(n_charts), label, progress):
+    charts = source.charts
+    if source.on_host:
+        yield from progress_bar(_host_sums(source, summary, n, size), label, progress, len(charts))
+        return
+    width = min(len(charts), max(1, most // size))
+    blocks = padded(charts, math.ceil(len(charts) / width) * width).reshape(-1, width)
+    results = _run_kept(_block_sums, (source, summary, n, size, width), [(b,) for b in blocks])
+    yield from progress_bar(results, label, progress, len(blocks))
+
+
+def _host_sums(source: Source, summary: Summary, n: int, size: int) -> Iterator[PyTree]:
+    seed, starts = np.asarray(noise.seed_from(source.key)), np.asarray(source.starts)
+    firsts = range(0, n, size)
+    jobs = (
+        source.host_job(seed, chart, i, starts[chart], size, source.params)
+        for chart in source.charts
+        for i in firsts
+    )
+    results: Any = source.host_bursts(jobs)
+    with contextlib.closing(results):
+        for chart in source.charts:
             parts = [
-                _summarise(
-                    summary, np.int32(chart), source.run(chart, i, size), np.arange(i, i + size) < n
-                )
-                for i in range(0, n, size)
+                _summarise(summary, chart, bursts, np.arange(i, i + size) < n)
+                for i, bursts in zip(firsts, islice(results, len(firsts)), strict=True)
             ]
             yield jax.tree.map(lambda *a: np.sum(a, axis=0, dtype=a[0].dtype)[None], *parts)
+
+
+def _run_kept(function: Any, shared: tuple, pieces: list[tuple]) -> Iterator[PyTree]:
+    """`function(*shared, *piece)` for each piece, unless a checkpoint folder has it already."""
+    source, store = shared[0], checkpoint.active()
+    cores, jobs = usable_cores(source.starts), [(*shared, *piece) for piece in pieces]
+    if store is None or store.folder is None:
+        yield from run_each(function, jobs, cores)
         return
-    most = most or _paths_at_once(source)
-    width = min(n_charts, max(1, most // size))
-    charts = np.minimum(np.arange(math.ceil(n_charts / width) * width), n_charts - 1)
-    jobs = [
-        (source, summary, block, n, size, width)
-        for block in charts.astype(np.int32).reshape(-1, width)
-    ]
-    results = run_each(_block_sums, jobs, usable_cores(source.starts))
-    yield from progress_bar(results, label, progress, len(jobs))
+    common = checkpoint.digest(shared, source.duration, source.relax)
+    names = [checkpoint.digest(common, piece) for piece in pieces]
+    kept = [store.get(name) for name in names]
+    fresh = run_each(function, [job for job, k in zip(jobs, kept, strict=True) if not k], cores)
+    structure = jax.tree.structure(eqx.filter_eval_shape(function, *jobs[0]))
+    for name, leaves in zip(names, kept, strict=True):
+        if not leaves:
+            store.put(name, leaves := [np.asarray(a) for a in jax.tree.leaves(next(fresh))])
+        yield jax.tree.unflatten(structure, leaves)
+
+
+@eqx.filter_jit
+def _advance(source: Source, first: Any, starts: np.ndarray) -> Array:
+    return source.advance(source.key, first, jnp.asarray(starts), source.duration).ends
 
 
 @eqx.filter_jit
@@ -201,7 +169,7 @@ def _summarise(summary: Summary, chart: Any, bursts: Bursts, used: Any) -> PyTre
 
 @eqx.filter_jit
 def _block_sums(
-    source: Source, summary: Summary, charts: Array, n: int, size: int, width: int
+    source: Source, summary: Summary, n: int, size: int, width: int, charts: Array
 ) -> PyTree:
     """The sums for `charts`, `width` of them at a time."""
 

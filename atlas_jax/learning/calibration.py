@@ -46,7 +46,7 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
     def improve(carry: tuple[Array, Matrix, Array], round_: Array) -> tuple[tuple, tuple]:
         shift, stretch, origin = carry
         bursts = ModelBursts(atlas, corrected(shift, stretch))
-        means, covariances = bursts.moments(origin, rotations, seed, round_)
+        means, covariances = bursts.moments(Motion(origin, scatter), rotations, seed, round_)
         mean, covariance = (a[:, 1] - a[:, 0] for a in (means, covariances))
         residual = identity - einsum("kij,kjl,kml->kim", whiten, covariance, whiten)
         shift = keep[:, None] * (shift + target.mean - mean)
@@ -55,6 +55,7 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
         origin += _GAIN * (moments.burst_start - means[:, 0])
         return (shift, stretch, origin), (shift, stretch)
 
+    scatter = lax.stop_gradient(moments.burst_spread)
     origin = moments.burst_start - atlas.recipe.relax / atlas.t0 * target.mean
     first = jnp.zeros_like(target.mean), jnp.zeros_like(target.spread), origin
     history = lax.scan(improve, first, jnp.arange(_ROUNDS))[1]

@@ -1,18 +1,17 @@
 """The search for the duration of the bursts. It assumes no unit of time."""
 
 import math
+from typing import cast
 
 import numpy as np
 from jaxtyping import Shaped
 
 from atlas_jax._common import checks
 from atlas_jax.geometry.distances import distances
+from atlas_jax.learning.losses import is_lost
 from atlas_jax.learning.pilot import Look, Pilot
 from atlas_jax.metrics import Metric
-from atlas_jax.simulators import SDE
-
-#: What a simulator may raise when it is asked for less than one of its steps.
-REFUSALS = (ArithmeticError, AssertionError, ValueError)
+from atlas_jax.simulators import SDE, SimulatorError
 
 #: Variance that grows with a higher power of time than this is still ballistic.
 BALLISTIC = 1.15
@@ -20,6 +19,12 @@ BALLISTIC = 1.15
 #: Without a given scale, charts are no finer than needed to cover the points with this many, and
 #: no finer than this share of the points' diameter.
 _CHARTS, _FINEST = 400, 1 / 25
+
+
+def is_refusal(error: Exception) -> bool:
+    """Whether a simulator might raise this when asked for less than one of its steps."""
+    cause = error.__cause__ if isinstance(error, SimulatorError) else error
+    return isinstance(cause, ArithmeticError | AssertionError | ValueError)
 
 
 def finest_delta(metric: Metric, features: Shaped[np.ndarray, "n ..."]) -> float:
@@ -90,18 +95,20 @@ def _probe(pilot: Pilot, duration: float) -> np.ndarray:
 
 def _first_motion(pilot: Pilot) -> tuple[float, float]:
     """A duration that is too short for the simulator to resolve, and a longer one that is not."""
-    still, refusal = None, None
+    still, refusal = None, cast(Exception | None, None)
     for power in range(-18, 10, 2):
         try:
             ends = _probe(pilot, 10.0**power)
-        except REFUSALS as error:
+        except Exception as error:
+            if not is_refusal(error):
+                raise
             refusal = error
             continue
-        if not np.isfinite(ends).all():
+        if is_lost(ends, 1).all():
             refusal = ValueError("simulator returned NaN or infinity. Shorten its time step.")
         elif still is None and refusal is None:
             still = ends
-        elif still is None or not np.array_equal(ends, still):
+        elif still is None or not np.array_equal(ends, still, equal_nan=ends.dtype.kind == "f"):
             return 10.0 ** (power - 2), 10.0**power
     raise refusal or ValueError("simulator returns the same ends whatever the duration.")
 
@@ -109,7 +116,9 @@ def _first_motion(pilot: Pilot) -> tuple[float, float]:
 def _warn_if_rounded(pilot: Pilot, t0: float) -> None:
     try:
         coarse = np.array_equal(_probe(pilot, 0.93 * t0), _probe(pilot, 1.07 * t0))
-    except REFUSALS:
+    except Exception as error:
+        if not is_refusal(error):
+            raise
         return  # then it has accepted t0 as a whole number of steps
     if coarse:
         checks.warn(

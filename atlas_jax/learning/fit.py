@@ -32,7 +32,7 @@ def _tables(atlas: Atlas, moments: Moments, key: PRNGKeyArray) -> tuple[Array, A
 
 def burst_motion(atlas: Atlas, moments: Moments) -> Motion:
     """The growth of the bursts' mean and covariance over `t0`: the paper's fit."""
-    dim, n = atlas.dim, atlas.recipe.n_bursts
+    dim, n = atlas.dim, lax.stop_gradient(moments.burst_count)[:, None, None]
     start, mean = moments.burst_start, moments.burst_change[:, :dim]
     index = np.zeros((dim, dim), int)
     index[np.triu_indices(dim)] = index.T[np.triu_indices(dim)] = dim + np.arange(

@@ -6,7 +6,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
-from atlas_jax.learning.bursts import Source, run_once
+from atlas_jax.learning.bursts import run_once
+from atlas_jax.learning.losses import is_lost
+from atlas_jax.learning.source import Source
 from atlas_jax.simulators import Simulator
 
 
@@ -23,16 +25,20 @@ def heal(
 
     Random guesses lie far from the states that a system visits, and each would get a chart of its
     own. Choose a `duration` in which their roughness decays, but which does not empty the barriers.
-    The other arguments are as for `learn`.
+    A point that does not stay finite is left out, with a warning. The other arguments are as for
+    `learn`.
     """
     noise.seed_from(key)
     points, duration = checks.point_cloud("points", points), checks.positive("duration", duration)
-    source = Source(simulator, params, jnp.asarray(points), key, duration, points.dtype.name)
-    ends = run_once(source, "healing", progress)
-    lost = np.flatnonzero(~np.isfinite(ends).reshape(len(ends), -1).all(1))
-    if len(lost):
-        raise ValueError(
-            f"simulator returned NaN or infinity from points[{lost[0]}], and from {len(lost)} "
-            "points in all. Shorten its time step, or leave out points where it is unstable."
+    source = Source(simulator, params, jnp.asarray(points[:1]), key, duration, points.dtype.name)
+    ends = run_once(source, points, "points", progress)
+    lost = is_lost(ends, 1)
+    if lost.any():
+        message = (
+            f"simulator returned NaN or infinity from {lost.sum()} of {len(lost)} points, first "
+            f"from points[{lost.argmax()}]."
         )
-    return ends
+        if 2 * lost.sum() > len(lost):
+            raise ValueError(f"{message} Shorten its time step, or make better guesses.")
+        checks.warn(f"{message} They are left out.")
+    return ends[~lost] if lost.any() else ends

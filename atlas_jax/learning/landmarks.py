@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
-from atlas_jax.geometry.build import Landmarks
-from atlas_jax.learning.bursts import Source, end_points, run_once, sweep
-from atlas_jax.learning.moments import refuse_identical_ends, refuse_lost_ends
+from atlas_jax.geometry.build import Landmarks, States
+from atlas_jax.learning.bursts import end_points, run_once, sweep
+from atlas_jax.learning.losses import mended, refuse_identical_ends, report_losses
+from atlas_jax.learning.source import Source
 from atlas_jax.metrics import FlatMetric
 from atlas_jax.model.records import Scales
 from atlas_jax.simulators import Bursts
@@ -33,33 +34,40 @@ def on_slow_manifold(
     points = np.asarray(source.starts)
     n = min(math.ceil((scales.thickness / (_LEFT * scales.delta)) ** 2), 4096)
     relaxing = dataclasses.replace(source, duration=scales.relax)
-    moves = np.asarray(sweep(relaxing, eqx.Partial(_moves, metric, source.starts), n, 0, progress))
-    refuse_lost_ends(moves[:, None], "point")
-    return points + moves.astype(points.dtype) / n
+    summary = eqx.Partial(_moves, metric, source.starts)
+    moves, n_lost = map(np.asarray, sweep(relaxing, summary, n, 0, progress))
+    report_losses(n_lost, n, "point")
+    return points + (moves.T / (n - n_lost)).T.astype(points.dtype)
 
 
 def _moves(
     metric: FlatMetric, starts: Array, i: Int[Array, ""], bursts: Bursts, used: Bool[Array, " n"]
-) -> Array:
-    moves = metric.difference(starts[i][None], bursts.ends)
-    return jnp.where(used.reshape(-1, *(1,) * (moves.ndim - 1)), moves, 0).sum(0)
+) -> tuple[Array, Int[Array, ""]]:
+    moves = metric.difference(starts[i][None], bursts.ends).reshape(len(used), -1)
+    finite = jnp.isfinite(moves).all(1)
+    total = jnp.where((used & finite)[:, None], moves, 0).sum(0)
+    return total.reshape(starts.shape[1:]), jnp.sum(used & ~finite)
 
 
-def draw_landmarks(source: Source, n: int, run_on: bool, progress: bool | None) -> Landmarks:
-    """Each start of `source`, followed by the ends of `n` bursts from it, which may `run_on`."""
-    centres, ends = np.asarray(source.starts), end_points(source, n, progress)
-    refuse_lost_ends(ends)
+def draw(source: Source, n: int, progress: bool | None) -> States:
+    """Each start of `source`, followed by the ends of `n` bursts from it."""
+    centres = np.asarray(source.starts)[source.charts]
+    ends = mended(end_points(source, n, progress), first=source.first_chart)
     refuse_identical_ends(ends)
     if centres.dtype.kind == "f" or np.array_equal(ends, ends.astype(centres.dtype)):
         ends = ends.astype(centres.dtype)
-    states = np.concatenate([centres[:, None].astype(ends.dtype), ends], axis=1)
-    if not run_on:
-        return Landmarks(states)
-    again = dataclasses.replace(
-        source,
-        starts=jnp.asarray(states.reshape(-1, *states.shape[2:])),
-        key=jax.random.split(source.key)[0],
+    return np.concatenate([centres[:, None].astype(ends.dtype), ends], axis=1)
+
+
+def run_on(
+    source: Source, states: States, charts: Int[np.ndarray, " n"], progress: bool | None
+) -> Landmarks:
+    """`states`, and where those of some `charts` are after one more burst."""
+    again = dataclasses.replace(source, key=jax.random.split(source.key)[0])
+    ends = run_once(
+        again, states[charts].reshape(-1, *states.shape[2:]), "landmarks", progress, charts
     )
-    later = run_once(again, "landmarks again", progress).reshape(states.shape).astype(states.dtype)
-    refuse_lost_ends(later)
-    return Landmarks(states, later)
+    later = states.copy()
+    later[charts] = ends.reshape(len(charts), *states.shape[1:])
+    # Another burst's end is a poor stand-in, but one among a whole patch of landmarks.
+    return Landmarks(states, mended(later))

@@ -81,16 +81,16 @@ class ModelBursts:
 
     def moments(
         self,
-        origin: Float[Array, "charts dim"],
+        origin: Motion,
         rotations: Rotations,
         seed: noise.Seed,
         round_: Array,
     ) -> tuple[Float[Array, "charts 2 dim"], Float[Array, "charts 2 dim dim"]]:
         """Their mean and covariance after relaxing and after `t0` more, if they leave `origin`."""
-        atlas, dtype = self.atlas, origin.dtype
+        atlas, dtype = self.atlas, origin.mean.dtype
 
-        def one(home: Array, motion: Motion, origin: Array, rotations: Rotations) -> tuple:
-            n_draws = (len(self.lengths) + 1) * atlas.dim
+        def one(home: Array, motion: Motion, origin: Motion, rotations: Rotations) -> tuple:
+            n_draws = (len(self.lengths) + 2) * atlas.dim
             draws = noise.even_normal(seed, round_, home, n_draws, self.n_paths, dtype)
             nearby = self.overlaps.overlapping[home]
             slot_of = jnp.full(atlas.n_charts, -1, jnp.int32)
@@ -100,13 +100,15 @@ class ModelBursts:
             )
 
             def compare(age: Array, paths: _Paths, twins: _Paths) -> tuple[Array, Array]:
-                free = Motion(origin + age * motion.mean, age**0.5 * motion.spread)
+                spread = jnp.concatenate([origin.spread, age**0.5 * motion.spread], axis=1)
+                free = Motion(origin.mean + age * motion.mean, spread)
                 return self._compare(home, free, rows(slot_of, paths.chart), paths, twins)
 
             mean, covariance = jax.vmap(compare)(self.ages[self.stops], paths, twins)
             if len(self.stops) == 2:
                 return mean, covariance
-            return jnp.stack([origin, mean[0]]), jnp.stack([0 * covariance[0], covariance[0]])
+            first = einsum("ij,lj->il", origin.spread, origin.spread)
+            return jnp.stack([origin.mean, mean[0]]), jnp.stack([first, covariance[0]])
 
         return map_over_charts(one, self.motion, origin, rotations, cost=self.n_paths)
 
@@ -114,19 +116,20 @@ class ModelBursts:
         self,
         home: Int[Array, ""],
         motion: Motion,
-        origin: Float[Array, " dim"],
+        origin: Motion,
         slot_of: Int[Array, " charts"],
         rotations: Rotations,
-        draws: Float[Array, "steps+1 dim paths"],
+        draws: Float[Array, "steps+2 dim paths"],
     ) -> tuple[_Paths, _Paths]:
         atlas, stepper, dim = self.atlas, self.stepper, self.atlas.dim
-        jitter, steps = draws[0], draws[1:]  # the first are the most even
+        jitter, steps, placing = draws[0], draws[1:-1], draws[-1]  # the first are the most even
         turn = [split(rotations[:, i]) for i in range(dim)]
 
         # A long path meets a chart's coefficients all over its cell, but a young burst only at the
         # centre. So until a burst is as wide as a cell, it picks its chart with a blur.
         ages = np.r_[0, self.ages[:-1]]
         widths = ages.astype(draws.dtype) * jnp.sum(lax.stop_gradient(motion.spread) ** 2) / dim
+        widths += jnp.sum(origin.spread**2) / dim
         blurs = atlas.delta * jnp.sqrt(jnp.maximum(_CELL_VARIANCE[min(dim, 3) - 1] - widths, 0))
 
         def move(paths: _Paths, xi: Array, length: Array) -> _Paths:
@@ -146,7 +149,10 @@ class ModelBursts:
             return carry, carry
 
         zero = jnp.zeros(self.n_paths, draws.dtype)
-        x = [atlas.delta * a + zero for a in origin]
+        x = [
+            atlas.delta * (mean + sum(a * u for a, u in zip(row, placing, strict=True)))
+            for mean, row in zip(*origin, strict=True)
+        ]
         first = _Paths(x, jnp.full(self.n_paths, home), zero), _Paths(x, home, zero)
         history = lax.scan(advance, first, (steps, self.lengths, blurs))[1]
         return jax.tree.map(lambda a: jnp.stack([a[i] for i in self.stops]), history)

@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum, map_in_chunks
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax.geometry.frames import Frames
-from atlas_jax.learning.bursts import Source, sweep
+from atlas_jax.learning.bursts import sweep
+from atlas_jax.learning.losses import report_losses
+from atlas_jax.learning.source import Source
 from atlas_jax.model.records import Moments
 from atlas_jax.simulators import SDE, Bursts
 
@@ -36,8 +38,8 @@ class _Sums(NamedTuple):
 
 def burst_moments(
     source: Source, frames: Frames, n: int, reduce_variance: bool, progress: bool | None
-) -> Moments:
-    """Run `n` bursts from each chart. One that is not finite is an error, or NaN under jit.
+) -> tuple[Moments, str]:
+    """Run `n` bursts from each chart, and say what was lost. Under jit, a loss gives NaN.
 
     Without `reduce_variance` the values are plain means, but their derivatives still get it.
     """
@@ -46,34 +48,11 @@ def burst_moments(
     if isinstance(source.simulator, SDE) and n >= _BURSTS_TO_REGRESS * n_monomials(dim):
         directions = _noise_directions(source, frames)
     cost = frames.anchors.shape[1] + 2 * n_monomials(dim)
-    sums = sweep(source, eqx.Partial(_sums, frames, directions), n, cost, progress)
-    if not checks.is_traced(sums.n_bad):
-        _refuse_lost_bursts(np.asarray(sums.n_bad), n)
-    return _moments(sums, dim, n, reduce_variance)
-
-
-def refuse_lost_ends(ends: Shaped[np.ndarray, "starts n ..."], start: str = "chart") -> None:
-    finite = np.isfinite(ends).reshape(*ends.shape[:2], -1).all(2)
-    _refuse_lost_bursts(np.sum(~finite, axis=1), ends.shape[1], start)
-
-
-def _refuse_lost_bursts(n_bad: Int[np.ndarray, " starts"], n: int, start: str = "chart") -> None:
-    if n_bad.any():
-        worst = n_bad.argmax()
-        raise ValueError(
-            f"simulator returned NaN or infinity, or the metric did on its output: in "
-            f"{n_bad[worst]} of {n} bursts from {start} {worst}, and in {np.count_nonzero(n_bad)} "
-            f"{start}s in all. Shorten its time step, or leave out points where it is unstable."
-        )
-
-
-def refuse_identical_ends(ends: Shaped[np.ndarray, "starts n ..."]) -> None:
-    if ends.shape[1] > 1 and all((own == own[:1]).all() for own in ends):
-        raise ValueError(
-            "simulator has no randomness: all bursts from a start ended at the same point. It must "
-            "draw its noise from the key or seed that it is given, and t0 must span a step. If it "
-            "is deterministic and chaotic, wrap it in aj.perturb_starts."
-        )
+    sums, note = sweep(source, eqx.Partial(_sums, frames, directions), n, cost, progress), ""
+    if not checks.is_traced(sums):
+        note = report_losses(np.asarray(sums.n_bad), n, first=source.first_chart)
+        sums = sums._replace(n_bad=np.zeros_like(sums.n_bad))
+    return _moments(sums, dim, reduce_variance), note
 
 
 def measure(
@@ -128,13 +107,14 @@ def _sums(
 
 
 @eqx.filter_jit
-def _moments(sums: _Sums, dim: int, n: int, reduce_variance: bool) -> Moments:
+def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
     wanted, controls = (
         slice(dim, dim + n_monomials(dim) - 1),
         slice(dim + n_monomials(dim) - 1, None),
     )
 
     def one(first: Array, second: Array, n_bad: Array) -> Moments:
+        n = lax.stop_gradient(first[0])
         means = jnp.where(n_bad > 0, jnp.nan, first[1:] / first[0])
         spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
         change, error = means[wanted], spread[wanted, wanted]
@@ -144,6 +124,6 @@ def _moments(sums: _Sums, dim: int, n: int, reduce_variance: bool) -> Moments:
             explained = einsum("c,ct->t", means[controls], slope)
             change -= explained if reduce_variance else explained - lax.stop_gradient(explained)
             error -= reduce_variance * einsum("ct,cu->tu", spread[controls, wanted], slope)
-        return Moments(means[:dim], change, error / n)
+        return Moments(means[:dim], change, error / n, jnp.zeros((dim, dim), n.dtype), n)
 
     return jax.vmap(one)(*sums)

@@ -4,14 +4,14 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import distances, features_of
-from atlas_jax.learning.bursts import Source, run_once
-from atlas_jax.learning.moments import refuse_lost_ends
+from atlas_jax.learning.bursts import run_once
+from atlas_jax.learning.losses import mended
+from atlas_jax.learning.source import Source
 from atlas_jax.metrics import Metric
 
 _ANCHORS = 64
@@ -43,10 +43,8 @@ class Pilot:
 
     def ends(self, duration: float, starts: np.ndarray, leg: int = 0) -> np.ndarray:
         key = jax.random.fold_in(self.source.key, leg)
-        moved = dataclasses.replace(
-            self.source, starts=jnp.asarray(starts), key=key, duration=duration
-        )
-        return run_once(moved, "pilot bursts", False)
+        moved = dataclasses.replace(self.source, key=key, duration=duration)
+        return run_once(moved, starts, "the pilot starts", False)
 
     def is_random(self, duration: float) -> bool:
         ends = self.ends(duration, np.repeat(np.asarray(self.source.starts), self.n, axis=0))
@@ -57,11 +55,11 @@ class Pilot:
         y, seen = np.repeat(np.asarray(self.source.starts), self.n, axis=0), []
         for i in range(stops[-1]):
             y = self.ends(leg, y, i)
-            refuse_lost_ends(y.reshape(-1, self.n, *y.shape[1:]), "pilot start")
+            y = mended(y.reshape(-1, self.n, *y.shape[1:]), "pilot start").reshape(y.shape)
             if i + 1 in stops:
                 found = features_of(self.metric, y)
                 seen.append(found.reshape(-1, self.n, *found.shape[1:]))
-        return [_embed(self.metric.base, paths) for paths in np.stack(seen, axis=1)]
+        return [embed(self.metric.base, paths) for paths in np.stack(seen, axis=1)]
 
     def variances(self, leg: float, stops: tuple[int, ...]) -> Float[np.ndarray, "starts stops"]:
         return np.array([cloud.var(1).sum(1) for cloud in self.clouds(leg, stops)])
@@ -92,7 +90,7 @@ def most_charts(dimensions: list[int]) -> int:
     return int(np.quantile(dimensions, 0.75, method="nearest"))
 
 
-def _embed(
+def embed(
     metric: Metric, paths: Shaped[np.ndarray, "stops n ..."]
 ) -> Float[np.ndarray, "stops n coordinates"]:
     """Landmark MDS."""

@@ -1,6 +1,7 @@
 """New dynamics on the charts of an existing atlas."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,12 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.derivatives import first_order_only
-from atlas_jax.learning.bursts import Source
+from atlas_jax.learning.checkpoint import Folder, keeping
 from atlas_jax.learning.fit import fit
 from atlas_jax.learning.moments import burst_moments, measure
 from atlas_jax.learning.sensitivity import Pilot, differentiable
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.learning.source import Source
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.records import Moments
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
@@ -29,12 +31,13 @@ def refit(
     key: PRNGKeyArray,
     n_bursts: int | None = None,
     gradient: str | None = None,
+    checkpoint: Folder = None,
     progress: bool | None = None,
 ) -> Atlas:
     """Keep the charts of `atlas`, and learn the dynamics again with the same method and effort.
 
     It works under `jit`, `vmap` and `grad`. Under these, a burst that is not finite makes the
-    tables NaN; otherwise it is an error.
+    tables NaN; otherwise it is left out, with a warning.
 
     Args:
         atlas: The model whose charts are kept.
@@ -47,10 +50,9 @@ def refit(
             function, is for smooth simulators: it is checked, and if it fails there is a warning
             and the gradient is NaN. `"differences"`, the only choice for a `HostSimulator`, runs
             the bursts twice more for each number in `params`, with the same noise.
-        progress: As for `learn`.
+        checkpoint, progress: As for `learn`.
     """
-    if not isinstance(atlas, Atlas):
-        raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.")
+    atlas = as_atlas(atlas)
     choices = ["likelihood"] * isinstance(simulator, SDE)
     choices += ["paths"] * (not isinstance(simulator, HostSimulator)) + ["differences"]
     gradient = checks.one_of("gradient, for this simulator,", gradient or choices[0], choices)
@@ -62,19 +64,16 @@ def refit(
 
     burst_key, fit_key = jax.random.split(key)
     recipe, frames = atlas.recipe, lax.stop_gradient(atlas.embedding.frames)
-    source = Source(
-        simulator,
-        params,
-        frames.centres,
-        burst_key,
-        atlas.t0,
-        recipe.state_dtype,
-        recipe.relax,
-        gradient == "likelihood",
-    )
+    source = _source(atlas, simulator, params, burst_key, likelihood=gradient == "likelihood")
+    if not source.is_traced():
+        options = {"call": "refit", "t0": atlas.t0, "n_bursts": recipe.n_bursts}
+        with keeping(checkpoint, simulator, frames, key, params, frames.metric, **options):
+            return refit_from(None, atlas, simulator, params, key, progress)
+    if checkpoint is not None:
+        raise ValueError("checkpoint cannot be used under jit, grad or vmap. Leave it out.")
 
     def moments() -> Moments:
-        return burst_moments(source, frames, recipe.n_bursts, recipe.method != "paper", progress)
+        return burst_moments(source, frames, recipe.n_bursts, recipe.method != "paper", progress)[0]
 
     def pilot() -> Pilot:
         charts = np.unique(np.linspace(0, atlas.n_charts - 1, _PILOT_CHARTS).astype(np.int32))
@@ -82,10 +81,38 @@ def refit(
             lambda k: measure(frames, k, source.run(k, 0, _PILOT_BURSTS))[1], jnp.asarray(charts)
         )
 
-    if not source.is_traced():
-        return fit(atlas, moments(), fit_key)
     if gradient == "likelihood":
         found = moments()
     else:
         found = differentiable(lambda: (moments(), pilot()), gradient == "differences")
     return fit(atlas, first_order_only(found, "refit"), fit_key)
+
+
+def refit_from(
+    old: Atlas | None,
+    atlas: Atlas,
+    simulator: Simulator,
+    params: PyTree,
+    key: PRNGKeyArray,
+    progress: bool | None,
+) -> Atlas:
+    """`refit` outside any transformation. The first charts keep the bursts that `old` has."""
+    (burst_key, fit_key), recipe = jax.random.split(key), atlas.recipe
+    source = _source(atlas, simulator, params, burst_key, first_chart=old.n_charts if old else 0)
+    moments, note = burst_moments(
+        source, atlas.embedding.frames, recipe.n_bursts, recipe.method != "paper", progress
+    )
+    if old:
+        moments = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.moments, moments)
+    notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
+    atlas = dataclasses.replace(atlas, recipe=dataclasses.replace(recipe, notes=notes))
+    return fit(atlas, moments, fit_key)
+
+
+def _source(
+    atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray, **options: Any
+) -> Source:
+    centres, recipe = lax.stop_gradient(atlas.net), atlas.recipe
+    return Source(
+        simulator, params, centres, key, atlas.t0, recipe.state_dtype, recipe.relax, **options
+    )

@@ -11,9 +11,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.bursts import Source
-from atlas_jax.learning.duration import REFUSALS, find_duration, finest_delta, spread_of
+from atlas_jax.learning.duration import find_duration, finest_delta, is_refusal, spread_of
 from atlas_jax.learning.pilot import Pilot, most_charts
+from atlas_jax.learning.source import Source
 from atlas_jax.metrics import FlatMetric, Metric, as_metric
 from atlas_jax.model.records import Scales
 from atlas_jax.simulators import SDE, Simulator, whole_steps
@@ -55,7 +55,7 @@ def choose_scales(
     size = features_of(metric, points[:1]).size
     if isinstance(metric.base, FlatMetric) and dim is not None and dim > size:
         raise ValueError(f"dim={dim}, but a state has only {size} entries. Lower dim.")
-    starts = points[np.random.default_rng(0).permutation(len(points))[:_STARTS]]
+    starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), _STARTS)]
     source = Source(simulator, params, jnp.asarray(starts), key, 1.0, points.dtype.name)
     pilot = Pilot(source, metric, checks.count("n_bursts", n_bursts, 64))
     look, reasons = functools.cache(pilot.look), {}
@@ -100,9 +100,11 @@ def choose_scales(
     return Scales(delta, t0, dim, relax, thickness, tuple(reasons.items()))
 
 
-def as_points(points: ArrayLike, simulator: Simulator | None, metric: Metric) -> np.ndarray:
+def as_points(
+    points: ArrayLike, simulator: Simulator, metric: Metric, name: str = "points"
+) -> np.ndarray:
     """`points` checked. Whole numbers become floats, unless the states may really be discrete."""
-    points = checks.point_cloud("points", points)
+    points = checks.point_cloud(name, points)
     if points.dtype.kind != "f" and (isinstance(metric, FlatMetric) or isinstance(simulator, SDE)):
         return points.astype(float)
     return points
@@ -119,7 +121,9 @@ def _relaxation(pilot: Pilot, t0: float, roomy: bool) -> tuple[float, float, str
     if roomy and whole(t0 / 8):
         try:
             pilot.is_random(whole(t0 / 8))
-        except REFUSALS:
+        except Exception as error:
+            if not is_refusal(error):
+                raise
             return 0.0, 0.0, "the simulator refused t0 / 8, so fast variables were not looked for"
         variances = pilot.variances(whole(t0 / 8), (1, 2, 4, 8))
         if len(variances := variances[variances[:, -1] > 0]):

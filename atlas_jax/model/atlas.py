@@ -66,9 +66,14 @@ class Atlas(eqx.Module):
 
     @property
     def scales(self) -> Scales:
-        """Print this to see which scales `learn` chose, and why."""
+        """`delta`, `t0`, `dim` and `relax`, with the reasons for those that learning chose."""
         recipe, thickness = self.recipe, self.embedding.frames.thickness
         return Scales(self.delta, self.t0, self.dim, recipe.relax, thickness, recipe.reasons)
+
+    @property
+    def report(self) -> str:
+        """What learning chose and why, and what it had to leave out."""
+        return "\n".join([repr(self), str(self.scales), *self.recipe.notes])
 
     def __repr__(self) -> str:
         if not hasattr(self.drift, "shape"):  # the leaves have been mapped to something else
@@ -100,8 +105,8 @@ class Atlas(eqx.Module):
     def decode(self, state: State) -> Shaped[Array, "..."]:
         """The states in the original space.
 
-        For a Euclidean or periodic metric this is a quadratic map fitted in each chart. For any
-        other it is the nearest stored state.
+        For a Euclidean, periodic or RMSD metric this is a quadratic map fitted in each chart.
+        For any other it is the nearest stored state.
         """
         return self.embedding.decode(as_state(self, state, "state"))
 
@@ -127,10 +132,15 @@ class Atlas(eqx.Module):
         return y
 
 
+def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
+    if not isinstance(atlas, Atlas):
+        raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.{advice}")
+    return atlas
+
+
 def for_running(atlas: Atlas) -> Atlas:
     """Without what only learning needs, so that models learned differently share compiled code."""
-    if not isinstance(atlas, Atlas):
-        raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.")
+    atlas = as_atlas(atlas)
     embedding = dataclasses.replace(atlas.embedding, overlaps=None)
     return dataclasses.replace(atlas, embedding=embedding, recipe=Recipe("", 0, 0.0, ""))
 

@@ -42,6 +42,7 @@ class Recipe:
     relax: float
     state_dtype: str  # as the user gave it, which JAX may have narrowed
     reasons: tuple[tuple[str, str], ...] = ()  # as in `Scales`
+    notes: tuple[str, ...] = ()  # on what was read or left out
 
 
 class Moments(eqx.Module):
@@ -51,8 +52,12 @@ class Moments(eqx.Module):
         burst_start: The mean position when the measurement starts, after any relaxation.
         burst_change: The change over `t0` in the mean of each monomial of degree one and two.
         burst_error: The covariance of the sampling error in that change.
+        burst_spread: A root of the covariance of the bursts' origins. It is zero for a simulator.
+        burst_count: How many independent bursts there were.
     """
 
     burst_start: Float[Array, "charts dim"]
     burst_change: Float[Array, "charts moments"]
     burst_error: Float[Array, "charts moments moments"]
+    burst_spread: Float[Array, "charts dim dim"]
+    burst_count: Float[Array, " charts"]

@@ -1,10 +1,9 @@
 """The paper's two comparisons with direct simulation (section 5.1)."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,14 @@ from atlas_jax._common import checks
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.net import delta_net
-from atlas_jax.learning.bursts import Source
+from atlas_jax.learning.bursts import run_once
+from atlas_jax.learning.losses import is_lost
+from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas, stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.paths import simulate
-from atlas_jax.simulators import HostSimulator, Simulator
+from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Region
 
 #: The atlas's paths are cheap, so it runs this many for each direct one.
@@ -91,7 +92,7 @@ def compare_laws(
             atlas, simulator, params, np.repeat(starts[[i]], n_paths, 0), direct_key
         )
         for j, gap in enumerate(np.diff(dyadic, prepend=0).tolist()):
-            y = np.asarray(next(islice(frames, gap - 1, None)))
+            y = np.asarray(next(itertools.islice(frames, gap - 1, None)))
             state = simulate(
                 atlas, state, key=jax.random.fold_in(atlas_key, j), duration=gap * atlas.t0
             ).final
@@ -135,7 +136,9 @@ def compare_transition_times(
     paths = simulate(
         atlas, start, key=atlas_key, duration=duration, save_every=atlas.t0, observable=label
     )
-    frames = islice(_direct_frames(atlas, simulator, params, starts, direct_key), n_frames)
+    frames = itertools.islice(
+        _direct_frames(atlas, simulator, params, starts, direct_key), n_frames
+    )
     labels = jax.jit(jax.vmap(label))
     direct = [np.asarray(labels(jnp.asarray(starts)))]
     direct += [np.asarray(labels(y)) for y in progress_bar(frames, "direct", progress, n_frames)]
@@ -169,19 +172,19 @@ def transition_times(
 
 def _direct_frames(
     atlas: Atlas, simulator: Simulator, params: PyTree, starts: np.ndarray, key: PRNGKeyArray
-) -> Iterator[Array]:
+) -> Iterator[np.ndarray]:
     """The simulator's paths after `t0`, `2 t0`, and so on."""
-    y = jnp.asarray(starts, atlas.net.dtype)
-    source = Source(simulator, params, y[:1], key, atlas.t0, atlas.recipe.state_dtype)
-    advance = _advance if isinstance(simulator, HostSimulator) else eqx.filter_jit(_advance)
-    while True:
-        y, key = advance(source, y, key)
+    y = starts.astype(atlas.net.dtype)
+    source = Source(simulator, params, jnp.asarray(y[:1]), key, atlas.t0, atlas.recipe.state_dtype)
+    for frame in itertools.count():
+        keyed = dataclasses.replace(source, key=jax.random.fold_in(key, frame))
+        y = run_once(keyed, y, "the direct paths", False)
+        if (lost := is_lost(y, 1)).any():
+            raise ValueError(
+                f"simulator returned NaN or infinity in {lost.sum()} of {len(y)} direct paths by "
+                f"time {(frame + 1) * atlas.t0:g}. Shorten its time step."
+            )
         yield y
-
-
-def _advance(source: Source, y: Array, key: PRNGKeyArray) -> tuple[Array, PRNGKeyArray]:
-    now, later = jax.random.split(key)
-    return source.advance(now, 0, y, source.duration).ends, later
 
 
 class SoftBins:

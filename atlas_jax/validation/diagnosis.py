@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from atlas_jax._common import checks
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames
-from atlas_jax.learning.bursts import Source, end_points
+from atlas_jax.learning.bursts import end_points
 from atlas_jax.learning.fit import burst_motion
+from atlas_jax.learning.losses import mended
 from atlas_jax.learning.model_bursts import with_motion
-from atlas_jax.learning.moments import refuse_lost_ends
+from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths import simulate
@@ -67,9 +68,9 @@ def validate(
             jax.random.fold_in(real_key, i),
             duration,
             atlas.recipe.state_dtype,
+            noun="start",
         )
-        ends = end_points(source, n_bursts, progress)
-        refuse_lost_ends(ends)
+        ends = mended(end_points(source, n_bursts, progress), "start")
         x, residual = map(np.asarray, _measure(frames, charts, ends))
         real.append(x)
         unseen.append(residual)

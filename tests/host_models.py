@@ -1,0 +1,40 @@
+"""Simulators that a worker process can import without JAX."""
+
+import os
+import signal
+import time
+
+import numpy as np
+
+
+def relax(seed, starts, duration, params):
+    """The Ornstein-Uhlenbeck process dy = -3 y dt + dW, sampled exactly."""
+    decay, kick = np.exp(-3 * duration), np.random.default_rng(seed).normal(size=starts.shape)
+    return decay * starts + np.sqrt((1 - decay**2) / 6) * kick
+
+
+def dawdle(seed, starts, duration, params):
+    """The same, but calls finish out of order."""
+    time.sleep(0.002 * (seed % 5))
+    return relax(seed, starts, duration, params)
+
+
+class Counted:
+    """`run`, with a record of its calls. It may fail, or kill its process, at one of them."""
+
+    def __init__(self, run=relax, fail_at=None, kill_at=None):
+        self.run, self.fail_at, self.kill_at, self.calls = run, fail_at, kill_at, []
+
+    def __call__(self, seed, starts, duration, params):
+        if len(self.calls) == self.kill_at:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if len(self.calls) == self.fail_at:
+            raise OSError("the licence server is down")
+        self.calls.append(starts.copy())
+        return self.run(seed, starts, duration, params)
+
+
+def breaks_on_the_right(seed, starts, duration, params):
+    if starts[0, 0] > 0.9:
+        raise ZeroDivisionError("overlapping atoms")
+    return relax(seed, starts, duration, params)
