@@ -15,7 +15,7 @@ import atlas_jax as aj
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import exact
 
-N_PATHS, N_FRAMES, FRAME_TIME = 200, 12_500, 0.02
+N_PATHS, N_FRAMES, FRAME_TIME = 200, 10_000, 0.02
 
 system, truth = aj.systems.three_wells(), exact.three_wells().timescales(2)
 lag = round(system.t0 / FRAME_TIME)
@@ -24,8 +24,9 @@ lag = round(system.t0 / FRAME_TIME)
 @jax.jit
 def trajectories(key):
     def advance(y, key):
-        keys = jax.random.split(key, N_PATHS)
-        return jax.vmap(lambda key, y: system.simulator(key, y, FRAME_TIME))(keys, y), y
+        return jax.vmap(system.simulator, (0, 0, None))(
+            jax.random.split(key, N_PATHS), y, FRAME_TIME
+        ), y
 
     first = jnp.resize(jnp.array([[0.0, 0.0], [1.5, 0.0], [0.8, 1.05]]), (N_PATHS, 2))
     return jax.lax.scan(advance, first, jax.random.split(key, N_FRAMES))[1].swapaxes(0, 1)
@@ -39,7 +40,7 @@ def markov_timescales(data, centres):
 
 print(f"{machine()}\n{N_PATHS} paths of {N_FRAMES} frames, {FRAME_TIME} apart; lag {system.t0}")
 print(f"Errors of the two slowest timescales, which are {truth[0]:.3f} and {truth[1]:.3f}")
-for seed in range(3):
+for seed in range(2):
     data_key, key = jax.random.split(jax.random.key(seed))
     data = np.asarray(trajectories(data_key))
     atlas = aj.learn_from_data(data, frame_time=FRAME_TIME, t0=system.t0, key=key)

@@ -120,7 +120,7 @@ def main(short):
     text, structure, backbone = build()
     angles_of = functools.partial(dihedrals, backbone)
     explore_key, path_key = jax.random.split(jax.random.key(0))
-    n_bursts, n_frames = (64, 100) if short else (1000, 5000)
+    n_bursts, n_frames = (64, 150) if short else (2000, 5000)
     # JAX has threads, so its process must not be forked.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         found = aj.explore(
@@ -132,7 +132,7 @@ def main(short):
             delta=0.5 if short else 0.35,
             t0=T0,
             dim=2,
-            relax=0.5,
+            relax=T0 / 2,
             n_bursts=n_bursts,
             n_landmarks=16 if short else None,
             tolerance=0.05 if short else 1e-3,
@@ -142,7 +142,7 @@ def main(short):
     atlas = found.atlas
     start = atlas.encode(np.repeat(structure[None], 256, axis=0))
     paths = aj.simulate(
-        atlas, start, key=path_key, duration=5000, save_every=T0, observable=angles_of
+        atlas, start, key=path_key, duration=2000, save_every=T0, observable=angles_of
     )
     reduced = np.asarray(paths.values[:, 100:])
 

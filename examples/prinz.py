@@ -31,9 +31,7 @@ edges = np.linspace(-1.2, 1.2, 49)
 exact = np.histogram(x, edges, weights=boltzmann, density=True)[0]
 found = np.histogram(samples, edges, density=True)[0]
 print(atlas.report)
-print(
-    "Timescales:", *np.round(aj.timescales(atlas, 3, key=path_key), 4), "exact: 0.834 0.1267 0.0651"
-)
+print("Timescales:", aj.timescales(atlas, 3, key=path_key), "exact: 0.834 0.1267 0.0651")
 print(f"L1 error of the stationary law: {abs(found - exact) @ np.diff(edges):.3f}")
 
 plt.stairs(found, edges, fill=True, alpha=0.4, label="atlas")

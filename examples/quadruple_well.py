@@ -21,14 +21,15 @@ def quadrant(y):
     return jnp.arange(4) == 2 * (y[0] > 0) + (y[1] > 0)
 
 
+np.set_printoptions(precision=3)
 explore_key, key = jax.random.split(jax.random.key(0))
 found = aj.explore(
     aj.HostSimulator(run), [[-1.0, -1.0]], key=explore_key, delta=0.15, t0=0.05, n_bursts=20_000
 )
 atlas = found.atlas
 print(found, atlas.report, sep="\n")
-print("Share of each well:", np.round(aj.stationary_mean(atlas, quadrant, key=key).value, 3))
-print("Timescales:", np.round(aj.timescales(atlas, 3, key=key), 2), "exact: 33.58, 33.58, 16.79")
+print("Share of each well:", aj.stationary_mean(atlas, quadrant, key=key).value)
+print("Timescales:", aj.timescales(atlas, 3, key=key), "exact: 33.58, 33.58, 16.79")
 
 # Charts are numbered in the order in which they were found.
 image = plt.scatter(*atlas.net.T, c=np.arange(atlas.n_charts), s=25, zorder=3)

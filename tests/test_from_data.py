@@ -47,6 +47,13 @@ def test_every_layout_gives_the_same_atlas_and_losses_are_reported(tmp_path):
     with pytest.warns(aj.AtlasWarning, match="2 of 42 trajectories are too short"):
         ragged = aj.learn_from_data([data[0, :2, 0], *data[..., 0], data[0, :0, 0]], **settings)
     np.testing.assert_array_equal(ragged.drift, stacked.drift)
+    for layout in (data[..., 0], data.tolist()):
+        np.testing.assert_array_equal(aj.learn_from_data(layout, **settings).drift, stacked.drift)
+    starts, ends = data[:, :-2].reshape(-1, 1), data[:, 2:].reshape(-1, 1)
+    settings["min_pairs"] = 25
+    for pairs in ((starts, ends), np.stack([starts, ends], axis=1)):
+        paired = aj.learn_from_data(pairs, **settings | {"frame_time": 0.04})
+        np.testing.assert_array_equal(paired.drift, stacked.drift)
     aj.save(tmp_path / "ragged", ragged)
     assert "too short" in aj.load(tmp_path / "ragged").report
 

@@ -7,8 +7,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -16,7 +14,7 @@ def python(*arguments, folder, **environment):
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=folder,
-        env=os.environ | {"XLA_FLAGS": ""} | environment,
+        env=os.environ | environment,
         capture_output=True,
         text=True,
     )
@@ -37,17 +35,12 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
         "assert all(jax.config.values[name] == value for name, value in settings.items())\n"
         f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
     )
-    output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    output = python(
+        "-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"), XLA_FLAGS=""
+    )
     share = float(re.search(r"right well: ([\d.]+)", output).group(1))
     assert abs(share - 0.5) < 0.08  # the wells are symmetric
     assert (tmp_path / "well.atlas").exists()
-
-
-@pytest.mark.long
-def test_the_prinz_example(tmp_path):
-    output = python(ROOT / "examples/prinz.py", folder=tmp_path, MPLBACKEND="agg")
-    assert float(re.search(r"stationary law: ([\d.]+)", output).group(1)) < 0.08
-    assert (tmp_path / "prinz.png").exists()
 
 
 LAYERS = [

@@ -112,3 +112,9 @@ def test_manifold_brownian_stays_on_its_manifold(shape):
         off = np.hypot(np.hypot(y[:, 0], y[:, 1]) - 1, y[:, 2]) - 0.5
     # The Euler step halves the distance, and adds a variance of dt.
     np.testing.assert_allclose(np.c_[off, y[:, 3:]].std(0), (5e-4 / 0.75) ** 0.5, rtol=0.04)
+
+
+def test_lorenz96_is_found_to_need_relaxing():
+    system = aj.systems.lorenz96(16)
+    scales = aj.choose_scales(system.simulator, system.points, key=KEY, t0=25, n_bursts=256)
+    assert (scales.dim, scales.thickness) == (2, 0) and scales.relax > 5

@@ -60,7 +60,7 @@ def empty_atlas(
         points=points,
         dtype=dtype,
         calibrated=recipe.method == "calibrated",
-        old=old and (old.charts, old.embedding.frames),
+        old=(old.charts, old.embedding.frames) if old else None,
         progress=progress,
     )
     if len(charts.parts) > 1:

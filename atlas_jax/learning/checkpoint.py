@@ -10,6 +10,7 @@ import json
 import os
 import pickle
 import tempfile
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -30,6 +31,9 @@ _SETTINGS = "settings.json"
 
 #: Without a folder, this many bytes are held in case the simulator fails.
 _MEMORY = 2**30
+
+#: After this many seconds they are worth saving, whatever went wrong.
+_WORTH = 60.0
 
 
 class Store:
@@ -84,11 +88,11 @@ def keeping(
         return _opened(Path(folder), options | given | {"metric": metric and str(describe(metric))})
 
     store = Store(None if folder is None else opened(folder))
-    token = _active.set(store)
+    token, began = _active.set(store), time.monotonic()
     try:
         yield
-    except (SimulatorError, KeyboardInterrupt) as error:
-        if store.held:
+    except (Exception, KeyboardInterrupt) as error:
+        if store.held and (isinstance(error, SimulatorError) or time.monotonic() - began > _WORTH):
             store.folder = opened(tempfile.mkdtemp(prefix="atlas-bursts-"))
             for name, arrays in list(store.held.items()):
                 store.put(name, arrays)

@@ -40,9 +40,10 @@ class Exploration:
     n_bursts: int
 
     def __str__(self) -> str:
+        chance = f"about {self.leaving:.1g}" if self.leaving else "too small for the scouts to see"
         return (
             f"Exploration was stopped by {self.stopped_by} at {self.atlas.n_charts} charts and "
-            f"{self.n_bursts} bursts. The chance of leaving in one burst is {self.leaving:.1g}."
+            f"{self.n_bursts} bursts. The chance that a burst leaves is {chance}."
         )
 
 
@@ -98,7 +99,7 @@ def explore(
     else:
         if delta is None and t0 is None:
             raise ValueError("A few states set no scale. Give delta or t0.")
-        defaults = {"n_bursts": 10_000, "method": "calibrated"}
+        defaults: dict[str, Any] = {"n_bursts": 10_000, "method": "calibrated"}
         request = Request(**given | {k: v for k, v in defaults.items() if given[k] is None})
         request.check()
         metric = as_metric(metric)
@@ -190,8 +191,8 @@ def extend(
     mean_key, learn_key = jax.random.split(key)
     with keeping(checkpoint, simulator, (atlas, points), key, params, metric, call="extend"):
         candidates = plan.on_manifold(points, mean_key)
-        features = (features_of(metric, a) for a in (net, candidates))
-        chosen = further_centres(metric.base, *features, atlas.delta, room)
+        old, new = (features_of(metric, a) for a in (net, candidates))
+        chosen = further_centres(metric.base, old, new, atlas.delta, room)
         if not len(chosen):
             return atlas
         return plan.learn(candidates[chosen], np.concatenate([net, points]), learn_key)

@@ -65,7 +65,7 @@ def learn_from_data(
         t0: The lag, a whole number of frames.
         key: A JAX random key.
         frame_time: The time between two frames.
-        delta: By default, the median distance moved in `t0`.
+        delta: By default, the root mean square distance moved in `t0` along one axis.
         relax: The time between the frame that picks a burst's chart and the burst's start, in whole
             frames. Give it if the frames have measurement noise or small fast fluctuations.
         min_pairs: A chart with fewer bursts is merged into its neighbours, or dropped. By default
@@ -130,7 +130,10 @@ def _scales(
     sample: Pairs, metric: Metric, delta: float | None, t0: float, dim: int | None, relax: float
 ) -> Scales:
     start, end = (features_of(metric, a) for a in (sample.start, sample.end))
-    moved, reasons = paired_distances(metric.base, start[:4096], end[:4096]), {}
+    moved, reasons = (
+        paired_distances(metric.base, start[:4096], end[:4096]),
+        {} if relax else {"relax": "none was asked for"},
+    )
     if not moved.any():
         raise ValueError(f"trajectories does not move in t0={t0:g}, as this metric sees it.")
     if len(both := np.flatnonzero(sample.has_later[:4096])) >= 500:
@@ -144,22 +147,20 @@ def _scales(
                 f"{ratio:.2f} times the squared displacement. Near 4, raise t0. Near 1, lower t0 "
                 "or, if the frames are noisy, give relax."
             )
-    if delta is None:
-        delta = float(f"{np.median(moved[moved > 0]):.2g}")
-        reasons["delta"] = "the median distance moved in t0"
-    delta = checks.positive("delta", delta)
+    travelled = float(np.sqrt(np.mean(moved**2)))
     if dim is None:
-        apart = distances(metric.base, start, start[:12]).T
-        sizes = np.clip(np.sum(apart < delta / 2, axis=1), 64, 512)
-        clouds = (
-            embed(metric.base, end[None, a.argsort()[:n]])[0]
-            for a, n in zip(apart, sizes, strict=True)
-        )
-        dim = most_charts([spectra.dimension(cloud, delta) for cloud in clouds])
-        reasons["dim"] = (
-            "the axes wider than delta / 8 in the bursts' MDS spectrum, curvature aside"
-        )
+        scale = travelled if delta is None else checks.positive("delta", delta)
+        clouds = []
+        for apart in distances(metric.base, start, start[:12]).T:
+            near = apart.argsort()[: np.clip(np.sum(apart < scale / 2), 64, 512)]
+            clouds.append(embed(metric.base, end[None, near])[0])
+        dim = most_charts([spectra.dimension(cloud, scale) for cloud in clouds])
+        reasons["dim"] = "the wide axes of the bursts' MDS spectrum, curvature aside"
     dim = checks.count("dim", dim)
+    if delta is None:
+        delta = float(f"{travelled / dim**0.5:.2g}")
+        reasons["delta"] = "the distance moved in t0, along one axis"
+    delta = checks.positive("delta", delta)
     if isinstance(metric.base, FlatMetric) and dim > start[0].size:
         raise ValueError(f"dim={dim}, but a state has only {start[0].size} entries. Lower dim.")
     return Scales(delta, t0, dim, relax, 0.0, tuple(reasons.items()))

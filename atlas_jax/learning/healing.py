@@ -32,6 +32,7 @@ def heal(
     points, duration = checks.point_cloud("points", points), checks.positive("duration", duration)
     source = Source(simulator, params, jnp.asarray(points[:1]), key, duration, points.dtype.name)
     ends = run_once(source, points, "points", progress)
+    ends = ends.astype(points.dtype, copy=False) if points.dtype.kind == "f" else ends
     lost = is_lost(ends, 1)
     if lost.any():
         message = (

@@ -2,8 +2,8 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, wait
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,6 +59,14 @@ class _Call:
         self.kept = self.store and self.store.get(self.name)
         self.future: Future | None = None
 
+    def submit(self, executor: Executor, run: Callable) -> None:
+        try:
+            self.future = executor.submit(run, *self.arguments)
+        except RuntimeError as error:  # a worker has died, which is reported in its turn
+            self.future = Future()
+            self.future.set_exception(error)
+        self.future.add_done_callback(self.keep_if_done)
+
     def keep(self, ends: Any) -> np.ndarray:
         ends = np.array(check_shape(np.asarray(ends), self.job.starts.shape))
         if self.store and not self.kept:
@@ -85,7 +93,7 @@ class _Call:
                 f"Pass points as {ends.dtype}."
             )
         if self.lost.any():
-            ends = ends.copy()
+            ends = ends.astype(np.result_type(ends, np.float32))
             ends[self.lost] = np.nan
         return self.job._replace(stops=(*self.job.stops, ends))
 
@@ -96,8 +104,7 @@ def _leg(simulator: HostSimulator, jobs: Iterable[Job], duration: float, dtype: 
         for job in jobs:
             waiting.append(call := _Call(job, duration, dtype))
             if simulator.executor is not None and not call.kept:
-                call.future = simulator.executor.submit(simulator.run, *call.arguments)
-                call.future.add_done_callback(call.keep_if_done)
+                call.submit(simulator.executor, simulator.run)
             ahead = min(_AHEAD, _AHEAD_BYTES // (2 * job.starts.nbytes))
             while waiting and (len(waiting) > ahead or _ready(waiting[0])):
                 yield waiting.popleft().finish(simulator)

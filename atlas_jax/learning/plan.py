@@ -84,6 +84,10 @@ class Plan:
             metric=metric,
             n_bursts=min(max(n_bursts, 128), 512),
         )
+        if request.relax is None and method == "paper":
+            scales = dataclasses.replace(
+                scales, reasons=(*scales.reasons, ("relax", "as in the paper"))
+            )
         dataclasses.replace(request, t0=scales.t0, dim=scales.dim).check()
         return cls(
             simulator,

@@ -1,5 +1,6 @@
 """Stored trajectories or pairs, read as bursts in chunks, so that they need not fit in memory."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Shaped
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import CHUNK_ELEMENTS
+from atlas_jax.learning import layouts
 from atlas_jax.learning.losses import is_lost
 from atlas_jax.simulators import whole_steps
 
@@ -35,29 +37,36 @@ class Recording:
     """
 
     def __init__(self, data: Any, frame_time: float | None, t0: float, relax: float) -> None:
-        self.paired, self.lag, self.skip = frame_time is None, 1, 0
-        if frame_time is None:
-            self.arrays = _as_pairs(data, relax)
-            self.notes = [f"Read {len(self.arrays[0])} pairs."]
-        else:
+        self.lag, self.skip = 1, 0
+        if frame_time is not None:
             frame_time = checks.positive("frame_time", frame_time)
             self.lag, self.skip = _frames("t0", t0, frame_time), _frames("relax", relax, frame_time)
-            self.arrays = _as_trajectories(data)
-            self.notes = self._drop_short_ones()
-        self.shape = self.arrays[0].shape[1:]
-        for i, array in enumerate(self.arrays):
-            if array.dtype.kind not in "biuf":
-                raise TypeError(f"trajectories[{i}] must hold numbers, but has {array.dtype}.")
-            if array.shape[1:] != self.shape:
+        self.paired = frame_time is None or layouts.looks_paired(data)
+        if self.paired:
+            if frame_time is not None and (self.lag > 1 or isinstance(data, list)):
                 raise ValueError(
-                    f"trajectories holds states of the shapes {self.shape} and {array.shape[1:]}."
+                    "trajectories looks like (starts, ends), as its two arrays move together. "
+                    "Leave out frame_time for such pairs. Stack two real trajectories in one array."
                 )
-        self.dtype = np.result_type(*{array.dtype for array in self.arrays})
+            if relax:
+                raise ValueError("relax needs trajectories: a pair has no frame in between.")
+            self.stacks = [a[None] for a in layouts.as_pairs(data)]
+            self.n_pairs = self.stacks[0].shape[1]
+            self.notes = [f"Read {self.n_pairs} pairs."]
+        else:
+            self.stacks = layouts.as_stacks(data)
+            self.notes = self._drop_short_ones()
+            self.n_pairs = sum(len(a) * (a.shape[1] - self.skip - self.lag) for a in self.stacks)
+        self.shape = self.stacks[0].shape[2:]
+        for stack in self.stacks:
+            if stack.dtype.kind not in "biuf":
+                raise TypeError(f"trajectories must hold numbers, but has dtype {stack.dtype}.")
+            if stack.shape[2:] != self.shape:
+                raise ValueError(
+                    f"trajectories holds states of the shapes {self.shape} and {stack.shape[2:]}."
+                )
+        self.dtype = np.result_type(*{stack.dtype for stack in self.stacks})
         self.size = max(64, min(2**16, CHUNK_ELEMENTS // math.prod(self.shape)))
-        span = self.skip + self.lag
-        self.n_pairs = (
-            len(self.arrays[0]) if self.paired else sum(len(a) - span for a in self.arrays)
-        )
 
     def __iter__(self) -> Iterator[Pairs]:
         """Chunks of the pairs that are finite."""
@@ -82,29 +91,35 @@ class Recording:
     def _pieces(self) -> Iterator[Pairs]:
         if self.paired:
             for i in range(0, self.n_pairs, self.size):
-                start, end = (np.asarray(a[i : i + self.size]) for a in self.arrays)
+                start, end = (np.asarray(a[0, i : i + self.size]) for a in self.stacks)
                 yield Pairs(start, start, end, end, np.zeros(len(end), bool))
             return
         span = self.skip + self.lag
-        for array in self.arrays:
-            for i in range(0, len(array) - span, self.size):
-                n = min(self.size, len(array) - span - i)
-                block = np.asarray(array[i : i + n + span + self.lag])
-                later = span + self.lag + np.arange(n)
-                start, end = block[self.skip : self.skip + n], block[span : span + n]
-                last = len(block) - 1
-                yield Pairs(block[:n], start, end, block[np.minimum(later, last)], later <= last)
+        for stack in self.stacks:
+            length = stack.shape[1] - span
+            height = max(1, self.size // length)
+            for j, i in itertools.product(
+                range(0, len(stack), height), range(0, length, self.size)
+            ):
+                n = min(self.size, length - i)
+                block = np.asarray(stack[j : j + height, i : i + n + span + self.lag])
+                later, last = span + self.lag + np.arange(n), block.shape[1] - 1
+                states = [block[:, first : first + n] for first in (0, self.skip, span)]
+                states.append(block[:, np.minimum(later, last)])
+                origin, start, end, after = (a.reshape(-1, *self.shape) for a in states)
+                yield Pairs(origin, start, end, after, np.tile(later <= last, len(block)))
 
     def _drop_short_ones(self) -> list[str]:
-        needed, lengths = self.skip + self.lag + 1, [len(a) for a in self.arrays]
-        notes = [f"Read {len(lengths)} trajectories with {sum(lengths)} frames in all."]
-        self.arrays = [a for a in self.arrays if len(a) >= needed]
-        if not self.arrays:
+        needed = self.skip + self.lag + 1
+        lengths = np.concatenate([np.full(len(a), a.shape[1]) for a in self.stacks])
+        notes = [f"Read {lengths.sum()} frames from {len(lengths)} trajectories."]
+        self.stacks = [a for a in self.stacks if a.shape[1] >= needed]
+        if not self.stacks:
             raise ValueError(
                 f"All {len(lengths)} trajectories are too short: a burst needs {needed} frames, "
-                f"and the longest has {max(lengths)}. Lower t0."
+                f"and the longest has {lengths.max()}. Lower t0."
             )
-        if n_short := len(lengths) - len(self.arrays):
+        if n_short := np.sum(lengths < needed):
             notes.append(
                 f"{n_short} of {len(lengths)} trajectories are too short, and are left out: a "
                 f"burst needs {needed} frames."
@@ -121,59 +136,3 @@ def _frames(name: str, time: float, frame_time: float) -> int:
             f"Use {max(n, 1) * frame_time:g}, for example."
         )
     return n
-
-
-def _as_array(value: Any) -> np.ndarray:
-    """With a row for each state. A memory map is not read."""
-    array = np.asarray(value)
-    if array.ndim == 0:
-        raise ValueError(f"trajectories must hold arrays of frames, but holds {value!r}.")
-    return array[:, None] if array.ndim == 1 else array
-
-
-def _as_pairs(data: Any, relax: float) -> list[np.ndarray]:
-    arrays = (
-        [_as_array(a) for a in data] if isinstance(data, tuple | list) and len(data) == 2 else []
-    )
-    if not arrays or arrays[0].shape != arrays[1].shape or not arrays[0].size:
-        raise ValueError(
-            "frame_time is needed for trajectories. Without it, the data must be a tuple "
-            "(starts, ends) of two arrays of one shape, whose rows are t0 apart."
-        )
-    if relax:
-        raise ValueError("relax needs trajectories: a pair has no frame in between.")
-    return arrays
-
-
-def _as_trajectories(data: Any) -> list[np.ndarray]:
-    if isinstance(data, tuple | list) and len(data) and np.ndim(data[0]) > 0:
-        arrays = [_as_array(a) for a in data]
-        if len(arrays) == 2 and arrays[0].shape == arrays[1].shape and len(arrays[0]) > 2:
-            across, along = _roughness(np.stack([a[:64] for a in arrays]))
-            if isinstance(data, tuple) or 4 * across < along:
-                raise ValueError(
-                    "trajectories looks like (starts, ends). Leave out frame_time for such pairs, "
-                    "or pass two trajectories as a list."
-                )
-        return arrays
-    array = _as_array(data)
-    if array.size == 0:
-        raise ValueError(f"trajectories is empty: its shape is {array.shape}.")
-    if array.ndim == 2:
-        return [array]
-    # Time runs along whichever of the first two axes changes least from one entry to the next.
-    first, second = _roughness(array[:64, :64])
-    if array.shape[1] == 1 or 4 * first < second:
-        return [array]
-    if len(array) == 1 or 4 * second < first or array.shape[-1] != 3:
-        return list(array)
-    raise ValueError(
-        f"trajectories has shape {array.shape}, and it is unclear which axis is time. Pass "
-        "[trajectories] if the first is, or list(trajectories) if the second is."
-    )
-
-
-def _roughness(array: np.ndarray) -> list[float]:
-    """The mean squared difference of neighbours along each of the first two axes."""
-    changes = (np.diff(array.astype(float), axis=axis) ** 2 for axis in (0, 1))
-    return [c[np.isfinite(c)].mean() if np.isfinite(c).any() else np.nan for c in changes]

@@ -94,8 +94,8 @@ def choose_scales(
         counts = [spectra.dimension(cloud, delta) for cloud in look(t0).clouds] or [1]
         dim = most_charts(counts)
         reasons["dim"] = (
-            f"the bursts' MDS spectrum has {min(counts)} to {max(counts)} axes wider than "
-            "delta / 8, curvature aside"
+            f"the bursts' MDS spectrum has this many axes wider than delta / 8, curvature aside "
+            f"({counts.count(dim)} of {len(counts)} starts agree)"
         )
     return Scales(delta, t0, dim, relax, thickness, tuple(reasons.items()))
 

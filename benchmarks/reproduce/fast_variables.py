@@ -15,7 +15,7 @@ def _compare(run, system, statistics, n_bursts):
     noisy = aj.heal(system.simulator, system.points, key=key(5), duration=system.options["relax"])
     settings = {"n_bursts": n_bursts} if run.quick else {}
     learned = [
-        run.learn(system, seed, points=noisy, **settings) for seed in range(1 if run.quick else 4)
+        run.learn(system, seed, points=noisy, **settings) for seed in range(1 if run.quick else 3)
     ]
     models = {"calibrated": [atlas for atlas, _ in learned]}
     if not run.quick:
