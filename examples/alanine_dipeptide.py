@@ -21,7 +21,14 @@ from openmm import app, unit
 
 import atlas_jax as aj
 
-STEP, FRICTION, KELVIN, T0 = 0.004, 10.0, 300.0, 0.4
+STEP, FRICTION, KELVIN = 0.004, 15.0, 300.0
+
+# Inertia slows the model by a share of about 1 / (FRICTION T0). Relaxing the bursts would remove
+# that, but the valley is so steep that they would all slide out of their charts.
+T0 = 1.0
+
+# Where to cut each angle, in degrees, so that no basin is cut.
+SEAMS = np.array([-240, -120])
 
 # The heavy atoms of the extended chain, in angstroms.
 RESIDUES = {
@@ -104,11 +111,10 @@ def dihedrals(backbone, y):
 
 def summary(angles):
     """From (paths, frames, 2): each basin's share, and the time in which the two exchange."""
-    phi, psi = np.moveaxis(np.degrees(angles), -1, 0)
-    extended = (psi > 110) | (psi < -120)
+    phi, psi = np.moveaxis((np.degrees(angles) - SEAMS) % 360 + SEAMS, -1, 0)
+    extended = psi > 110
     # Only entering a basin's core counts, so that recrossing the barrier does not.
-    psi = np.where(psi < -120, psi + 360, psi)
-    core = np.select([extended & (phi < -125) | (psi > 140), (phi > -100) & (psi < 80)], [1, 2])
+    core = np.select([extended & (phi < -135), (phi > -110) & (psi < 70)], [1, 2])
     last = np.take_along_axis(
         core, np.maximum.accumulate((core > 0) * np.arange(core.shape[1]), 1), 1
     )
@@ -120,7 +126,7 @@ def main(short):
     text, structure, backbone = build()
     angles_of = functools.partial(dihedrals, backbone)
     explore_key, path_key = jax.random.split(jax.random.key(0))
-    n_bursts, n_frames = (64, 150) if short else (2000, 5000)
+    n_bursts, n_frames = (100, 50) if short else (1500, 3000)
     # JAX has threads, so its process must not be forked.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         found = aj.explore(
@@ -131,8 +137,9 @@ def main(short):
             metric=aj.metrics.Features(angles_of, aj.metrics.Periodic()),
             delta=0.5 if short else 0.35,
             t0=T0,
+            dt=T0 / 10,
             dim=2,
-            relax=T0 / 2,
+            relax=0,
             n_bursts=n_bursts,
             n_landmarks=16 if short else None,
             tolerance=0.05 if short else 1e-3,
@@ -142,9 +149,9 @@ def main(short):
     atlas = found.atlas
     start = atlas.encode(np.repeat(structure[None], 256, axis=0))
     paths = aj.simulate(
-        atlas, start, key=path_key, duration=2000, save_every=T0, observable=angles_of
+        atlas, start, key=path_key, duration=4000, save_every=T0, observable=angles_of
     )
-    reduced = np.asarray(paths.values[:, 100:])
+    reduced = np.asarray(paths.values[:, 50:])
 
     print(found, atlas.report, sep="\n")
     print(f"{'':24}{'extended':>18}{'turn':>18}{'exchange time':>18}")
@@ -158,7 +165,7 @@ def main(short):
         )
         edges = np.linspace(-180, 180, 37)
         counts = np.histogram2d(*np.degrees(angles.reshape(-1, 2).T), [edges, edges])[0]
-        energy = np.ma.log(counts.max() / np.ma.masked_equal(counts, 0))
+        energy = -np.ma.log(counts / counts.max())
         image = ax.pcolormesh(edges, edges, np.ma.masked_greater(energy.T, 7), vmin=0, vmax=7)
         ax.set(title=name, xlabel="φ", aspect="equal")
     axes[0].set(ylabel="ψ")

@@ -22,8 +22,8 @@ def numbers(output, label):
 def test_alanine_dipeptide_in_short(tmp_path):
     output = run("examples/alanine_dipeptide.py", "--short", folder=tmp_path)
     extended, _, _, _, exchange, _ = numbers(output, "atlas ")
-    # A long direct run gives 0.31 and 6 ps. With so few bursts the model is only roughly right.
-    assert 0.05 < extended < 0.75 and 2 < exchange < 20
+    # A long direct run gives 0.35 and 13 ps. With so few bursts the model is only roughly right.
+    assert 0.05 < extended < 0.75 and 4 < exchange < 50
     assert (tmp_path / "alanine_dipeptide.png").exists()
 
 

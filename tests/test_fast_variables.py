@@ -53,3 +53,11 @@ def test_an_axis_narrower_than_a_cell_stays_narrow(tmp_path):
     for model in (aj.load(tmp_path / "narrow"), atlas.smooth()):
         y = model.decode(aj.simulate(model, start, key=KEY, duration=4.0).final)
         np.testing.assert_allclose(jnp.std(y, axis=0), [0.5**0.5, 0.04], rtol=0.12)
+
+
+def test_relaxing_for_too_long_is_noticed():
+    settings = {"delta": 0.2, "t0": 0.04, "dim": 1, "n_bursts": 100, "method": "paper"}
+    with pytest.warns(aj.AtlasWarning, match="no longer measure their own chart"):
+        aj.learn(
+            linear([10.0], [0.2], [[1.0]]), np.linspace(-1, 1, 50), key=KEY, relax=0.1, **settings
+        )

@@ -22,6 +22,9 @@ from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 _PILOT_CHARTS, _PILOT_BURSTS = 12, 512
 
+#: Relaxing may carry a typical chart's bursts this many delta from its centre.
+_CARRIED = 0.75
+
 
 def refit(
     atlas: Atlas,
@@ -104,6 +107,11 @@ def refit_from(
     )
     if old:
         moments = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.moments, moments)
+    if (carried := np.median(np.linalg.norm(np.asarray(moments.burst_start), axis=1))) > _CARRIED:
+        checks.warn(
+            f"While they relax, bursts move by a median of {carried:.2g} delta, so they no longer "
+            f"measure their own chart. Lower relax={recipe.relax:g}, or raise delta."
+        )
     notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
     atlas = dataclasses.replace(atlas, recipe=dataclasses.replace(recipe, notes=notes))
     return fit(atlas, moments, fit_key)

@@ -75,7 +75,7 @@ def half_moons() -> System:
     """
     theta = np.linspace(-np.pi, np.pi, 600, endpoint=False)
     points = np.c_[np.cos(theta), np.sin(theta), np.ones((len(theta), 18))]
-    options = {"n_bursts": 100_000, "relax": 1.5}
+    options = {"n_bursts": 50_000, "relax": 1.5}
     regions = _major_well, _minor_well
     return System(_Moons(), as_arrays(_MOONS), points, Euclidean(), 0.2, 10.0, 1, regions, options)
 
