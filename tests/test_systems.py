@@ -118,3 +118,12 @@ def test_lorenz96_is_found_to_need_relaxing():
     system = aj.systems.lorenz96(16)
     scales = aj.choose_scales(system.simulator, system.points, key=KEY, t0=25, n_bursts=256)
     assert (scales.dim, scales.thickness) == (2, 0) and scales.relax > 5
+
+
+def test_images_that_no_longer_overlap_are_not_mistaken_for_near_ones():
+    system = aj.systems.disk_images()
+    points = system.points[::3]
+    points = points[jax.vmap(system.metric, (0, None))(points, points[len(points) // 2]) < 0.7]
+    atlas = system.learn(key=KEY, points=points, n_bursts=10, method="paper")
+    errors = jax.vmap(system.metric)(atlas.decode(atlas.encode(points)), points)
+    assert errors.max() < atlas.delta

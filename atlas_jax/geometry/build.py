@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.charts import Charts, fit_charts
 from atlas_jax.geometry.damping import fit_damping
 from atlas_jax.geometry.decoders import Decoder, fit_decoder
-from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames, fit_frames, locate
 from atlas_jax.geometry.overlaps import Overlaps, fit_overlaps
-from atlas_jax.metrics import Metric
+from atlas_jax.metrics import FlatMetric, Metric
 
 States = Shaped[np.ndarray, "charts landmarks *shape"]
 
@@ -68,7 +68,28 @@ def build_geometry(
     if old and (old[0].damping is not None or damping is not None):
         damping = np.tile(np.eye(dim), (len(graph), 1, 1)) if damping is None else damping
         damping[: len(old[0].rank)] = np.eye(dim) if old[0].damping is None else old[0].damping
-    charts = fit_charts(graph, [x.reshape(-1, stride, dim) for x in positions], damping, dtype)
+    by_chart, trusted = [x.reshape(-1, stride, dim) for x in positions], None
+    if not isinstance(metric.base, FlatMetric):
+        trusted = [
+            _unfolded(metric.base, now[own], x, delta)
+            for own, x in zip(graph, by_chart, strict=True)
+        ]
+        patches = [patch[kept.ravel()] for patch, kept in zip(patches, trusted, strict=True)]
+        positions = [x[kept] for x, kept in zip(by_chart, trusted, strict=True)]
+    charts = fit_charts(graph, by_chart, trusted, damping, delta, dtype)
     overlaps = fit_overlaps(plain, graph, progress) if calibrated else None
     frames = dataclasses.replace(plain, metric=metric, landmarks=jnp.asarray(landmarks.states))
     return charts, frames, fit_decoder(frames, patches, positions, points), overlaps
+
+
+def _unfolded(
+    metric: Metric, patch: States, x: Float[np.ndarray, "charts landmarks dim"], delta: float
+) -> Bool[np.ndarray, "charts landmarks"]:
+    """Which landmarks of a patch are about as far from its centre as their coordinates say.
+
+    A metric may saturate, as between images that no longer overlap. MDS then folds distant states
+    back towards the centre.
+    """
+    distance = distances(metric, patch.reshape(-1, *patch.shape[2:]), patch[0, :1])
+    excess = distance.reshape(x.shape[:2]) - np.linalg.norm(x, axis=2)
+    return excess <= max(0, np.median(excess[0])) + delta / 2

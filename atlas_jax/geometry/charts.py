@@ -4,11 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from atlas_jax._common import checks
+from atlas_jax.geometry.decoders import locality
 
 
 class Charts(eqx.Module):
@@ -83,12 +84,16 @@ class Charts(eqx.Module):
 def fit_charts(
     graph: list[Int[np.ndarray, " n"]],
     patches: list[Float[np.ndarray, "n landmarks dim"]],
+    trusted: list[Bool[np.ndarray, "n landmarks"]] | None,
     damping: Float[np.ndarray, "charts dim dim"] | None,
+    delta: float,
     dtype: np.dtype,
 ) -> Charts:
     """Fit each map by least squares on the landmarks of its two charts.
 
     `patches[k][s]` holds the landmarks of chart `graph[k][s]` in the coordinates of chart `k`.
+    Where coordinates come from distances they bend, so the fit is then a local one around the
+    border, on the `trusted` landmarks.
     """
     n_charts, n_slots, dim = len(graph), max(map(len, graph)), patches[0].shape[-1]
     neighbours = np.repeat(np.arange(n_charts)[:, None], n_slots, axis=1)
@@ -96,15 +101,27 @@ def fit_charts(
     matrix = np.tile(np.eye(dim, dtype=dtype), (n_charts, n_slots, 1, 1))
     offset = np.zeros_like(centres)
     slot_of = [{j: s for s, j in enumerate(own.tolist())} for own in graph]
+
+    def both_sides(values: list[np.ndarray], k: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each edge from `k`, the values at both charts' landmarks, as each chart has them."""
+        here = np.stack([values[k][[0, s]] for s in range(1, len(graph[k]))])
+        return here, np.stack([values[j][[slot_of[j][k], 0]] for j in graph[k][1:]])
+
     for k, own in enumerate(graph):
         if len(own) == 1:
             continue
         used = slice(1, len(own))
-        here = np.stack([patches[k][[0, s]] for s in range(1, len(own))])
-        there = np.stack([patches[j][[slot_of[j][k], 0]] for j in own[used]])
-        here, there = (a.reshape(len(a), -1, dim) for a in (here, there))
-        mean_here, mean_there = here.mean(1, keepdims=True), there.mean(1, keepdims=True)
-        linear = np.linalg.pinv(here - mean_here) @ (there - mean_there)
+        here, there = (a.reshape(len(a), -1, dim) for a in both_sides(patches, k))
+        weight = np.ones(here.shape[:2])
+        if trusted is not None:
+            middle = patches[k][used, :1] / 2
+            weight = np.logical_and(*both_sides(trusted, k)).reshape(weight.shape) + 1e-4
+            weight *= locality((here - middle) / delta)
+        weight = (weight / weight.sum(1, keepdims=True))[..., None]
+        mean_here, mean_there = ((weight * a).sum(1, keepdims=True) for a in (here, there))
+        linear = np.linalg.pinv(weight**0.5 * (here - mean_here)) @ (
+            weight**0.5 * (there - mean_there)
+        )
         neighbours[k, used] = own[used]
         centres[k, used] = patches[k][used, 0]
         matrix[k, used] = linear.swapaxes(1, 2)

@@ -70,9 +70,9 @@ class NearestDecoder(eqx.Module):
 Decoder = QuadraticDecoder | NearestDecoder
 
 
-def locality(x: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, " n"]:
+def locality(x: Float[np.ndarray, "*batch dim"]) -> Float[np.ndarray, "*batch"]:
     """How much a point counts in a fit around zero, in units of delta."""
-    return 1 / (1 + np.sum(x**2, axis=1)) ** 2
+    return 1 / (1 + np.sum(x**2, axis=-1)) ** 2
 
 
 def local_regression(

@@ -26,7 +26,8 @@ _ROUNDS, _AVERAGED = 8, 4
 _GAIN = 0.7
 
 #: Calibration undoes a smoothing, so it amplifies noise. Each round therefore shrinks a chart's
-#: correction, by this many times the variance of its bursts' mean over that of a single burst.
+#: correction towards that of the charts around it, by this many times the variance of its bursts'
+#: mean over that of a single burst.
 _SHRINK = 50.0
 
 
@@ -38,10 +39,25 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
     rotations = noise_rotations(atlas, lax.stop_gradient(target.spread))
     error = jnp.trace(moments.burst_error[:, :dim, :dim], axis1=1, axis2=2)
     keep = lax.stop_gradient(1 / (1 + _SHRINK * error / jnp.sum(target.spread**2, axis=(1, 2))))
+    overlaps, nearest = atlas.embedding.overlaps, slice(1 + dim * (dim + 1))
+    assert overlaps is not None
+    around, carry_back = (
+        overlaps.overlapping[:, nearest],
+        overlaps.overlap_maps[:, nearest, 1 : dim + 1],
+    )
 
     def corrected(shift: Array, stretch: Matrix) -> Motion:
         root = identity + _limited(stretch, 2.0) / 4  # so the covariance stays positive definite
         return Motion(target.mean + shift, einsum("kij,kjl,klm->kim", target.spread, root, root))
+
+    def shrunk(shift: Array, stretch: Matrix) -> tuple[Array, Matrix]:
+        usual_shift = einsum("koji,koj->ki", carry_back, shift[around]) / around.shape[1]
+        size = jnp.trace(stretch, axis1=1, axis2=2)[around].mean(1) / dim
+        usual_stretch = size[:, None, None] * identity
+        return (
+            usual_shift + keep[:, None] * (shift - usual_shift),
+            usual_stretch + keep[:, None, None] * (stretch - usual_stretch),
+        )
 
     def improve(carry: tuple[Array, Matrix, Array], round_: Array) -> tuple[tuple, tuple]:
         shift, stretch, origin = carry
@@ -49,8 +65,9 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
         means, covariances = bursts.moments(Motion(origin, scatter), rotations, seed, round_)
         mean, covariance = (a[:, 1] - a[:, 0] for a in (means, covariances))
         residual = identity - einsum("kij,kjl,kml->kim", whiten, covariance, whiten)
-        shift = keep[:, None] * (shift + target.mean - mean)
-        stretch = keep[:, None, None] * (stretch + _GAIN * _limited(residual, 1.0))
+        shift, stretch = shrunk(
+            shift + target.mean - mean, stretch + _GAIN * _limited(residual, 1.0)
+        )
         # The model's bursts start wherever makes them relax to the same mean as the real ones.
         origin += _GAIN * (moments.burst_start - means[:, 0])
         return (shift, stretch, origin), (shift, stretch)

@@ -39,6 +39,7 @@ parser = argparse.ArgumentParser(
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(EXPERIMENTS)}")
 parser.add_argument("--quick", action="store_true", help="few bursts, few paths, one delta")
 parser.add_argument("--scale", type=float, default=1.0, help="a factor on the numbers of paths")
+parser.add_argument("--deltas", type=float, nargs="*", help="in place of the further deltas")
 parser.add_argument("--out", type=Path, default=Path("reproduced"), help="the output folder")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(EXPERIMENTS):
@@ -47,6 +48,6 @@ if unknown := set(arguments.names) - set(EXPERIMENTS):
 arguments.out.mkdir(parents=True, exist_ok=True)
 for name in arguments.names or EXPERIMENTS:
     with open(arguments.out / f"{name}.txt", "w") as log:
-        run = Run(name, arguments.out, log, arguments.quick, arguments.scale)
+        run = Run(name, arguments.out, log, arguments.quick, arguments.scale, arguments.deltas)
         run.say(f"{name}: {machine()}")
         EXPERIMENTS[name](run)

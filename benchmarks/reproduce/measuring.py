@@ -31,6 +31,7 @@ class Run:
     log: TextIO
     quick: bool
     scale: float
+    deltas: list[float] | None
 
     def say(self, text):
         for file in (None, self.log):

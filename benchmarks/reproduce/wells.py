@@ -15,6 +15,7 @@ def _sweep(run, system, deltas, **settings):
     """Both methods at the system's own scales, and at each further delta with t0 = delta ** 2."""
     both, seconds = run.learn_both(system, **settings)
     models = {system.delta: both}
+    deltas = deltas if run.deltas is None else run.deltas
     for delta in () if run.quick else deltas:
         models[delta] = run.learn_both(system, delta=delta, t0=delta**2, **settings)[0]
     return {f"δ = {delta}": models[delta] for delta in sorted(models)}, both, seconds
@@ -71,7 +72,7 @@ def three_wells(run, rough, images):
         centres = np.asarray(jax.vmap(centre_of)(system.points[::8])) if images else plane.points
         inner = np.linalg.norm(centres - [0.75, 0.35], axis=1) < 1.2
         settings = {"n_bursts": 300, "points": system.points[:: 8 if images else 1][inner]}
-    models, both, seconds = _sweep(run, system, () if rough else (0.1, 0.05), **settings)
+    models, both, seconds = _sweep(run, system, () if rough else (0.15, 0.1, 0.05), **settings)
 
     generator = np.random.default_rng(0)
     starts = generator.uniform([0.05, -0.35], [1.45, 1.05], (2 if run.quick else 5, 2))
