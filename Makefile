@@ -19,10 +19,11 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/step.py
 	$(BIN)/python benchmarks/gradients.py cost race
 
-# The long checks against exact values.
+# The long tests, and the checks against exact values.
 accuracy: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -m long
+	$(BIN)/python -m pytest -q -n 2 -m long
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/gradients.py wells swirl
 
 # The paper's experiments. For one of them, or a small size: make reproduce ARGS="string --quick"

@@ -2,8 +2,8 @@
 
 from atlas_jax import metrics, plot, systems
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
+from atlas_jax.learning.data.learn import learn_from_data
 from atlas_jax.learning.explore import Exploration, explore, extend
-from atlas_jax.learning.from_data import learn_from_data
 from atlas_jax.learning.healing import heal
 from atlas_jax.learning.learn import learn
 from atlas_jax.learning.refit import refit

@@ -41,6 +41,7 @@ def test_three_wells():
     assert exact.binned_l1(atlas.decode(paths.states[:, 50:]).reshape(-1, 2), truth, 0.2) <= 0.02
 
 
+@pytest.mark.long
 def test_a_deep_double_well_is_weighed_by_its_dynamics():
     system, truth = aj.systems.double_well(), exact.double_well(height=128, tilt=1, dt=5e-4)
     simulator, params = (

@@ -47,14 +47,11 @@ def test_diffrax(tmp_path):
     assert found == pytest.approx(exact, rel=0.05)
 
 
-WELLS = ["double_well", "three_wells", "images"]
+OTHERS = ["rough_double_well", "three_wells", "rough_three_wells", "images", "rough_images"]
+OTHERS += ["string", "lorenz96"]
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["string"]
-    + [pytest.param(n, marks=long) for n in (*WELLS, *(f"rough_{n}" for n in WELLS), "lorenz96")],
-)
+@pytest.mark.parametrize("name", ["double_well", *(pytest.param(n, marks=long) for n in OTHERS)])
 def test_an_experiment_of_the_paper(name, tmp_path):
     output = run("benchmarks/reproduce", name, "--quick", folder=tmp_path)
     errors, spreads = numbers(output, "calibrated:").reshape(-1, 2).T  # of the transition times

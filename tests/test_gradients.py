@@ -59,6 +59,7 @@ def test_parameters_to_stationary_means(calibrated):
         assert found[name][output] == pytest.approx(truth[output].item(), rel=tolerance)
 
 
+@pytest.mark.long
 def test_passage_time_in_both_modes_from_a_charts_exact_centre(well):
     start = aj.State(jnp.zeros(1), well.encode([0.0]).chart)
 
@@ -183,6 +184,7 @@ def test_gradient_has_a_standard_error():
     assert abs(found.value["a"] - 6) < 3 * 6 / 20
 
 
+@pytest.mark.long
 def test_burst_stderr_predicts_the_scatter_of_refits(well):
     def mean(model):
         return aj.stationary_mean(model, jnp.sum, key=KEY, effort=0.1).value

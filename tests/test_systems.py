@@ -120,6 +120,7 @@ def test_lorenz96_is_found_to_need_relaxing():
     assert (scales.dim, scales.thickness) == (2, 0) and scales.relax > 5
 
 
+@pytest.mark.long
 def test_images_that_no_longer_overlap_are_not_mistaken_for_near_ones():
     system = aj.systems.disk_images()
     points = system.points[::3]

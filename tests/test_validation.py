@@ -49,6 +49,7 @@ def test_frequent_wall_hits(well):
     )
 
 
+@pytest.mark.long
 def test_t0_too_short_for_a_fast_mode(well):
     def with_fast_mode(key, y, duration, params):
         slow_key, fast_key = jax.random.split(key)
@@ -63,11 +64,13 @@ DISC = np.random.default_rng(0).uniform(-1.4, 1.4, (4000, 2))
 DISC = DISC[np.linalg.norm(DISC, axis=1) < 1.4]
 
 
+@pytest.mark.long
 def test_dim_too_small():
     atlas = aj.learn(BOWL, DISC, key=KEY, delta=0.25, t0=0.04, dim=1, method="paper")
     assert problems(atlas, BOWL)[0] == "dim"
 
 
+@pytest.mark.long
 def test_a_hole_in_the_net():
     points = DISC[np.linalg.norm(DISC - [0.3, 0], axis=1) > 0.4]
     atlas = aj.learn(BOWL, points, key=KEY, delta=0.2, t0=0.03, dim=2, method="paper")

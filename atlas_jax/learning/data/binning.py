@@ -15,7 +15,7 @@ from atlas_jax.geometry.net import (
     neighbour_graph,
     within,
 )
-from atlas_jax.learning.recordings import Recording, States
+from atlas_jax.learning.data.recordings import Recording, States
 from atlas_jax.metrics import Metric
 
 #: A burst belongs to the nearest centre within this many delta.

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Shaped
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import CHUNK_ELEMENTS
-from atlas_jax.learning import layouts
+from atlas_jax.learning.data import layouts
 from atlas_jax.learning.losses import is_lost
 from atlas_jax.simulators import whole_steps
 
