@@ -110,3 +110,8 @@ def test_perturbed_starts(on_host):
     np.testing.assert_allclose(ends.std(0), [0, 2e-3], rtol=0.05)
     with pytest.raises(ValueError, match="scale has shape"):
         aj.heal(simulator, np.ones((4, 3)), key=KEY, duration=1.0)
+
+
+def test_too_many_dimensions_are_refused():
+    with pytest.raises(ValueError, match="spread in 10 dimensions"):
+        aj.choose_scales(brownian(1.0), np.zeros((5, 10)), key=KEY, t0=0.01)

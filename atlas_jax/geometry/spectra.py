@@ -57,16 +57,16 @@ def dimension(cloud: Cloud, delta: float) -> int:
 
 def slow_modes(
     cloud: Cloud, later: Cloud, delta: float
-) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, "2 modes"]]:
-    """The correlations in time of independent modes, highest first, and each one's two variances.
+) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, "2 n modes"]]:
+    """The correlations in time of independent modes, highest first, and both clouds along them.
 
     Molgedey and Schuster, "Separation of a mixture of independent signals using time delayed
     correlations" (1994).
     """
     covariance, lagged = _covariances(cloud, later, delta)
     correlations, modes = (a[..., ::-1] for a in linalg.eigh(lagged, covariance))
-    size = np.sum((covariance @ modes) ** 2, axis=0)
-    return correlations, np.stack([size * (a @ modes).var(0) for a in (cloud, later)])
+    size = np.linalg.norm(covariance @ modes, axis=0)
+    return correlations, np.stack([size * (a @ modes) for a in (cloud, later)])
 
 
 def slow_projection(

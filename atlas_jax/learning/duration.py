@@ -14,7 +14,7 @@ from atlas_jax.metrics import Metric
 from atlas_jax.simulators import SDE, SimulatorError
 
 #: Variance that grows with a higher power of time than this is still ballistic.
-BALLISTIC = 1.15
+_BALLISTIC = 1.15
 
 #: Without a given scale, charts are no finer than needed to cover the points with this many, and
 #: no finer than this share of the points' diameter.
@@ -51,12 +51,16 @@ def find_duration(
     step = simulator.dt if isinstance(simulator, SDE) else None
     low, time = (0.0, step) if step else _first_motion(pilot)
     high, stalls, looks = math.inf, 0, dict[float, Look]()
+
+    def is_settled(look: Look) -> bool:
+        return look.n_slow <= most_dim and not (diffusive and look.exponent > _BALLISTIC)
+
     while low < time < high:
         look = looks[time] = pilot.look(time)
         ratio = spread / max(spread_of(look), 1e-9 * spread)
-        settled = look.n_slow <= most_dim and not (diffusive and look.exponent > BALLISTIC)
+        settled = is_settled(look)
         if settled and abs(math.log(ratio)) < 0.1:
-            high = time
+            low = high = time
             break
         if settled and ratio < 1:
             high, factor = time, min(ratio**2, 0.7)
@@ -79,6 +83,8 @@ def find_duration(
         time = _round(guess, step)
         if time <= low and high == math.inf:
             time = _round(2 * low, step)
+    if low in looks and is_settled(looks[low]):  # rounding may have left the shorter one nearer
+        high = low if spread_of(looks[low]) * spread_of(looks[high]) > spread**2 else high
     if not step:
         _warn_if_rounded(pilot, high)
     return high, looks[high]

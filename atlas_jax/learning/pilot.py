@@ -75,8 +75,9 @@ class Pilot:
                         first[:, tested], second[:, tested], scale
                     )
                     n_slow = max(1, int(np.sum(correlations > _SLOW)))
-                    slow, later = parts[:, :n_slow].sum(1)
+                    slow, later = parts[..., :n_slow].var(1).sum(1)
                     scale = slow**0.5
+                n_slow = spectra.dimension(parts[0, :, :n_slow], scale)
                 rows.append((variance**0.5, scale, np.log2(later / slow), n_slow))
         if not rows:
             return Look(0.0, 0.0, np.nan, 1, [])

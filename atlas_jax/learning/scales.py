@@ -92,7 +92,11 @@ def choose_scales(
         dim, reasons["dim"] = look(t0).n_slow, "this many modes remember their past after t0"
     elif dim is None:
         counts = [spectra.dimension(cloud, delta) for cloud in look(t0).clouds] or [1]
-        dim = most_charts(counts)
+        if (dim := most_charts(counts)) > _MOST_DIM + 1:
+            raise ValueError(
+                f"Bursts of t0={t0:g} spread in {dim} dimensions, too many to cover with charts. "
+                "If most of these are fast, give a t0 in which they settle. Or else give dim."
+            )
         reasons["dim"] = (
             f"the bursts' MDS spectrum has this many axes wider than delta / 8, curvature aside "
             f"({counts.count(dim)} of {len(counts)} starts agree)"

@@ -216,9 +216,9 @@ def costs(run, system, atlas, learning, also=None):
     seconds = best_of(calls | {"direct": lambda: slow(duration)}, 1 if run.quick else 3)
     ours = seconds["atlas"] / (n_paths * n_steps * atlas.dt)
     theirs = seconds["direct"] / (len(starts[:2048]) * duration)
-    repaid = f"a simulated time of {learning / (theirs - ours):.2g}" if theirs > ours else "no time"
-    run.say(
-        f"Speed-up {theirs / ours:.3g}. Learning took {learning:.0f} s, and pays after {repaid}"
+    repaid = (
+        f"pays after a time of {learning / (theirs - ours):.2g}" if theirs > ours else "never pays"
     )
+    run.say(f"Speed-up {theirs / ours:.3g}. Learning took {learning:.0f} s, and {repaid}")
     for name in models:
         run.say(f"  {name}: {n_paths * n_steps / seconds[name] / 1e6:.1f} million steps a second")
