@@ -14,7 +14,10 @@ def potential(x, tilt):
 
 def simulator(key, y, duration, tilt):
     n_steps = max(1, round(duration / 0.004))
-    noise = diffrax.UnsafeBrownianPath(shape=(), key=key)  # safe here, as the steps are fixed
+    times = jnp.linspace(0, duration, n_steps + 1)
+    # With fixed steps the Brownian path can be drawn in advance, which is far faster than a tree.
+    kicks = (duration / n_steps) ** 0.5 * jax.random.normal(key, (n_steps,))
+    noise = diffrax.LinearInterpolation(times, jnp.cumulative_sum(kicks, include_initial=True))
     terms = diffrax.MultiTerm(
         diffrax.ODETerm(lambda t, x, tilt: -jax.grad(potential)(x, tilt)),
         diffrax.ControlTerm(lambda t, x, tilt: 2**0.5, noise),
@@ -27,9 +30,9 @@ def simulator(key, y, duration, tilt):
         dt0=None,
         y0=y[0],
         args=tilt,
-        stepsize_controller=diffrax.StepTo(jnp.linspace(0, duration, n_steps + 1)),
+        stepsize_controller=diffrax.StepTo(times),
         max_steps=n_steps,
-        adjoint=diffrax.DirectAdjoint(),  # refit needs forward and reverse mode
+        adjoint=diffrax.DirectAdjoint(),  # with the default, refit falls back on differences
     )
     return solution.ys
 

@@ -143,3 +143,19 @@ def test_what_cannot_be_right_is_refused(well):
     assert np.isnan(
         jax.jit(lambda rate: aj.refit(well, relax, {"rate": rate}, key=KEY).drift)(jnp.nan)
     ).all()
+
+
+def test_a_simulator_without_forward_mode_gets_differences(well):
+    @jax.custom_vjp
+    def moved(y, shift):
+        return y + shift
+
+    moved.defvjp(lambda y, shift: (y + shift, None), lambda _, slope: (slope, slope.sum()))
+
+    def simulator(key, y, duration, speed):
+        return moved(y, speed * duration) + 0.1 * jax.random.normal(key, y.shape)
+
+    def drift(speed):
+        return abs(aj.refit(well, simulator, speed, key=KEY, n_bursts=500).drift).mean()
+
+    assert jax.jit(jax.grad(drift))(5.0) == pytest.approx(1, rel=1e-3)

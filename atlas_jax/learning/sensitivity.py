@@ -73,7 +73,8 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
 
             return moved
 
-        if by_differences:
+        # The check of path derivatives needs forward mode, which a custom VJP does not have.
+        if by_differences or "custom_vjp_call" in str(jaxpr):
             jacobian = lax.map(
                 lambda i: _slope(at(full), at(pilot), theta, i), jnp.arange(len(theta))
             )
