@@ -95,9 +95,9 @@ def test_with_few_noisy_bursts_calibration_is_no_worse(calibrated, well):
         )
         return np.array([law_error(model, truth) for model in models])
 
-    # With so few bursts their noise is all that matters, and the two fits must be level.
+    # With so few bursts their noise is most of the error, and calibration must not amplify it.
     excess = errors(calibrated, 50) - errors(well, 50)
-    assert excess.mean() < 2 * excess.std() / len(excess) ** 0.5 < 0.01
+    assert excess.mean() < 0
 
 
 def test_variance_reduction_helps(calibrated, well):

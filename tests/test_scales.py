@@ -108,7 +108,7 @@ def test_perturbed_starts(on_host):
     simulator = aj.perturb_starts(aj.HostSimulator(double) if on_host else double, [0.0, 1e-3])
     ends = aj.heal(simulator, jnp.ones((4000, 2)), key=KEY, duration=1.0)
     np.testing.assert_allclose(ends.std(0), [0, 2e-3], rtol=0.05)
-    with pytest.raises(ValueError, match="scale has shape"):
+    with pytest.raises(aj.SimulatorError if on_host else ValueError, match="scale has shape"):
         aj.heal(simulator, np.ones((4, 3)), key=KEY, duration=1.0)
 
 
