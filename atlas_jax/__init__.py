@@ -11,7 +11,8 @@ from atlas_jax.learning.scales import choose_scales
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize
-from atlas_jax.paths import Paths, simulate
+from atlas_jax.paths.simulate import Paths, simulate
+from atlas_jax.paths.stream import stream
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
@@ -58,6 +59,7 @@ __all__ = [
     "save",
     "simulate",
     "stationary_mean",
+    "stream",
     "systems",
     "timescales",
     "transition_matrix",

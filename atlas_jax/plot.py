@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
-from atlas_jax.paths import Paths
+from atlas_jax.paths.simulate import Paths
 from atlas_jax.statistics.stationary import sample_stationary
 from atlas_jax.validation.comparisons import LawComparison, TransitionComparison
 

@@ -102,8 +102,8 @@ class SDE(BatchSimulator):
         isotropic = self._diffusion(y[..., 0], params).ndim == 0
         n_steps, fraction = whole_steps(duration, self.dt)
 
-        def draw(step: ArrayLike) -> Float[Array, "noises n"]:
-            return noise.normal(seed, step, index, n_noises, y.dtype)
+        def draw(step: ArrayLike) -> Array:
+            return noise.packed(seed, step, index, n_noises, y.dtype)
 
         def advance(step: ArrayLike, carry: tuple, dt: float = self.dt) -> tuple:
             def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
@@ -114,9 +114,9 @@ class SDE(BatchSimulator):
                 # Noise that reaches every entry leaves nothing to carry, which saves much work.
                 return lax.stop_gradient(end) if isotropic else end, xi, change
 
-            y, brownian, log_ratio, xi = carry
+            y, brownian, log_ratio, draws = carry
+            xi = noise.unpack(draws, n_noises)
             y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
-            # The noise is carried so that it is computed once, and not again in each of its uses.
             return (
                 y,
                 brownian + math.sqrt(dt / (duration or dt)) * xi,
@@ -124,8 +124,8 @@ class SDE(BatchSimulator):
                 draw(step + 1),
             )
 
-        first = draw(0)
-        carry = y, jnp.zeros_like(first), jnp.zeros_like(first[0]), first
+        zeros = jnp.zeros((n_noises, len(index)), y.dtype)
+        carry = y, zeros, zeros[0], draw(0)
         carry = lax.fori_loop(0, n_steps, advance, carry)
         if fraction:
             carry = advance(n_steps, carry, fraction * self.dt)

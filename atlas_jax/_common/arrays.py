@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Integer, PyTree, Shaped
+from jaxtyping import Array, Float, Integer, PyTree, Shaped
+
+from atlas_jax._common.devices import Team
 
 #: Numbers that one chunk of any batched computation may hold.
 CHUNK_ELEMENTS = 2**22
@@ -28,6 +30,12 @@ def divide(a: Array, b: Array) -> Array:
     return (a * scale) / (b * scale)
 
 
+def root_mean_square(values: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """Over the first axis, also in units where the squares themselves would vanish."""
+    scale = jnp.maximum(abs(values).max(0), jnp.finfo(values.dtype).tiny)
+    return scale * jnp.sqrt(jnp.mean((values / scale[None]) ** 2, axis=0))
+
+
 def map_in_chunks(
     function: Callable[[Any], PyTree], inputs: PyTree, batch: tuple[int, ...], cost: int
 ) -> PyTree:
@@ -39,16 +47,20 @@ def map_in_chunks(
     return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), out)
 
 
-def map_over_charts(function: Callable[..., PyTree], *tables: PyTree, cost: int) -> PyTree:
+def map_over_charts(
+    team: Team, function: Callable[..., PyTree], *tables: PyTree, cost: int
+) -> PyTree:
     """`function(chart, *rows)` for each chart, which runs `cost` paths.
 
     A gradient repeats each chart's work instead of storing it.
     """
-    n_charts = len(jax.tree.leaves(tables)[0])
-    batch = min(n_charts, paths_in_flight() // cost)
     one = jax.checkpoint(lambda row: function(*row))
-    charts = jnp.arange(n_charts, dtype=jnp.int32)
-    return lax.map(one, (charts, *tables), batch_size=batch if batch > 4 else None)
+
+    def share(rows: tuple) -> PyTree:
+        batch = min(len(rows[0]), paths_in_flight() // cost)
+        return lax.map(one, rows, batch_size=batch if batch > 4 else None)
+
+    return team.map(share, (jnp.arange(len(jax.tree.leaves(tables)[0]), dtype=jnp.int32), *tables))
 
 
 def paths_in_flight(entries: int = 1) -> int:

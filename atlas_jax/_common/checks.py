@@ -31,6 +31,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether this code runs under jit or in a loop's body, where even constants are traced."""
+    return is_traced(jax.numpy.zeros(()))
+
+
 def floats_as_arrays(tree: Any) -> Any:
     """As arrays, Python floats can be differentiated, and their new values compile nothing."""
     return jax.tree.map(lambda a: jax.numpy.asarray(a) if isinstance(a, float) else a, tree)

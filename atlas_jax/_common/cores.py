@@ -1,20 +1,26 @@
-"""Independent calls of one compiled function, spread over the CPU's cores.
+"""Calls from outside any transformation, which can use a CPU better than XLA would by itself.
 
-XLA gives a loop over small arrays little more than one core, so each core gets its own loop.
+XLA gives a loop over small arrays little more than one core, so each core gets its own loop. It
+also leaves half of a 512-bit vector unit idle, unless the outermost `jit` asks for all of it.
 """
 
+import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
+
+from atlas_jax._common.devices import mesh_of
 
 
 def usable_cores(*arrays: Array) -> int:
     """How many threads help: one, unless these arrays live on a single CPU device."""
-    if [device.platform for device in set().union(*(a.devices() for a in arrays))] != ["cpu"]:
+    platforms = [device.platform for device in set().union(*(a.devices() for a in arrays))]
+    if platforms != ["cpu"] or mesh_of() is not None:
         return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -23,6 +29,7 @@ def usable_cores(*arrays: Array) -> int:
 
 def run_each(function: Any, jobs: Sequence[tuple], n_threads: int) -> Iterator[PyTree]:
     """`function(*job)` for each job, in order. It is jitted, and all jobs have the same shapes."""
+    function = _outermost(function.__wrapped__)
     if n_threads == 1 or len(jobs) == 1:
         yield from (jax.block_until_ready(function(*job)) for job in jobs)
         return
@@ -39,3 +46,20 @@ def run_each(function: Any, jobs: Sequence[tuple], n_threads: int) -> Iterator[P
         yield from pool.map(work, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _outermost(function: Callable) -> Any:
+    return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
+
+
+@functools.cache
+def _options() -> dict[str, int]:
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA promises nothing about its options
+        return {}
+    return options

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Float, Integer, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Inexact, Integer, PRNGKeyArray, UInt32
 
 from atlas_jax._common.polynomials import short_sine
 
@@ -28,8 +28,10 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 def seed_from(key: PRNGKeyArray) -> Seed:
     """Two random words from a typed or a legacy key."""
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"key must be a JAX random key, but is {key!r}. Use jax.random.key(0).")
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (typed and shape == ()) and not (not typed and dtype == np.uint32 and len(shape) == 1):
+        raise TypeError(f"key must be one JAX random key, but is {key!r}. Use jax.random.key(0).")
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
@@ -55,21 +57,43 @@ def threefry(
     return a, b
 
 
+def later(seed: Seed, step: ArrayLike, n_steps: ArrayLike) -> tuple[Seed, UInt32[Array, ""]]:
+    """The address `n_steps` on. A step's count carries into the seed, so it has 64 bits."""
+    step = jnp.asarray(step).astype(jnp.uint32)
+    moved = step + jnp.asarray(n_steps).astype(jnp.uint32)
+    return seed + (moved < step) * np.array([1, 0], np.uint32), moved
+
+
 @partial(jax.jit, static_argnums=(3, 4))
-def normal(
-    seed: Seed,
-    step: ArrayLike,
-    path: Integer[Array, "*batch"],
-    n: int,
-    dtype: DTypeLike,
-) -> Float[Array, "n *batch"]:
-    """`n` standard normal draws for each path at this step."""
-    component = lax.broadcasted_iota(jnp.uint32, (n, *path.shape), 0)
-    radial, angular = threefry((seed[0], seed[1] + component), (step, path))
-    # Box and Muller's transform. Half a turn is enough for one draw.
+def packed(
+    seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"], n: int, dtype: DTypeLike
+) -> Inexact[Array, "pairs *batch"]:
+    """The draws of `normal`, two in each complex number.
+
+    A CPU kernel has a single output. A loop that carries this one runs the cipher once for each
+    pair, and not again for each use of each draw.
+    """
+    pair = lax.broadcasted_iota(jnp.uint32, ((n + 1) // 2, *path.shape), 0)
+    radial, angular = threefry((seed[0], seed[1] + pair), (step, path))
+    # Box and Muller's transform on half a turn. The bit that the radius leaves picks the half.
     uniform = ((radial >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     angle = lax.bitcast_convert_type(angular, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
-    return jnp.sqrt(-2 * jnp.log(uniform)) * short_sine(angle)
+    radius = jnp.sqrt(-2 * jnp.log(uniform))
+    if n == 1:
+        return radius * short_sine(angle)
+    cosine = short_sine(math.pi / 2 - abs(angle))
+    return lax.complex(radius * short_sine(angle), jnp.where(radial & 1, radius, -radius) * cosine)
+
+
+def unpack(pairs: Inexact[Array, "pairs *batch"], n: int) -> Float[Array, "n *batch"]:
+    return pairs if n == 1 else jnp.concatenate([pairs.real, pairs.imag[: n // 2]])
+
+
+def normal(
+    seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"], n: int, dtype: DTypeLike
+) -> Float[Array, "n *batch"]:
+    """`n` standard normal draws for each path at this step."""
+    return unpack(packed(seed, step, path, n, dtype), n)
 
 
 def even_normal(

@@ -61,6 +61,12 @@ class Charts(eqx.Module):
         _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
         self.parts = tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
 
+    def ways_back(self) -> tuple[Int[Array, "charts slots"], Bool[Array, "charts slots"]]:
+        """The slot in which each neighbour holds this chart, and which slots are not padding."""
+        home, slot = jnp.indices(self.neighbours.shape)
+        back = jnp.argmax(self.neighbours[self.neighbours] == home[..., None], axis=2)
+        return back.astype(jnp.int32), (slot == 0) | (self.neighbours != home)
+
     def undamped(self) -> "Charts":
         """These charts with switches that only change coordinates."""
         return self if self.damping is None else eqx.tree_at(lambda c: c.damping, self, None)

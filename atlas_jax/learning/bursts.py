@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Int, PyTree, Shaped
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, paths_in_flight
 from atlas_jax._common.cores import run_each, usable_cores
+from atlas_jax._common.devices import Team, n_devices, team_jit
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.distances import padded
 from atlas_jax.learning import checkpoint
@@ -47,6 +48,7 @@ def run_once(
     size = _even_share(run, most)
     if owners is not None and not source.on_host:
         size *= max(1, min(most, 512) // size)
+    size *= 1 if source.on_host else n_devices(source)
     firsts = range(0, len(starts), size)
     if source.on_host:
         seed = np.asarray(noise.seed_from(source.key)).tolist()
@@ -64,7 +66,11 @@ def run_once(
 
 def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarray, "charts n ..."]:
     """The ends of a few bursts from each chart."""
-    blocks = _blocks(source, _keep, n, n, _paths_at_once(source), "landmarks", progress)
+    most = _paths_at_once(source)
+    if source.on_host:
+        chunks = _host_chunks(source, n, _even_share(n, most), "landmarks", progress)
+        return np.stack([np.concatenate([b.ends for b in own])[:n] for own in chunks])
+    blocks = _blocks(source, _keep, n, n, most, "landmarks", progress)
     return np.concatenate(list(blocks))[: len(source.charts)]
 
 
@@ -79,8 +85,12 @@ def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | 
         if source.on_host:  # enough jobs at a time for an executor
             most = max(most, CHUNK_ELEMENTS // (cost + entries))
         width = min(len(charts), most // size)
-        return _block_sums(source, summary, n, size, width, jnp.asarray(charts))
-    blocks = _blocks(source, summary, n, size, most, "bursts", progress)
+        arguments = source, summary, n, size, width, jnp.asarray(charts)
+        return _sums(Team(), *arguments) if source.on_host else _block_sums(*arguments)
+    if source.on_host:
+        blocks = _host_sums(source, summary, n, size, progress)
+    else:
+        blocks = _blocks(source, summary, n, size, most, "bursts", progress)
     return jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)[: len(charts)]), *blocks)
 
 
@@ -112,16 +122,17 @@ def _blocks(
 ) -> Iterator[PyTree]:
     """The sums for consecutive blocks of charts, from a Python loop that can show progress."""
     charts = source.charts
-    if source.on_host:
-        yield from progress_bar(_host_sums(source, summary, n, size), label, progress, len(charts))
-        return
-    width = min(len(charts), max(1, most // size))
-    blocks = padded(charts, math.ceil(len(charts) / width) * width).reshape(-1, width)
+    width = min(math.ceil(len(charts) / n_devices(source)), max(1, most // size))
+    length = width * n_devices(source)
+    blocks = padded(charts, math.ceil(len(charts) / length) * length).reshape(-1, length)
     results = _run_kept(_block_sums, (source, summary, n, size, width), [(b,) for b in blocks])
     yield from progress_bar(results, label, progress, len(blocks))
 
 
-def _host_sums(source: Source, summary: Summary, n: int, size: int) -> Iterator[PyTree]:
+def _host_chunks(
+    source: Source, n: int, size: int, label: str, progress: bool | None
+) -> Iterator[Iterator[Bursts]]:
+    """For each chart in turn, its `n` bursts or a few more, in calls of `size`."""
     seed, starts = np.asarray(noise.seed_from(source.key)), np.asarray(source.starts)
     firsts = range(0, n, size)
     jobs = (
@@ -131,10 +142,19 @@ def _host_sums(source: Source, summary: Summary, n: int, size: int) -> Iterator[
     )
     results: Any = source.host_bursts(jobs)
     with contextlib.closing(results):
-        for chart in source.charts:
+        for _ in progress_bar(source.charts, label, progress):
+            yield islice(results, len(firsts))
+
+
+def _host_sums(
+    source: Source, summary: Summary, n: int, size: int, progress: bool | None
+) -> Iterator[PyTree]:
+    chunks: Any = _host_chunks(source, n, size, "bursts", progress)
+    with contextlib.closing(chunks):
+        for chart, own in zip(source.charts, chunks, strict=True):
             parts = [
-                _summarise(summary, chart, bursts, np.arange(i, i + size) < n)
-                for i, bursts in zip(firsts, islice(results, len(firsts)), strict=True)
+                _summarise(summary, chart, bursts, i * size + np.arange(size) < n)
+                for i, bursts in enumerate(own)
             ]
             yield jax.tree.map(lambda *a: np.sum(a, axis=0, dtype=a[0].dtype)[None], *parts)
 
@@ -157,9 +177,12 @@ def _run_kept(function: Any, shared: tuple, pieces: list[tuple]) -> Iterator[PyT
         yield jax.tree.unflatten(structure, leaves)
 
 
-@eqx.filter_jit
-def _advance(source: Source, first: Any, starts: np.ndarray) -> Array:
-    return source.advance(source.key, first, jnp.asarray(starts), source.duration).ends
+@team_jit
+def _advance(team: Team, source: Source, first: Any, starts: np.ndarray) -> Array:
+    def share(rows: tuple[Array, Array]) -> Array:
+        return source.advance(source.key, rows[0][0], rows[1], source.duration).ends
+
+    return team.map(share, (first + jnp.arange(len(starts)), jnp.asarray(starts)))
 
 
 @eqx.filter_jit
@@ -167,16 +190,21 @@ def _summarise(summary: Summary, chart: Any, bursts: Bursts, used: Any) -> PyTre
     return summary(chart, bursts, used)
 
 
-@eqx.filter_jit
-def _block_sums(
-    source: Source, summary: Summary, n: int, size: int, width: int, charts: Array
+def _sums(
+    team: Team, source: Source, summary: Summary, n: int, size: int, width: int, charts: Array
 ) -> PyTree:
     """The sums for `charts`, `width` of them at a time."""
 
     def one(chart: Array) -> PyTree:
         return _chart_sum(source, summary, chart, n, size)
 
-    return lax.map(one, charts, batch_size=width if width > 1 else None)
+    def share(charts: Array) -> PyTree:
+        return lax.map(one, charts, batch_size=min(width, len(charts)) if width > 1 else None)
+
+    return team.map(share, charts)
+
+
+_block_sums = team_jit(_sums)
 
 
 def _chart_sum(source: Source, summary: Summary, chart: Array, n: int, size: int) -> PyTree:

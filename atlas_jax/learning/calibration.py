@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum
+from atlas_jax._common.devices import Team
 from atlas_jax.learning.model_bursts import ModelBursts, Motion, noise_rotations
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Moments
@@ -31,7 +32,9 @@ _GAIN = 0.7
 _SHRINK = 50.0
 
 
-def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) -> Motion:
+def calibrate(
+    team: Team, atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed
+) -> Motion:
     """The coefficients whose bursts move by `target`."""
     dim = atlas.dim
     identity = jnp.eye(dim, dtype=target.mean.dtype)[None]
@@ -62,7 +65,7 @@ def calibrate(atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed) 
     def improve(carry: tuple[Array, Matrix, Array], round_: Array) -> tuple[tuple, tuple]:
         shift, stretch, origin = carry
         bursts = ModelBursts(atlas, corrected(shift, stretch))
-        means, covariances = bursts.moments(Motion(origin, scatter), rotations, seed, round_)
+        means, covariances = bursts.moments(team, Motion(origin, scatter), rotations, seed, round_)
         mean, covariance = (a[:, 1] - a[:, 0] for a in (means, covariances))
         residual = identity - einsum("kij,kjl,kml->kim", whiten, covariance, whiten)
         shift, stretch = shrunk(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum
+from atlas_jax._common.devices import Team, team_jit
 from atlas_jax.learning.calibration import calibrate
 from atlas_jax.learning.model_bursts import Motion, with_motion
 from atlas_jax.model.atlas import Atlas
@@ -20,12 +21,12 @@ def fit(atlas: Atlas, moments: Moments, key: PRNGKeyArray) -> Atlas:
     return eqx.tree_at(lambda a: (a.drift, a.diffusion, a.moments), atlas, new)
 
 
-@eqx.filter_jit
-def _tables(atlas: Atlas, moments: Moments, key: PRNGKeyArray) -> tuple[Array, Array]:
+@team_jit
+def _tables(team: Team, atlas: Atlas, moments: Moments, key: PRNGKeyArray) -> tuple[Array, Array]:
     atlas = lax.stop_gradient(atlas)
     motion = burst_motion(atlas, moments)
     if atlas.recipe.method == "calibrated":
-        motion = calibrate(atlas, motion, moments, noise.seed_from(key))
+        motion = calibrate(team, atlas, motion, moments, noise.seed_from(key))
     fitted = with_motion(atlas, motion)
     return fitted.drift, fitted.diffusion
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum, map_over_charts, rows
+from atlas_jax._common.devices import Team
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.likelihood import Likelihood
@@ -81,6 +82,7 @@ class ModelBursts:
 
     def moments(
         self,
+        team: Team,
         origin: Motion,
         rotations: Rotations,
         seed: noise.Seed,
@@ -110,7 +112,7 @@ class ModelBursts:
             first = einsum("ij,lj->il", origin.spread, origin.spread)
             return jnp.stack([origin.mean, mean[0]]), jnp.stack([first, covariance[0]])
 
-        return map_over_charts(one, self.motion, origin, rotations, cost=self.n_paths)
+        return map_over_charts(team, one, self.motion, origin, rotations, cost=self.n_paths)
 
     def _run(
         self,

@@ -149,7 +149,7 @@ class Plan:
 
 
 def refuse_tracing(name: str, key: PRNGKeyArray, *inputs: Any) -> None:
-    if checks.is_traced(key, inputs, jnp.zeros(())):
+    if checks.is_traced(key, inputs) or checks.is_staging():
         raise TypeError(
             f"{name} builds the charts on the host, so it cannot run under jit, grad or vmap. "
             "Learn once, then call aj.refit there."

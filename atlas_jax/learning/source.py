@@ -53,7 +53,7 @@ class Source(eqx.Module):
 
     def is_traced(self) -> bool:
         """Whether jit, grad or vmap is at work, if only on what the simulator closes over."""
-        if checks.is_traced(self, jnp.zeros(())):
+        if checks.is_traced(self) or checks.is_staging():
             return True
         if self.on_host:
             return False

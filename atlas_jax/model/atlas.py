@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.derivatives import forbid_derivative
+from atlas_jax._common.devices import is_split, over_rows
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.blend import BlendedStepper
 from atlas_jax.model.embedding import Embedding
@@ -167,10 +168,13 @@ def stepper_for(atlas: Atlas, state: State) -> tuple[Stepper, State]:
 
 @eqx.filter_jit
 def _step(atlas: Atlas, state: State, seed: noise.Seed) -> State:
-    stepper, state = stepper_for(atlas, state)
-    path = jnp.arange(state.chart.size).reshape(state.shape)
-    x, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path))
-    return State(join(x), chart)
+    def share(shared: tuple[Atlas, noise.Seed], rows: tuple[State, Array]) -> State:
+        stepper, state = stepper_for(shared[0], rows[0])
+        x, chart = stepper(split(state.x), state.chart, stepper.noise(shared[1], 0, rows[1]))
+        return State(join(x), chart)
+
+    arguments = (atlas, seed), (state, jnp.arange(state.chart.size).reshape(state.shape))
+    return over_rows(share, *arguments) if is_split(state) else share(*arguments)
 
 
 def as_state(atlas: Atlas, state: State, name: str) -> State:
@@ -183,12 +187,13 @@ def as_state(atlas: Atlas, state: State, name: str) -> State:
             f"{name}.x has shape {x.shape}, but with {name}.chart of shape {chart.shape} and "
             f"dim {atlas.dim} it must have shape {(*chart.shape, atlas.dim)}."
         )
-    exists = (chart >= 0) & (chart < atlas.n_charts)
-    if checks.is_traced(exists):
+    if checks.is_traced(chart) or checks.is_staging() or not chart.is_fully_addressable:
+        exists = (chart >= 0) & (chart < atlas.n_charts)
         return State(jnp.where(exists[..., None], x, jnp.nan), jnp.where(exists, chart, 0))
-    if not exists.all():
+    named = np.asarray(chart)
+    if len(wrong := named[(named < 0) | (named >= atlas.n_charts)]):
         raise ValueError(
-            f"{name} names chart {chart[~exists].ravel()[0]}, but the atlas has "
-            f"{atlas.n_charts} charts. Encode it with this atlas."
+            f"{name} names chart {wrong[0]}, but the atlas has {atlas.n_charts} charts. "
+            "Encode it with this atlas."
         )
     return State(x, chart)

@@ -36,9 +36,8 @@ class BlendedStepper(Stepper):
         dt: float,
     ) -> "BlendedStepper":
         charts = lax.stop_gradient(charts)
-        nearby = charts.neighbours
-        home, slot = jnp.indices(nearby.shape)
-        back = charts.switch_matrix[nearby, jnp.argmax(nearby[nearby] == home[..., None], axis=2)]
+        nearby, (slot_back, used) = charts.neighbours, charts.ways_back()
+        back = charts.switch_matrix[nearby, slot_back]
         spread = einsum("ksij,ksjl->ksil", back, diffusion[nearby] * (dt**0.5 / delta))
         moves, slope = drift[nearby] * (dt / delta), None
         if charts.damping is not None:  # it is a drift that is affine in x, and is blended alike
@@ -51,7 +50,7 @@ class BlendedStepper(Stepper):
             nearby_drift=einsum("ksij,ksj->ksi", back, moves),
             nearby_slope=slope,
             nearby_covariance=einsum("ksij,kslj->ksil", spread, spread),
-            used=(slot == 0) | (nearby != home),
+            used=used,
         )
 
     def move(self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0) -> Vector:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from atlas_jax._common.arrays import map_in_chunks
+from atlas_jax._common.devices import is_split, over_rows
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.overlaps import Overlaps
@@ -29,6 +30,8 @@ class Embedding(eqx.Module):
     @eqx.filter_jit
     def encode(self, y: Shaped[Array, "..."]) -> tuple[State, Float[Array, "*batch"]]:
         """Each state in the chart of the nearest centre, and its distance from that centre."""
+        if is_split(y):
+            return over_rows(Embedding.encode, self, y)
         frames = lax.stop_gradient(self.frames)
         metric = frames.metric
         centres = jax.vmap(metric.features)(frames.centres)
@@ -54,6 +57,8 @@ class Embedding(eqx.Module):
 
     @eqx.filter_jit
     def decode(self, state: State) -> Shaped[Array, "..."]:
+        if is_split(state):
+            return over_rows(Embedding.decode, self, state)
         return self._each(lambda y: y, state)
 
     def pull_back(self, observable: Observable) -> Callable[[State], PyTree]:

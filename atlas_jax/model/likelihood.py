@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from atlas_jax._common.arrays import einsum, rows
+from atlas_jax._common.derivatives import known_zero
 from atlas_jax.model.step import Chart, Noise, Vector, multiply, split
 
 
@@ -55,4 +56,4 @@ class Likelihood(NamedTuple):
             moved = multiply(self.whiten, chart, [a - lax.stop_gradient(a) for a in x])
             change = [c + m for c, m in zip(change, moved, strict=True)]
         gain = (c * (z - c / 2) for c, z in zip(change, xi, strict=True))
-        return sum(gain, start=rows(self.log_volume, chart))
+        return known_zero(sum(gain, start=rows(self.log_volume, chart)))

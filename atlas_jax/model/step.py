@@ -7,15 +7,16 @@ and no tiny matrix product is ever launched.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, Integer
+from jaxtyping import Array, Float, Inexact, Int, Integer, UInt32
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum, rows
+from atlas_jax._common.noise import Seed
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.state import State
 
@@ -30,6 +31,21 @@ def split(x: Float[Array, "*batch dim"]) -> Vector:
 
 def join(x: Vector) -> Float[Array, "*batch dim"]:
     return jnp.stack(x, axis=-1)
+
+
+class Walk(NamedTuple):
+    """Paths under way, with the noise for their next step and its address."""
+
+    x: Vector
+    chart: Chart
+    draws: Inexact[Array, "pairs *batch"]
+    seed: Seed
+    step: UInt32[Array, ""]
+    path: Integer[Array, "*batch"]
+
+    @property
+    def state(self) -> State:
+        return State(join(self.x), self.chart)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,20 +135,29 @@ class Stepper:
         factor = (2 - 0.5 * jnp.exp(3 - 2 * radius)) / radius
         return [a * factor for a in x]
 
-    def noise(self, seed: noise.Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Noise:
+    def noise(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Noise:
         return noise.normal(seed, step, path, len(self.drift), self.drift[0].dtype)
 
-    def run(
-        self, state: State, draw: Callable[[ArrayLike], Noise], first: ArrayLike, n_steps: ArrayLike
-    ) -> State:
-        """Take `n_steps` steps, numbered from `first`, with the noise `draw(step)`."""
+    def begin(
+        self, state: State, seed: Seed, path: Integer[Array, "*batch"], first: ArrayLike = 0
+    ) -> Walk:
+        """Paths that are about to take the step with the number `first`."""
+        seed, step = noise.later(seed, first, 0)
+        return Walk(split(state.x), state.chart, self._packed(seed, step, path), seed, step, path)
+
+    def run(self, walk: Walk, n_steps: ArrayLike) -> Walk:
+        """Fewer than 2**31 steps."""
 
         def advance(i: Array, carry: tuple) -> tuple:
-            # The noise is carried so that it is computed once, and not again for each coordinate.
-            return *self(*carry), draw(first + i + 1)
+            x, chart, draws = carry
+            following = self._packed(*noise.later(walk.seed, walk.step, i + 1), walk.path)
+            return *self(x, chart, noise.unpack(draws, len(x))), following
 
-        x, chart, _ = lax.fori_loop(0, n_steps, advance, (split(state.x), state.chart, draw(first)))
-        return State(join(x), chart)
+        x, chart, draws = lax.fori_loop(0, n_steps, advance, walk[:3])
+        return Walk(x, chart, draws, *noise.later(walk.seed, walk.step, n_steps), walk.path)
+
+    def _packed(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Array:
+        return noise.packed(seed, step, path, len(self.drift), self.drift[0].dtype)
 
 
 def multiply(matrix: list[Vector], index: Int[Array, "*batch"], x: Vector) -> Vector:

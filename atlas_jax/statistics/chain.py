@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import noise
+from atlas_jax._common.devices import Team
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.model.atlas import Atlas, stepper_of
 from atlas_jax.model.likelihood import Likelihood
@@ -36,6 +37,7 @@ class Chain:
 
     def __init__(
         self,
+        team: Team,
         atlas: Atlas,
         effort: float,
         start: State | None = None,
@@ -46,7 +48,7 @@ class Chain:
         self.n_charts, self.n_slots, self.dim = atlas.charts.centres.shape
         self.stepper = stepper_of(fixed)
         self.likelihood = Likelihood.of(atlas.drift, atlas.diffusion, atlas.dt)
-        self.start = start
+        self.team, self.start = team, start
         self.regions = [atlas.embedding.pull_back(_checked(region)) for region in regions]
         self.n_exits = self.n_slots + len(regions)
 
@@ -59,8 +61,7 @@ class Chain:
         self.n_rounds = jnp.clip(2.5 * self.dim / spread, 12, 200).astype(jnp.int32)
 
     def features(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch features"]:
-        """The polynomials in which a law within one chart is described."""
-        return monomials(x / self.delta, 2 if self.dim <= 2 else 1)
+        return chart_features(x, self.delta)
 
     def stopped(self, state: State) -> Int[Array, "*batch"]:
         """The index of the first region that holds each state, or -1."""
@@ -87,6 +88,11 @@ class Chain:
         slot = self.stepper.choose(split(lax.stop_gradient(start.x)), start.chart)
         x, chart = self.stepper.switch(split(start.x), start.chart, slot)
         return self.hop([a[None, None] for a in x], chart[None, None], xi, live=True)
+
+
+def chart_features(x: Float[Array, "*batch dim"], delta: float) -> Float[Array, "*batch features"]:
+    """The polynomials in which a law, or a function, within one chart is described."""
+    return monomials(x / delta, 2 if x.shape[-1] <= 2 else 1)
 
 
 def _checked(region: Region) -> Region:

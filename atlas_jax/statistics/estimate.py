@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.derivatives import spoil_derivative_unless
+from atlas_jax._common.devices import replicated
 from atlas_jax.model.atlas import Atlas, as_state, for_running
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
@@ -82,7 +83,7 @@ def observe(atlas: Atlas, observable: Observable) -> Callable:
 
 def as_starts(atlas: Atlas, start: State) -> State:
     """Starts to average over, with any batch shape flattened."""
-    start = as_state(atlas, start, "start")
+    start = replicated(as_state(atlas, start, "start"))
     if start.chart.size == 0:
         raise ValueError("start is empty. Give at least one state.")
     return State(start.x.reshape(-1, atlas.dim), start.chart.ravel())

@@ -5,22 +5,23 @@ from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import einsum, paths_in_flight
+from atlas_jax._common.arrays import einsum, paths_in_flight, root_mean_square
 from atlas_jax._common.derivatives import first_order_only
-from atlas_jax._common.polynomials import monomials
+from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.memory import check_fits
 from atlas_jax.model.atlas import Atlas, stepper_of
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.likelihood import Likelihood
 from atlas_jax.model.state import State
-from atlas_jax.model.step import split
-from atlas_jax.paths import steps_in
+from atlas_jax.model.step import Walk, split
+from atlas_jax.paths.simulate import steps_in
+from atlas_jax.statistics.chain import chart_features
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
@@ -55,17 +56,25 @@ def expectation(
             are long, and at least two from each start.
     """
     atlas = ordinary(atlas)
-    start, n_steps = as_starts(atlas, start), steps_in("duration", duration, atlas.dt)
+    start, n_steps = as_starts(atlas, start), steps_in("duration", duration, atlas.dt, 31)
     n_paths = checks.positive("effort", effort) * min(max(2**26 // (n_steps + 1), 2**12), 2**16)
     repeats = max(2, math.ceil(n_paths / start.shape[0]))
+    size = repeats * start.shape[0] * _LEGS * (atlas.dim + 1) * start.x.dtype.itemsize
+    check_fits(f"{repeats * start.shape[0]:,} paths", size, "Lower effort, or give fewer starts.")
     result = _expectation(atlas, observable, start, noise.seed_from(key), n_steps, repeats)
     warn_unless(result.converged, "expectation")
     return result
 
 
-@eqx.filter_jit
+@team_jit
 def _expectation(
-    atlas: Atlas, observable: Observable, start: State, seed: noise.Seed, n_steps: int, repeats: int
+    team: Team,
+    atlas: Atlas,
+    observable: Observable,
+    start: State,
+    seed: noise.Seed,
+    n_steps: int,
+    repeats: int,
 ) -> Estimate:
     n_starts = start.shape[0]
     start = start[jnp.arange(repeats * n_starts) % n_starts]
@@ -74,32 +83,26 @@ def _expectation(
     stepper, path = stepper_of(fixed), jnp.arange(repeats * n_starts)
 
     def run(row: tuple[State, Array]) -> tuple[State, State]:
-        def leg(state: State, i: Array) -> tuple[State, State]:
-            end = stepper.run(
-                state,
-                lambda t: stepper.noise(seed, t, row[1]),
-                bounds[i],
-                bounds[i + 1] - bounds[i],
-            )
-            return end, state
+        def leg(walk: Walk, length: Array) -> tuple[Walk, State]:
+            return stepper.run(walk, length), walk.state
 
-        return lax.scan(leg, row[0], jnp.arange(n_legs))
+        walk, kept = lax.scan(leg, stepper.begin(row[0], seed, row[1]), jnp.diff(bounds))
+        return walk.state, jax.tree.map(lambda a: a.swapaxes(0, 1), kept)
 
-    final, kept = _in_blocks(run, (lax.stop_gradient(start), path)) if n_steps else (start, start)
+    final = kept = start
+    if n_steps:
+        final, kept = team.map(partial(_in_blocks, run), (lax.stop_gradient(start), path))
     leaves, structure = jax.tree.flatten(observe(atlas, observable)(final))
     flat = jnp.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1)
     value = flat.mean(0)
     if n_steps:
         held = fixed, kept, bounds, seed, lax.stop_gradient(flat)
         value += _through_tables(
-            *first_order_only((atlas.drift, atlas.diffusion, start.x), "expectation"), held
+            team, *first_order_only((atlas.drift, atlas.diffusion, start.x), "expectation"), held
         )
     by_start = lax.stop_gradient(flat).reshape(repeats, n_starts, -1)
     deviation = by_start - by_start.mean(0, keepdims=True)
-    scale = jnp.maximum(abs(deviation).max((0, 1)), jnp.finfo(flat.dtype).tiny)
-    stderr = scale * jnp.sqrt(
-        jnp.mean((deviation / scale[None, None]) ** 2, (0, 1)) / ((repeats - 1) * n_starts)
-    )
+    stderr = root_mean_square(deviation.reshape(flat.shape)) / ((repeats - 1) * n_starts) ** 0.5
 
     def unflatten(a: Array) -> object:
         parts = jnp.split(a, list(accumulate(leaf[0].size for leaf in leaves))[:-1])
@@ -117,35 +120,37 @@ def _in_blocks(run: Callable, inputs: tuple[State, Array]) -> tuple[State, State
     n = len(inputs[1])
     n_blocks = math.ceil(n / paths_in_flight())
     index = jnp.minimum(jnp.arange(n_blocks * math.ceil(n / n_blocks)), n - 1).reshape(n_blocks, -1)
-    final, kept = lax.map(run, jax.tree.map(lambda a: a[index], inputs))
-    final = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], final)
-    return final, jax.tree.map(
-        lambda a: a.swapaxes(0, 1).reshape(a.shape[1], -1, *a.shape[3:])[:, :n], kept
-    )
+    found = lax.map(run, jax.tree.map(lambda a: a[index], inputs))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], found)
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _through_tables(
-    drift: Array, diffusion: Array, x: Array, held: tuple
+    team: Team, drift: Array, diffusion: Array, x: Array, held: tuple
 ) -> Float[Array, " outputs"]:
     """Zero, with the derivative that the mean has through the tables and the starts."""
     return jnp.zeros_like(held[-1][0])
 
 
 @_through_tables.defjvp
-def _through_tables_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _through_tables_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # A Jacobian summed along the replayed paths serves both modes, in memory that does not grow.
     *fixed, values = primals[-1]
-    jacobians = lax.map(partial(_slopes, *fixed), values.T)
+    jacobians = lax.map(partial(_slopes, team, *fixed), values.T)
     change = sum(
         einsum("q...,...->q...", j, t).reshape(len(j), -1).sum(1)
         for j, t in zip(jacobians, tangents[:3], strict=True)
     )
-    return _through_tables(*primals), jnp.asarray(change)
+    return _through_tables(team, *primals), jnp.asarray(change)
 
 
 def _slopes(
-    atlas: Atlas, kept: State, bounds: Array, seed: noise.Seed, values: Float[Array, " paths"]
+    team: Team,
+    atlas: Atlas,
+    kept: State,
+    bounds: Array,
+    seed: noise.Seed,
+    values: Float[Array, " paths"],
 ) -> tuple[Array, Array, Array]:
     """The derivatives of one mean by the drift, the diffusion and the starts.
 
@@ -154,34 +159,53 @@ def _slopes(
     """
     stepper, path = stepper_of(atlas), jnp.arange(len(values))
     values = values - values.mean()
-    expected = lax.map(lambda state: _regress(atlas, state, values), kept)
+    expected = lax.map(lambda i: _regress(atlas, kept[:, i], values), jnp.arange(kept.shape[1]))
     gains = jnp.diff(expected, axis=0, append=values[None]) / len(values)
     likelihood, pull_back = jax.vjp(
         partial(Likelihood.of, dt=atlas.dt), atlas.drift, atlas.diffusion
     )
 
-    def leg(total: Likelihood, i: Array) -> tuple[Likelihood, None]:
-        def advance(t: Array, carry: tuple) -> tuple:
-            total, x, chart, xi = carry
-            x, chart = stepper(x, chart, xi)
-            score = jax.grad(lambda live: jnp.sum(gains[i] * live.log_ratio(chart, xi)))(likelihood)
-            return jax.tree.map(jnp.add, total, score), x, chart, stepper.noise(seed, t + 1, path)
+    def scores(rows: tuple[State, Array, Array], used: Array) -> Likelihood:
+        kept, gains, path = rows
 
-        carry = total, split(kept.x[i]), kept.chart[i], stepper.noise(seed, bounds[i], path)
-        return lax.fori_loop(bounds[i], bounds[i + 1], advance, carry)[0], None
+        def leg(total: Likelihood, i: Array) -> tuple[Likelihood, None]:
+            gain = jnp.where(used, gains[:, i], 0)
+
+            def advance(t: Array, carry: tuple) -> tuple:
+                total, x, chart, xi = carry
+                x, chart = stepper(x, chart, xi)
+                score = jax.grad(lambda live: jnp.sum(gain * live.log_ratio(chart, xi)))(likelihood)
+                return (
+                    jax.tree.map(jnp.add, total, score),
+                    x,
+                    chart,
+                    stepper.noise(seed, t + 1, path),
+                )
+
+            carry = (
+                total,
+                split(kept.x[:, i]),
+                kept.chart[:, i],
+                stepper.noise(seed, bounds[i], path),
+            )
+            return lax.fori_loop(bounds[i], bounds[i + 1], advance, carry)[0], None
+
+        return lax.scan(leg, jax.tree.map(jnp.zeros_like, likelihood), jnp.arange(gains.shape[1]))[
+            0
+        ]
 
     def first_step(x: Array) -> Array:
-        slot = stepper.choose(split(kept.x[0]), kept.chart[0])
-        y, chart = stepper.switch(split(x), kept.chart[0], slot)
+        slot = stepper.choose(split(start.x), start.chart)
+        y, chart = stepper.switch(split(x), start.chart, slot)
         return jnp.sum(gains[0] * likelihood.log_ratio(chart, stepper.noise(seed, 0, path), y))
 
-    total = lax.scan(leg, jax.tree.map(jnp.zeros_like, likelihood), jnp.arange(len(gains)))[0]
-    return *pull_back(total), jax.grad(first_step)(kept.x[0])
+    start = kept[:, 0]
+    return *pull_back(team.sum(scores, (kept, gains.T, path))), jax.grad(first_step)(start.x)
 
 
 def _regress(atlas: Atlas, state: State, values: Float[Array, " paths"]) -> Float[Array, " paths"]:
     """The expected value given each state, by a polynomial fitted in each chart."""
-    features = monomials(state.x / atlas.delta, 2 if atlas.dim <= 2 else 1)
+    features = chart_features(state.x, atlas.delta)
     total = partial(jax.ops.segment_sum, segment_ids=state.chart, num_segments=atlas.n_charts)
     gram = total(features[:, :, None] * features[:, None, :])
     ridge = 1e-5 * (1 + gram[:, :1, :1]) * jnp.eye(features.shape[1], dtype=values.dtype)[None]

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from atlas_jax._common import noise
+from atlas_jax._common.devices import Team, team_jit
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.step import join, split
 from atlas_jax.statistics.chain import Chain
@@ -29,9 +29,9 @@ def occupancy(atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
     return _occupancy(ordinary(atlas), key)
 
 
-@eqx.filter_jit
-def _occupancy(atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
-    chain = Chain(atlas, effort=0.25)
+@team_jit
+def _occupancy(team: Team, atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
+    chain = Chain(team, atlas, effort=0.25)
     solution = Solution(chain, key)
     mass, cloud = solution.law().mass, solution.cloud
     mass /= mass.sum()

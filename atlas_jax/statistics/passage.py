@@ -1,6 +1,5 @@
 """How long paths take to reach a region, and which of two they reach first."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum, map_in_chunks
+from atlas_jax._common.devices import Team, replicated, team_jit
 from atlas_jax.model.atlas import Atlas, as_state
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import GROUPS, Chain, Region
@@ -43,11 +43,11 @@ def mean_passage_time(
     return result
 
 
-@eqx.filter_jit
+@team_jit
 def _passage_time(
-    atlas: Atlas, start: State, region: Region, key: PRNGKeyArray, effort: float
+    team: Team, atlas: Atlas, start: State, region: Region, key: PRNGKeyArray, effort: float
 ) -> Estimate:
-    chain = Chain(atlas, effort, start, [region])
+    chain = Chain(team, atlas, effort, start, [region])
     solution = Solution(chain, key)
 
     def time(law: Law) -> Array:
@@ -75,18 +75,24 @@ def committor(
     in the rest of `target`. The other arguments are as for `mean_passage_time`.
     """
     atlas = connected(atlas)
-    start = as_state(atlas, start, "start")
+    start = replicated(as_state(atlas, start, "start"))
     result = _committor(atlas, start, source, target, key, checks.positive("effort", effort))
     warn_unless(result.converged, "committor (do both regions lie within the atlas?)")
     return result
 
 
-@eqx.filter_jit
+@team_jit
 def _committor(
-    atlas: Atlas, start: State, source: Region, target: Region, key: PRNGKeyArray, effort: float
+    team: Team,
+    atlas: Atlas,
+    start: State,
+    source: Region,
+    target: Region,
+    key: PRNGKeyArray,
+    effort: float,
 ) -> Estimate:
     everywhere = State(jnp.zeros_like(atlas.drift), jnp.arange(atlas.n_charts, dtype=jnp.int32))
-    chain = Chain(atlas, effort, everywhere, [source, target])
+    chain = Chain(team, atlas, effort, everywhere, [source, target])
     solution = Solution(chain, key)
 
     def polynomials(transfer: Transfer, shape: Array) -> Array:

@@ -65,7 +65,9 @@ def sample(chain: Chain, cloud: Cloud, seed: noise.Seed) -> Sums:
             size * n_draws
         )
 
-    gram, flow = (a.swapaxes(0, 1) for a in map_over_charts(one, cloud, cost=n_points * n_draws))
+    gram, flow = (
+        a.swapaxes(0, 1) for a in map_over_charts(chain.team, one, cloud, cost=n_points * n_draws)
+    )
     source = jnp.zeros(gram.shape[:3], chain.dtype)
     if chain.start is not None:
         n_draws = 2 * max(1, n_points * n_draws // (2 * GROUPS * chain.start.shape[0]))

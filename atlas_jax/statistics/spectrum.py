@@ -1,20 +1,19 @@
 """Relaxation timescales, and the chain on the charts as a Markov state model."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import map_over_charts
 from atlas_jax._common.derivatives import forbid_derivative
+from atlas_jax._common.devices import Team, team_jit
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
-from atlas_jax.model.step import split
-from atlas_jax.paths import steps_in
+from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.chain import Chain
 from atlas_jax.statistics.cloud import settle
 from atlas_jax.statistics.estimate import connected, warn_unless
@@ -57,9 +56,11 @@ def timescales(
     return jnp.where(converged, found, jnp.nan)
 
 
-@eqx.filter_jit
-def _transfer(atlas: Atlas, key: PRNGKeyArray, effort: float) -> tuple[Transfer, Bool[Array, ""]]:
-    solution = Solution(Chain(atlas, effort), key)
+@team_jit
+def _transfer(
+    team: Team, atlas: Atlas, key: PRNGKeyArray, effort: float
+) -> tuple[Transfer, Bool[Array, ""]]:
+    solution = Solution(Chain(team, atlas, effort), key)
     message = "timescales is not differentiable. Differentiate aj.mean_passage_time."
     return forbid_derivative(solution.transfer, message), solution.converged
 
@@ -106,26 +107,28 @@ def transition_matrix(
     """
     atlas = connected(atlas)
     n_steps = max(
-        1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt)
+        1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt, 31)
     )
     ends = np.asarray(_ends(atlas, key, np.int32(n_steps), checks.positive("effort", effort)))
     index = np.indices(ends.shape)[0].ravel(), ends.ravel()
     return sparse.csr_matrix((np.ones(ends.size), index), (atlas.n_charts,) * 2) / ends.shape[1]
 
 
-@eqx.filter_jit
+@team_jit
 def _ends(
-    atlas: Atlas, key: PRNGKeyArray, n_steps: np.int32, effort: float
+    team: Team, atlas: Atlas, key: PRNGKeyArray, n_steps: np.int32, effort: float
 ) -> Int[Array, "charts paths"]:
-    chain = Chain(atlas, effort)
+    chain = Chain(team, atlas, effort)
     cloud_seed, seed = map(noise.seed_from, jax.random.split(key))
     stepper = chain.stepper
 
-    def one(row: tuple[Array, Array]) -> Array:
-        chart, x = row[0], jnp.tile(row[1], (chain.n_draws // 2, 1))
+    def one(chart: Array, points: Array) -> Array:
+        x = jnp.tile(points, (chain.n_draws // 2, 1))
         path = chart * len(x) + jnp.arange(len(x))
         start = State(x, jnp.full(len(x), chart))
-        end = stepper.run(start, lambda i: stepper.noise(seed, i, path), 0, n_steps)
-        return chain.charts.neighbours[end.chart, stepper.choose(split(end.x), end.chart)]
+        end = stepper.run(stepper.begin(start, seed, path), n_steps)
+        return chain.charts.neighbours[end.chart, stepper.choose(end.x, end.chart)]
 
-    return lax.map(one, (jnp.arange(atlas.n_charts, dtype=jnp.int32), settle(chain, cloud_seed)))
+    return map_over_charts(
+        team, one, settle(chain, cloud_seed), cost=chain.n_points * chain.n_draws // 2
+    )

@@ -1,6 +1,5 @@
 """Means over the stationary law, and samples from it."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +7,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, einsum
+from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.memory import check_fits
 from atlas_jax.model.atlas import Atlas, stepper_for
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
@@ -44,11 +45,11 @@ def stationary_mean(
     return result
 
 
-@eqx.filter_jit
+@team_jit
 def _stationary_mean(
-    atlas: Atlas, observable: Observable, key: PRNGKeyArray, effort: float
+    team: Team, atlas: Atlas, observable: Observable, key: PRNGKeyArray, effort: float
 ) -> Estimate:
-    chain, function = Chain(atlas, effort), observe(atlas, observable)
+    chain, function = Chain(team, atlas, effort), observe(atlas, observable)
     shapes = jax.eval_shape(function, State(atlas.drift[0], jnp.int32(0)))
     size = max(1, sum(a.size for a in jax.tree.leaves(shapes)))
     solution = Solution(chain, key)
@@ -79,20 +80,18 @@ def _stationary_mean(
 
         return [sums(values) for values in jax.tree.leaves(function(hop.seen))]
 
-    def add(total: PyTree, row: tuple) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, one(*row)), None
+    def total(rows: tuple, used: Bool[Array, " charts"]) -> PyTree:
+        def add(total: PyTree, row: tuple) -> tuple[PyTree, None]:
+            return jax.tree.map(lambda a, b: a + jnp.where(row[1], b, 0), total, one(*row[0])), None
 
-    zero = [
-        (jnp.zeros(a.shape, a.dtype), jnp.zeros((GROUPS, *a.shape), a.dtype))
-        for a in jax.tree.leaves(shapes)
-    ]
-    rows = (
-        jnp.arange(chain.n_charts, dtype=jnp.int32),
-        solution.cloud,
-        pooled,
-        partial.swapaxes(0, 1),
-    )
-    totals = lax.scan(add, zero, rows)[0]
+        zero = [
+            (jnp.zeros(a.shape, a.dtype), jnp.zeros((GROUPS, *a.shape), a.dtype))
+            for a in jax.tree.leaves(shapes)
+        ]
+        return lax.scan(add, zero, (rows, used))[0]
+
+    charts = jnp.arange(chain.n_charts, dtype=jnp.int32)
+    totals = team.sum(total, (charts, solution.cloud, pooled, partial.swapaxes(0, 1)))
     structure = jax.tree.structure(shapes)
     finite = jnp.stack([jnp.isfinite(value).all() for value, _ in totals]).all()
     return estimate(
@@ -109,20 +108,21 @@ def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float 
     the motion between the steps too. If the law has not converged there is a warning, or under
     `jit` the states are NaN. `effort` is as for `stationary_mean`.
     """
-    atlas = connected(atlas)
-    state, converged = _sample(atlas, checks.count("n", n), key, checks.positive("effort", effort))
+    atlas, n = connected(atlas), checks.count("n", n)
+    check_fits(f"n={n:,} states", n * (atlas.dim * atlas.drift.dtype.itemsize + 4), "Lower n.")
+    state, converged = _sample(atlas, n, key, checks.positive("effort", effort))
     warn_unless(converged, "sample_stationary")
     if checks.is_traced(converged):
         return State(jnp.where(converged, state.x, jnp.nan), state.chart)
     return state
 
 
-@eqx.filter_jit
+@team_jit
 def _sample(
-    atlas: Atlas, n: int, key: PRNGKeyArray, effort: float
+    team: Team, atlas: Atlas, n: int, key: PRNGKeyArray, effort: float
 ) -> tuple[State, Bool[Array, ""]]:
     solve_key, chart_key, point_key, fraction_key, step_key = jax.random.split(key, 5)
-    chain = Chain(lax.stop_gradient(atlas), effort)
+    chain = Chain(team, lax.stop_gradient(atlas), effort)
     solution = Solution(chain, solve_key)
     mass = solution.law().mass
     chart = jax.random.choice(chart_key, atlas.n_charts, (n,), p=mass / mass.sum()).astype(
@@ -133,7 +133,7 @@ def _sample(
     # A short run parts the samples that drew the same point.
     stepper, state = stepper_for(atlas, State(x, chart))
     seed, path = noise.seed_from(step_key), jnp.arange(n)
-    state = stepper.run(state, lambda i: stepper.noise(seed, i, path), 1, chain.n_rounds)
+    state = stepper.run(stepper.begin(state, seed, path, 1), chain.n_rounds).state
     fraction = jax.random.uniform(fraction_key, (n,), chain.dtype)
     y, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path), fraction)
     return State(join(y), chart), solution.converged

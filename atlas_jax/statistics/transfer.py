@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from atlas_jax._common import noise
-from atlas_jax._common.arrays import divide, einsum
+from atlas_jax._common.arrays import divide, einsum, paths_in_flight, root_mean_square
 from atlas_jax.statistics.chain import GROUPS, Chain
 from atlas_jax.statistics.cloud import settle
 from atlas_jax.statistics.elimination import LEAK, trickle, visits
@@ -140,10 +140,8 @@ class Solution:
 
 def jackknife(values: Float[Array, "groups ..."]) -> Float[Array, "..."]:
     """The standard error, from estimates that each leave out one group."""
-    deviation = values - values.mean(0, keepdims=True)
-    scale = jnp.maximum(abs(deviation).max(0), jnp.finfo(values.dtype).tiny)  # squares may vanish
-    spread = scale * jnp.sqrt((GROUPS - 1) * jnp.mean((deviation / scale[None]) ** 2, axis=0))
-    return _STUDENT * spread + 2 * jnp.finfo(values.dtype).eps * abs(values[0])
+    scatter = (GROUPS - 1) ** 0.5 * root_mean_square(values - values.mean(0, keepdims=True))
+    return _STUDENT * scatter + 2 * jnp.finfo(values.dtype).eps * abs(values[0])
 
 
 def _difference(chain: Chain, a: Array, b: Array) -> Float[Array, ""]:
@@ -186,6 +184,15 @@ def _converge(chain: Chain, variants: Transfer) -> tuple[Shape, Law, Int[Array, 
     """Iterate until the change of the weights is a thousandth of the largest, or is rounding."""
     rounding = 100 * jnp.finfo(chain.dtype).eps
 
+    def laws_of(rows: tuple[Transfer, Shape]) -> Law:
+        def one(row: tuple[Transfer, Shape]) -> Law:
+            return row[0].law(chain, row[1])
+
+        # Side by side they take fewer kernels, but large ones would overflow a CPU's cache.
+        if chain.n_charts * chain.charts.bandwidth > 16 * paths_in_flight():
+            return lax.map(one, rows)
+        return jax.vmap(one)(rows)
+
     def unfinished(carry: tuple) -> Array:
         i, _, _, change, largest = carry
         moving = change > jnp.maximum(1e-3 * largest, rounding)
@@ -196,7 +203,7 @@ def _converge(chain: Chain, variants: Transfer) -> tuple[Shape, Law, Int[Array, 
         heaviest = jnp.argmax(before.mass[_POOLED])
         extra = LEAK * _with_constant(variants.mean[_POOLED])[heaviest]
         moved = variants._replace(source=variants.source.at[_MOVED_TRICKLE, heaviest].add(extra))
-        laws = jax.vmap(lambda t, u: t.law(chain, u))(moved, shapes)
+        laws = chain.team.map(laws_of, (moved, shapes))
         change = jnp.where(i > 0, _difference(chain, laws.mass[_POOLED], before.mass[_POOLED]), 0)
         shapes = jax.vmap(lambda t, law: t.arrive(chain, law))(moved, laws)
         return i + 1, shapes, laws, change, jnp.maximum(largest, change)

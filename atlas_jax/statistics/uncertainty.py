@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
 from atlas_jax._common import checks
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.arrays import einsum, root_mean_square
 from atlas_jax.learning.fit import fit
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
@@ -41,7 +41,9 @@ def gradient(
     warn_unless(finite, "gradient")
     return estimate(
         jax.tree.map(lambda a: a.mean(0), samples),
-        jax.tree.map(lambda a: student * a.std(0, ddof=1) / n**0.5, samples),
+        jax.tree.map(
+            lambda a: student * root_mean_square(a - a.mean(0)[None]) / (n - 1) ** 0.5, samples
+        ),
         finite,
     )
 

@@ -47,12 +47,13 @@ class _String(BatchSimulator):
         bridge = (walk - _GRID[:, None] * walk[-1]).astype(dtype)
         kick = _smooth(jnp.asarray(complete(params, _DEFAULTS)["forcing"], dtype) * bridge)
 
-        def step(i: Array, f: Float[Array, "100 n"]) -> Float[Array, "100 n"]:
-            xi = noise.normal(seed, i, index, len(f), dtype)
-            f = _smooth(f) + einsum("ij,jn->in", kick, xi)
-            return f * (_NORM * lax.rsqrt(jnp.sum(f**2, axis=0, keepdims=True)))
+        def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            f = _smooth(carry[0]) + einsum("ij,jn->in", kick, noise.unpack(carry[1], 100))
+            f *= _NORM * lax.rsqrt(jnp.sum(f**2, axis=0, keepdims=True))
+            return f, noise.packed(seed, i + 1, index, 100, dtype)
 
-        return Bursts(lax.fori_loop(0, round(duration), step, starts.T.astype(dtype)).T)
+        first = starts.T.astype(dtype), noise.packed(seed, 0, index, 100, dtype)
+        return Bursts(lax.fori_loop(0, round(duration), step, first)[0].T)
 
 
 def _smooth(f: Float[Array, "100 n"]) -> Float[Array, "100 n"]:

@@ -20,7 +20,7 @@ from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas, stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
-from atlas_jax.paths import simulate
+from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Region
 

@@ -18,7 +18,7 @@ from atlas_jax.learning.model_bursts import with_motion
 from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
-from atlas_jax.paths import simulate
+from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.validation.report import Report

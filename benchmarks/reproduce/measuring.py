@@ -128,6 +128,13 @@ def compare_times(run, labels, interval, ax=None):
             colour = ("0.6", "C0", "C1")[i]
             places = np.arange(len(names)) + 0.27 * (i - 1)
             ax.bar(places, mean, 0.27, yerr=2 * error, label=name, color=colour)
+    repeats = np.array([t.mean[pairs] for k, t in times.items() if k.startswith("calibrated, key")])
+    if len(repeats):
+        ratios = np.r_[repeats, [times["calibrated"].mean[pairs]]] / truth.mean[pairs]
+        scatter = ratios.std(0, ddof=1) / len(ratios) ** 0.5
+        errors = np.hypot(scatter, truth.stderr[pairs] / truth.mean[pairs])
+        cells = [f"{r - 1:+.1%} ± {e:.1%}" for r, e in zip(ratios.mean(0), errors, strict=True)]
+        run.say(f"  mean of {len(ratios)} calibrated models: {', '.join(cells)}")
     if ax:
         ax.set_xticks(range(len(names)), names)
         ax.set(xlabel="regions", ylabel="mean transition time")

@@ -84,6 +84,10 @@ def three_wells(run, rough, images):
     starts = show(0.5 * starts + [0.375, 0.175] if run.quick else starts)
     label = labeller(system.regions)
     found = {k: reduced(atlas, starts, system.t0, n_frames, label) for k, atlas in both.items()}
+    if images and not run.quick:  # so few bursts, of a black box, make one model a noisy draw
+        for seed in range(1, 4):
+            model = run.learn(system, seed)[0]
+            found[f"calibrated, key {seed}"] = reduced(model, starts, system.t0, n_frames, label)
     compare_times(run, {"direct": truth} | found, system.t0, axes[2])
 
     atlas, also = both["calibrated"], None

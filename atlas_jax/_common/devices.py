@@ -1,0 +1,137 @@
+"""Independent work, shared among the devices of a mesh.
+
+The mesh is the one of `jax.set_mesh`, or else the one that the arrays already live on. Paths are
+dealt out once, by `over_rows`. Anything else runs as the same program on every device, which splits
+its heavy parts with a `Team`, so that no other code needs to know how arrays are laid out.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, PyTree
+
+from atlas_jax._common import checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """The devices that run one program, and all hold the same arrays. By default there is one."""
+
+    axes: tuple[str, ...] = ()
+    size: int = 1
+
+    def map(self, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+        """`function(rows)`, which treats each row along the leading axis by itself."""
+        if self.size == 1:
+            return function(rows)
+        found = function(self._share(rows)[0])
+        return jax.tree.map(lambda a: lax.all_gather(a, self.axes, tiled=True)[: _n(rows)], found)
+
+    def sum(self, function: Callable[[PyTree, Bool[Array, " n"]], PyTree], rows: PyTree) -> PyTree:
+        """`function(rows, used)`, which is a sum over the rows that are `used`."""
+        if self.size == 1:
+            return function(rows, jnp.ones(_n(rows), bool))
+        return lax.psum(function(*self._share(rows)), self.axes)
+
+    def _share(self, rows: PyTree) -> tuple[PyTree, Bool[Array, " n"]]:
+        n, size = _n(rows), math.ceil(_n(rows) / self.size)
+        index = lax.axis_index(self.axes) * size + jnp.arange(size, dtype=jnp.int32)
+        return jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], rows), index < n
+
+
+def team_jit(function: Callable) -> Callable:
+    """`function(team, *arguments)` compiled, as a function of the arguments."""
+
+    def on_mesh(*arguments: Any) -> PyTree:
+        return _together(function, arguments)
+
+    on_mesh.__name__ = function.__name__
+    return eqx.filter_jit(on_mesh)
+
+
+def over_rows(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree) -> PyTree:
+    """`function(shared, rows)`, row by row. If the rows divide evenly, so does the result."""
+    if (mesh := mesh_of(rows, shared)) is None:
+        return function(shared, rows)
+    if _n(rows) % mesh.size:
+        return _together(lambda team, a, b: team.map(lambda b: function(a, b), b), (shared, rows))
+    spec = PartitionSpec(mesh.axis_names)
+    return _mapped(function, function, (shared, rows), mesh, (PartitionSpec(), spec), spec)
+
+
+def mesh_of(*trees: PyTree) -> AbstractMesh | None:
+    """None for one device, and inside a `shard_map`, where each device has work of its own."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(s.mesh for s in _shardings(trees))]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    return mesh if mesh is not None and mesh.size > 1 and not mesh.manual_axes else None
+
+
+def n_devices(*trees: PyTree) -> int:
+    mesh = mesh_of(*trees)
+    return 1 if mesh is None else mesh.size
+
+
+def is_split(tree: PyTree) -> bool:
+    """Whether some array is divided along an explicit mesh axis, where JAX will not index it."""
+    return any(any(sharding.spec) for sharding in _shardings(tree))
+
+
+def replicated(tree: PyTree) -> PyTree:
+    """Whole on each device."""
+    if not is_split(tree):
+        return tree
+    return eqx.filter_jit(_placed)(tree, mesh_of(tree), PartitionSpec())
+
+
+def _together(function: Callable, arguments: tuple) -> PyTree:
+    alone = functools.partial(function, Team())
+    if (mesh := mesh_of(arguments)) is None:
+        return alone(*arguments)
+    shared, whole = functools.partial(function, Team(mesh.axis_names, mesh.size)), PartitionSpec()
+    return _mapped(shared, alone, arguments, mesh, (whole,) * len(arguments), whole)
+
+
+def _mapped(
+    function: Callable, alone: Callable, arguments: tuple, mesh: Any, specs: tuple, out: Any
+) -> PyTree:
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    mapped = jax.shard_map(
+        lambda *arrays: function(*eqx.combine(arrays, rest)),
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=out,
+        check_vma=False,
+    )
+    try:
+        return mapped(*(_placed(a, mesh, spec) for a, spec in zip(arrays, specs, strict=True)))
+    except (NotImplementedError, ValueError) as error:
+        result = alone(*replicated(arguments))  # any other mistake is raised again here
+        checks.warn(
+            "Every device does all the work, since JAX cannot shard a function of yours. Make the "
+            f"arrays that it closes over with NumPy, or pass them in params. ({error})"
+        )
+        return result
+
+
+def _placed(tree: PyTree, mesh: Any, spec: PartitionSpec) -> PyTree:
+    """Only explicit axes have to be told."""
+    if not mesh.explicit_axes:
+        return tree
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.explicit_axes) if len(spec) else spec)
+    return jax.tree.map(lambda a: jax.reshard(a, sharding) if eqx.is_array(a) else a, tree)
+
+
+def _shardings(tree: PyTree) -> list[Any]:
+    return [jax.typeof(a).sharding for a in jax.tree.leaves(tree) if isinstance(a, jax.Array)]
+
+
+def _n(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])

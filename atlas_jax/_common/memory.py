@@ -1,0 +1,36 @@
+"""Refusing a result that cannot fit, before any time is spent on it."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import jax
+from jaxtyping import PyTree
+
+from atlas_jax._common.devices import n_devices
+
+
+def bytes_of(tree: PyTree) -> int:
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree))
+
+
+def check_fits(what: str, n_bytes: float, remedy: str, near: PyTree = ()) -> None:
+    """Making a result takes room for a second copy. `near` is as for `devices.spread`."""
+    room = _room() * (jax.process_count() if jax.default_backend() == "cpu" else n_devices(near))
+    if 2 * n_bytes > room:
+        raise ValueError(
+            f"{what} would take {n_bytes / 2**30:,.1f} GiB, and as much again to make, but the "
+            f"memory holds {room / 2**30:,.1f} GiB. {remedy}"
+        )
+
+
+def _room() -> float:
+    """Of one device, or else of this machine or its container."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    room = math.inf
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        room = min(room, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return room

@@ -1,0 +1,1 @@
+"""Many paths of an atlas: in one call, or streamed in chunks."""

@@ -1,0 +1,123 @@
+"""The compiled run: paths are recorded, run on for a leg, recorded again, and so on."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, Integer, PyTree
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.cores import run_each, usable_cores
+from atlas_jax._common.devices import over_rows
+from atlas_jax.model.atlas import Atlas, stepper_for
+from atlas_jax.model.embedding import Embedding, Observable
+from atlas_jax.model.state import State
+from atlas_jax.model.step import Walk
+
+#: A thread is worth starting for this many paths, if they take this many steps in all.
+_THREAD_PATHS, _THREAD_STEPS = 64, 200_000
+
+#: The most steps that one loop counts. A longer leg is cut into pieces.
+_LONGEST = 2**31 - 2
+
+
+class _Legs(NamedTuple):
+    """Counts are arrays, so that new ones compile nothing, but reverse mode needs them `fixed`."""
+
+    first: Integer[np.ndarray, "2"]  # the first step's number, as a high and a low word
+    lengths: Int[np.ndarray, "2 pieces"]  # of the pieces of a leg, and of those after the last save
+    n_saves: int
+    fixed: tuple[int, int] | None
+
+
+def run_legs(
+    atlas: Atlas,
+    start: State,
+    seed: noise.Seed,
+    first_step: int,
+    n_steps: int,
+    stride: int,
+    observable: Observable | None,
+) -> tuple[State, PyTree]:
+    """The ends after `n_steps`, and what was recorded at the start and then at every `stride`."""
+    n_saves, rest = divmod(n_steps, stride)
+    stride = stride if n_saves else 0
+    n = max(1, math.ceil(max(stride, rest) / _LONGEST))
+    lengths = np.diff([[total * i // n for i in range(n + 1)] for total in (stride, rest)])
+    legs = _Legs(
+        np.array(divmod(first_step, 2**32), np.uint32),
+        lengths.astype(np.int32),
+        n_saves,
+        (stride, rest) if atlas.is_smooth and n == 1 else None,
+    )
+    n_paths = start.shape[0]
+    path = np.arange(n_paths, dtype=np.int32)
+    if _is_traced(atlas, start, seed, observable):
+        return _run(atlas, start, path, seed, legs, observable)
+    most = min(n_paths // _THREAD_PATHS, n_paths * n_steps // _THREAD_STEPS)
+    n_threads = min(usable_cores(start.x, atlas.drift), most)
+    if n_threads <= 1:
+        return next(run_each(_run, [(atlas, start, path, seed, legs, observable)], 1))
+
+    # NumPy cuts and joins the shares, since JAX would compile each of these operations first.
+    device, start = start.x.sharding if start.x.committed else None, jax.tree.map(np.asarray, start)
+    shares = np.resize(path, (n_threads, math.ceil(n_paths / n_threads)))
+    jobs = [(atlas, start[share], share, seed, legs, observable) for share in shares]
+    parts = run_each(_run, jobs, n_threads)
+    return jax.device_put(jax.tree.map(lambda *a: np.concatenate(a)[:n_paths], *parts), device)
+
+
+def trace(atlas: Atlas, observable: Observable) -> Any:
+    """The jaxpr of `observable`, on one state as `decode` gives it."""
+    state = State(np.zeros(atlas.dim, atlas.drift.dtype), np.zeros((), np.int32))  # type: ignore
+    y = eqx.filter_eval_shape(Embedding.decode, atlas.embedding, state)
+    return jax.make_jaxpr(observable)(jax.ShapeDtypeStruct(y.shape, y.dtype))
+
+
+def _recorder(atlas: Atlas, observable: Observable | None) -> Callable[[State], PyTree]:
+    return (lambda state: state) if observable is None else atlas.embedding.pull_back(observable)
+
+
+@eqx.filter_jit
+def _run(
+    atlas: Atlas,
+    start: State,
+    path: Integer[Array, " paths"],
+    seed: noise.Seed,
+    legs: _Legs,
+    observable: Observable | None,
+) -> tuple[State, PyTree]:
+    return over_rows(_share, (atlas, seed, legs, observable), (start, path))
+
+
+def _share(shared: tuple, rows: tuple[State, Array]) -> tuple[State, PyTree]:
+    (atlas, seed, legs, observable), (start, path) = shared, rows
+    stepper, start = stepper_for(atlas, start)
+    record, n_pieces = _recorder(atlas, observable), legs.lengths.shape[1]
+
+    def piece(walk: Walk, i: Array) -> tuple[Walk, PyTree]:
+        last = i >= legs.n_saves * n_pieces
+        if legs.fixed is None:
+            moved = stepper.run(walk, jnp.asarray(legs.lengths)[last.astype(int), i % n_pieces])
+        else:
+            stride, rest = legs.fixed
+            moved = lax.cond(
+                last, lambda: stepper.run(walk, rest), lambda: stepper.run(walk, stride)
+            )
+        return moved, record(walk.state)
+
+    walk = stepper.begin(start, seed.at[0].add(legs.first[0]), path, legs.first[1])
+    walk, saved = lax.scan(piece, walk, jnp.arange((legs.n_saves + 1) * n_pieces, dtype=jnp.int32))
+    return walk.state, jax.tree.map(lambda a: a[::n_pieces].swapaxes(0, 1), saved)
+
+
+def _is_traced(atlas: Atlas, start: State, seed: noise.Seed, observable: Observable | None) -> bool:
+    """Whether jit, grad or vmap is at work, if only on what the observable closes over."""
+    if checks.is_traced(atlas, start, seed) or checks.is_staging():
+        return True
+    return observable is not None and checks.is_traced(trace(atlas, observable).consts)

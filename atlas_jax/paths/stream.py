@@ -1,0 +1,102 @@
+"""A run that is too long for the memory, in chunks."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import progress_bar
+from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.embedding import Observable
+from atlas_jax.model.state import State
+from atlas_jax.paths.simulate import (
+    Paths,
+    as_paths,
+    as_step,
+    frame_bytes,
+    simulate,
+    steps_in,
+    stride_of,
+)
+
+#: By default a chunk saves at most this many bytes, and all its paths take at most this many steps.
+_CHUNK_BYTES, _CHUNK_STEPS = 2**27, 2**28
+
+
+def stream(
+    atlas: Atlas,
+    start: State,
+    *,
+    key: PRNGKeyArray,
+    duration: float,
+    save_every: float | None = None,
+    observable: Observable | None = None,
+    first_step: int = 0,
+    chunk_duration: float | None = None,
+    progress: bool | None = None,
+) -> Iterator[Paths]:
+    """The run of `simulate` as a sequence of `Paths`, each made when it is asked for.
+
+    Joined along the time axis, the chunks hold exactly what one call would have saved. You may
+    stop after any of them. To resume, repeat the call with that chunk's `final` as `start` and its
+    `last_step` as `first_step`.
+
+    Args:
+        atlas: The model.
+        start: The states at `first_step`, with a leading path axis.
+        key: A JAX random key.
+        duration: The time of the whole run, including what lies before `first_step`.
+        save_every: The time between saved values. By default the end of each chunk is saved.
+        observable: As for `simulate`.
+        first_step: The steps that have been taken already.
+        chunk_duration: The time in one chunk, rounded to a multiple of `save_every`. By default a
+            chunk takes a few seconds and holds at most 128 MiB.
+        progress: As for `learn`.
+    """
+    start, first, dt = as_paths(as_atlas(atlas), start), as_step(first_step), atlas.dt
+    noise.seed_from(key)
+    last = steps_in("duration", duration, dt, bits=62)
+    if first > last:
+        raise ValueError(
+            f"first_step={first} lies beyond duration={duration:g}, which is {last} steps. "
+            "Give the duration of the whole run."
+        )
+    stride = 1 if save_every is None else stride_of(save_every, dt)
+    if first % stride and first < last:
+        raise ValueError(
+            f"first_step={first} is no multiple of save_every, which is {stride} steps. "
+            "Resume with the save_every that the run began with."
+        )
+    if chunk_duration is not None:
+        n_strides = round(checks.positive("chunk_duration", chunk_duration) / (stride * dt))
+    else:
+        n_strides = _CHUNK_STEPS // (stride * max(start.shape[0], 16))
+        if save_every is not None:
+            n_strides = min(
+                n_strides, _CHUNK_BYTES // max(1, frame_bytes(atlas, start, observable))
+            )
+    size = stride * max(1, n_strides)
+
+    def chunks(state: State) -> Iterator[Paths]:
+        for step in progress_bar(range(first, max(last, 1), size), "chunks", progress):
+            paths = simulate(
+                atlas,
+                state,
+                key=key,
+                duration=min(size, last - step) * dt,
+                save_every=save_every,
+                observable=observable,
+                first_step=step,
+            )
+            state = paths.final
+            yield _without_start(paths) if step else paths
+
+    return chunks(start)
+
+
+def _without_start(paths: Paths) -> Paths:
+    """The chunk before has saved it."""
+    states, values = jax.tree.map(lambda a: a[:, 1:], (paths.states, paths.values))
+    return dataclasses.replace(paths, states=states, values=values, steps=paths.steps[1:])
