@@ -3,7 +3,7 @@
 from atlas_jax import metrics, plot, systems
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
 from atlas_jax.learning.data.learn import learn_from_data
-from atlas_jax.learning.explore import Exploration, explore, extend
+from atlas_jax.learning.explore import explore, extend
 from atlas_jax.learning.healing import heal
 from atlas_jax.learning.learn import learn
 from atlas_jax.learning.refit import refit
@@ -24,13 +24,14 @@ from atlas_jax.storage import load, save
 from atlas_jax.validation.comparisons import compare_laws, compare_transition_times
 from atlas_jax.validation.diagnosis import validate
 
+__version__ = "0.1.0"
+
 __all__ = [
     "SDE",
     "Atlas",
     "AtlasWarning",
     "ConvergenceWarning",
     "Estimate",
-    "Exploration",
     "GradientWarning",
     "HostSimulator",
     "Paths",

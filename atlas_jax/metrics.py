@@ -21,6 +21,7 @@ from jaxtyping import Array, Float
 
 from atlas_jax._common import checks
 from atlas_jax._common.alignment import aligned_difference
+from atlas_jax._common.arrays import length
 
 __all__ = ["RMSD", "Custom", "Euclidean", "Features", "Hamming", "Metric", "Periodic"]
 
@@ -63,9 +64,7 @@ class FlatMetric(Metric):
         return self.scale
 
     def distance(self, a: Array, b: Array) -> Float[Array, ""]:
-        return jnp.sqrt(
-            jnp.sum((self.unit(a.size) * self.difference(as_float(a), as_float(b))) ** 2)
-        )
+        return length(self.unit(a.size) * self.difference(as_float(a), as_float(b)))
 
 
 class Euclidean(FlatMetric):
@@ -99,13 +98,13 @@ class Periodic(FlatMetric):
 
     def difference(self, a: A, b: A) -> A:
         change = b - a
-        length, inverse = self._periods(change)
-        return change - length * (change * inverse).round()
+        period, inverse = self._periods(change)
+        return change - period * (change * inverse).round()
 
     def wrap(self, y: Array, lower: Array) -> Array:
         """The image of `y` in the box that starts at `lower`."""
-        length, inverse = self._periods(y)
-        return y - length * jnp.floor((y - lower) * inverse)
+        period, inverse = self._periods(y)
+        return y - period * jnp.floor((y - lower) * inverse)
 
     def _periods(self, y: Array | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each period and its inverse, both zero where there is none, to broadcast with `y`."""
@@ -156,8 +155,15 @@ class Hamming(Metric):
 
     def features(self, y: Array) -> Array:
         """The entries in 32 rows, which for truth values become the bits of one."""
-        rows = jnp.pad(y.ravel(), (0, -y.size % (32 * _lanes(y.size // 32)))).reshape(32, -1)
-        return jnp.sum(rows.astype(jnp.uint32) << _BITS, 0, jnp.uint32) if y.dtype == bool else rows
+        y, block = y.ravel(), 32 * _lanes(y.size // 32)
+        whole = y.size - y.size % block  # padding is slow, so only the last block gets any
+        parts = [
+            a.reshape(32, len(a) // 32)
+            for a in (y[:whole], jnp.pad(y[whole:], (0, -y.size % block)))
+        ]
+        if y.dtype == bool:
+            parts = [jnp.sum(a.astype(jnp.uint32) << _BITS, 0, jnp.uint32) for a in parts]
+        return jnp.concatenate(parts, -1)
 
     @property
     def base(self) -> Metric:
@@ -174,9 +180,8 @@ class _Mismatches(Metric):
         # The rows are added one by one. XLA would store every comparison before reducing them.
         if a.ndim == b.ndim == 1:
             a, b = (v.reshape(-1, _lanes(len(v))) for v in (a, b))
-            parts = [jax.lax.population_count(a ^ b)]
-            if len(a) <= 32:
-                parts = [jax.lax.population_count(u ^ v) for u, v in zip(a, b, strict=True)]
+            pairs = zip(a, b, strict=True) if len(a) <= 32 else [(a, b)]
+            parts = [jax.lax.population_count(u ^ v) for u, v in pairs]
         else:
             a, b = (v if v.ndim == 2 else (v[None] >> _BITS) & 1 for v in (a, b))
             parts = [(u != v).astype(jnp.uint8) for u, v in zip(a, b, strict=True)]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from atlas_jax._common import checks
+from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.learning.refit import refit
 from atlas_jax.model.atlas import Atlas
@@ -94,7 +94,7 @@ def optimize(
         return optax.apply_updates(free, changes), state, value, model, finite
 
     state, losses, history, warned = optimizer.init(free), [], [], False
-    *keys, final_key, edge_key = jax.random.split(key, n_steps + 2)
+    *keys, final_key, edge_key = noise.split(key, n_steps + 2)
     for step in progress_bar(range(n_steps), "optimize", progress):
         moved, state, value, model, finite = update(atlas, free, state, keys[step])
         losses.append(value)

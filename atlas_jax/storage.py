@@ -4,10 +4,10 @@ import dataclasses
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import jax
@@ -16,11 +16,14 @@ import numpy as np
 
 from atlas_jax import metrics
 from atlas_jax._common import checks
+from atlas_jax._common.files import replacing
+from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.overlaps import Overlaps
+from atlas_jax.learning.assembly import METHODS, step_for
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.records import Moments, Recipe
@@ -91,19 +94,14 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         _check(arrays)
     except ValueError as error:
         raise ValueError(f"Cannot save to {path}, as it would not load: {error}.") from None
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr("header.json", json.dumps(header, indent=1))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr("header.json", json.dumps(header, indent=1))
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
@@ -124,7 +122,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
             raise ValueError(f"Cannot load {path}: it is damaged, as {error} is missing.") from None
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise ValueError(f"Cannot load {path}: it is cut short or damaged ({error}).") from None
-        except (ValueError, TypeError, IndexError) as error:
+        except (ValueError, TypeError, IndexError, OverflowError, TokenError) as error:
             raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
     if atlas.drift.dtype != arrays["drift"].dtype:
         checks.warn(f"{path} holds float64, which was rounded to float32: jax_enable_x64 is off.")
@@ -141,6 +139,8 @@ def _read(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with zipfile.ZipFile(file) as archive:
         if "header.json" not in archive.namelist():
             raise foreign
+        size = sum(member.file_size for member in archive.infolist())
+        check_fits("the arrays that it declares", size, "It is damaged, or needs a larger machine.")
         header = json.loads(archive.read("header.json"))
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise foreign
@@ -154,15 +154,16 @@ def _read(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """Read what is there before believing the declared shape, which could be absurd."""
+    """The declared shape, which could be absurd, is compared with the size before any reading."""
     with archive.open(f"{name}.npy") as member:
         np.lib.format.read_magic(member)
         shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        size = archive.getinfo(f"{name}.npy").file_size - member.tell()
+        if dtype.hasobject or math.prod(shape) * dtype.itemsize != size:
+            raise ValueError(
+                f"it is damaged: {name} declares {dtype}{list(shape)} but holds {size} bytes"
+            )
         data = member.read()
-    if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(data):
-        raise ValueError(
-            f"it is damaged: {name} declares {dtype}{list(shape)} but holds {len(data)} bytes"
-        )
     array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
     return array.astype(dtype.newbyteorder("="), copy=False)
 
@@ -191,6 +192,12 @@ def _check(arrays: dict[str, np.ndarray]) -> None:
     }.items():
         if name in arrays and ((arrays[name] < 0) | (arrays[name] >= limit)).any():
             raise ValueError(f"{name} has an index out of range")
+    neighbours, own = arrays["neighbours"], np.arange(sizes["charts"])[:, None]
+    edges, back = own * len(own) + neighbours, neighbours.astype(int) * len(own) + own
+    if (neighbours[:, :1] != own).any() or not np.isin(back, edges).all():
+        raise ValueError(
+            "neighbours is damaged: a chart must list itself first, and be listed back"
+        )
 
 
 def _assemble(
@@ -216,11 +223,16 @@ def _assemble(
     delta, t0, dt = (checks.positive(name, header[name]) for name in ("delta", "t0", "dt"))
     thickness = checks.positive("thickness", header["thickness"], or_zero=True)
     metric = metric if given is None else given
+    recipe = header["recipe"]
+    checks.one_of("method", recipe["method"], METHODS)
+    checks.count("n_bursts", recipe["n_bursts"])
+    checks.positive("relax", recipe["relax"], or_zero=True)
+    np.dtype(recipe["state_dtype"])
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
-    reasons = tuple((str(name), str(why)) for name, why in header["recipe"]["reasons"])
-    notes = tuple(map(str, header["recipe"]["notes"]))
+    reasons = tuple((str(name), str(why)) for name, why in recipe["reasons"])
+    notes = tuple(map(str, recipe["notes"]))
     decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
-    calibrated = header["recipe"]["method"] == "calibrated"
+    calibrated = recipe["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
     return Atlas(
         charts=Charts(**fields(Charts)),
@@ -228,8 +240,8 @@ def _assemble(
         moments=Moments(**fields(Moments)),
         is_smooth=bool(header["smooth"]),
         t0=t0,
-        dt=dt,
-        recipe=Recipe(**header["recipe"] | {"reasons": reasons, "notes": notes}),
+        dt=step_for(dt, t0),
+        recipe=Recipe(**recipe | {"reasons": reasons, "notes": notes}),
         **fields(Atlas),
     )
 

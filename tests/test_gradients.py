@@ -191,4 +191,4 @@ def test_burst_stderr_predicts_the_scatter_of_refits(well):
 
     models = (aj.refit(well, SYSTEM.simulator, None, key=jax.random.key(i)) for i in range(60))
     scatter = np.std([exact.chain_of(model, cells=8).mean(lambda y: y[:, 0]) for model in models])
-    assert aj.burst_stderr(mean, well, key=KEY) == pytest.approx(scatter, rel=0.27)  # three sigma
+    assert aj.burst_stderr(well, mean, key=KEY) == pytest.approx(scatter, rel=0.27)  # three sigma

@@ -50,6 +50,12 @@ def test_a_process_pool_changes_nothing(unbroken, n_workers):
     shutil.rmtree(caught.value.checkpoint)
 
 
+def test_no_call_exceeds_the_batch_size():
+    counted = Counted()
+    assert learn(counted, n_landmarks=450).embedding.frames.landmarks.shape[1] == 451
+    assert max(map(len, counted.calls)) <= 200
+
+
 def test_a_dask_cluster_changes_nothing(unbroken):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:

@@ -17,6 +17,7 @@ def python(*arguments, folder, **environment):
         env=os.environ | environment,
         capture_output=True,
         text=True,
+        timeout=1800,
     )
     assert result.returncode == 0, result.stderr
     return result.stdout

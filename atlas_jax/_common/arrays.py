@@ -24,6 +24,11 @@ def rows(table: Shaped[Array, "n ..."], index: Integer[Array, "*batch"]) -> Arra
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def inverse_unit(delta: float) -> float:
+    """Scales `delta` to about one, so that squares stay in range. It rounds nothing."""
+    return 2.0 ** -round(math.log2(delta))
+
+
 def divide(a: Array, b: Array) -> Array:
     """`a / b`, with a derivative that does not overflow where the square of `b` would vanish."""
     scale = lax.stop_gradient(1 / b)
@@ -34,6 +39,12 @@ def root_mean_square(values: Float[Array, "n ..."]) -> Float[Array, "..."]:
     """Over the first axis, also in units where the squares themselves would vanish."""
     scale = jnp.maximum(abs(values).max(0), jnp.finfo(values.dtype).tiny)
     return scale * jnp.sqrt(jnp.mean((values / scale[None]) ** 2, axis=0))
+
+
+def length(vector: Float[Array, "..."]) -> Float[Array, ""]:
+    """The Euclidean norm of all entries, with the same care."""
+    scale = jnp.maximum(lax.stop_gradient(abs(vector).max()), jnp.finfo(vector.dtype).tiny)
+    return scale * jnp.sqrt(jnp.sum((vector / scale) ** 2))
 
 
 def map_in_chunks(

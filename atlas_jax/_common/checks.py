@@ -72,11 +72,36 @@ def one_of(name: str, value: str, choices: Sequence[str]) -> str:
     return value
 
 
+def real(name: str, value: Any) -> np.ndarray:
+    """A NumPy array of numbers, also from nested lists, or a data frame with mixed columns."""
+    try:
+        array = np.asarray(
+            np.ma.filled(value.astype(float), np.nan)
+            if isinstance(value, np.ma.MaskedArray)
+            else value
+        )
+        array = array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array of numbers, with rows of one shape: {error}"
+        ) from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}.")
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def mostly_finite(n_lost: int, n: int, message: str, remedy: str = "") -> None:
+    """Losses are an error if they are most, and are otherwise left out with a warning."""
+    if 2 * n_lost > n:
+        raise ValueError(f"{message} That is too many to leave out. {remedy}".strip())
+    warn(f"{message} They are left out, which can bias the result. {remedy}".strip())
+
+
 def point_cloud(name: str, value: Any) -> np.ndarray:
     """An array with one finite state in each row. A flat array holds states of length one."""
-    points = np.asarray(value)
-    if points.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, but has dtype {points.dtype}.")
+    points = real(name, value)
+    if points.dtype == np.float16:
+        points = points.astype(np.float32)
     if points.ndim == 0 or points.size == 0:
         raise ValueError(f"{name} is empty: its shape is {points.shape}. Give one state a row.")
     points = points[:, None] if points.ndim == 1 else points

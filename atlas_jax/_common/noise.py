@@ -26,13 +26,23 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def seed_from(key: PRNGKeyArray) -> Seed:
-    """Two random words from a typed or a legacy key."""
-    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+def checked(key: PRNGKeyArray) -> PRNGKeyArray:
+    """One typed or legacy key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (typed and shape == ()) and not (not typed and dtype == np.uint32 and len(shape) == 1):
-        raise TypeError(f"key must be one JAX random key, but is {key!r}. Use jax.random.key(0).")
-    return jax.random.bits(key, (2,), jnp.uint32)
+    if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
+        found = f"has dtype {dtype} and shape {shape}" if shape else f"is {key!r}"
+        raise TypeError(f"key must be a JAX random key, but {found}. Use jax.random.key(0).")
+    return key
+
+
+def split(key: PRNGKeyArray, n: int) -> PRNGKeyArray:
+    return jax.random.split(checked(key), n)
+
+
+def seed_from(key: PRNGKeyArray) -> Seed:
+    """Two random words."""
+    return jax.random.bits(checked(key), (2,), jnp.uint32)
 
 
 def key_from(seed: Seed) -> PRNGKeyArray:

@@ -54,17 +54,20 @@ class NearestDecoder(eqx.Module):
     def cost(self) -> int:
         return self.positions[0].size
 
-    def nearest(self, x: Float[Array, " dim"], chart: Int[Array, ""]) -> Int[Array, ""]:
+    def nearest(
+        self, frames: Frames, x: Float[Array, " dim"], chart: Int[Array, ""]
+    ) -> Int[Array, ""]:
         x = forbid_derivative(
             x,
             "With this metric, decode gives the nearest stored state, which has no derivative. "
             "Write the loss in chart coordinates, or use aj.expectation.",
         )
-        squared = sum((row - a) ** 2 for row, a in zip(self.positions[chart], x, strict=True))
+        pairs = zip(self.positions[chart], x, strict=True)
+        squared = sum(((row - a) * (1 / frames.delta)) ** 2 for row, a in pairs)
         return self.candidates[chart, jnp.argmin(jnp.asarray(squared))]
 
     def __call__(self, frames: Frames, x: Float[Array, " dim"], chart: Int[Array, ""]) -> Array:
-        return frames.stored(self.nearest(x, chart))
+        return frames.stored(self.nearest(frames, x, chart))
 
 
 Decoder = QuadraticDecoder | NearestDecoder

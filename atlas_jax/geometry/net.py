@@ -109,7 +109,9 @@ def _fill(metric: Metric, points: np.ndarray, radius: float, net: list[int]) -> 
 def _rounding(metric: Metric, points: np.ndarray, delta: float) -> float:
     """The error of a distance, which must not decide about grid points exactly delta apart."""
     if isinstance(metric, FlatMetric) and points.dtype.kind == "f":
-        extent = metric.scale * max(abs(float(points.min())), abs(float(points.max())))
+        extent = metric.unit(points[0].size) * max(
+            abs(float(points.min())), abs(float(points.max()))
+        )
         return min(4 * float(np.finfo(points.dtype).eps) * (delta + extent), delta / 100)
     return 32 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * delta
 

@@ -88,7 +88,7 @@ def model_dtype(points: np.ndarray, metric: Metric, delta: float) -> np.dtype:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
     if isinstance(metric, FlatMetric):
         largest = max(abs(float(points.min())), abs(float(points.max())))
-        if metric.scale * largest * np.finfo(dtype).eps > delta / 100:
+        if metric.unit(points[0].size) * largest * np.finfo(dtype).eps > delta / 100:
             raise ValueError(
                 f"points reach {largest:.3g}, where {dtype} cannot resolve delta={delta:g}. "
                 "Subtract their mean, or use float64 points with jax_enable_x64."

@@ -11,7 +11,6 @@ import os
 import pickle
 import tempfile
 import time
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -22,6 +21,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from atlas_jax._common.files import PARTIAL, replacing
 from atlas_jax.metrics import Metric, describe
 from atlas_jax.simulators import SDE, HostSimulator, Simulator, SimulatorError
 
@@ -54,7 +54,7 @@ class Store:
     def put(self, name: str, arrays: list[np.ndarray]) -> None:
         if self.folder is not None:
             if self.get(name) is None:
-                with _whole(self.folder / f"{name}.npz") as file:
+                with replacing(self.folder / f"{name}.npz") as file:
                     np.savez(file, *arrays)
         elif name not in self.held and self.room > 0:
             self.held[name] = arrays
@@ -143,9 +143,9 @@ def _opened(folder: Path, settings: dict[str, Any]) -> Path:
     given = {name: plain(value) for name, value in settings.items()}
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / _SETTINGS).exists():
-        if any(path.suffix != ".partial" for path in folder.iterdir()):
+        if any(path.suffix != PARTIAL for path in folder.iterdir()):
             raise ValueError(f"checkpoint {folder} holds other files. Give a new or empty folder.")
-        with _whole(folder / _SETTINGS) as file:
+        with replacing(folder / _SETTINGS) as file:
             file.write(json.dumps(given, indent=1).encode())
     try:
         found = dict(json.loads((folder / _SETTINGS).read_text()))
@@ -160,15 +160,3 @@ def _opened(folder: Path, settings: dict[str, Any]) -> Path:
             "Use the same settings, or a new folder."
         )
     return folder
-
-
-@contextlib.contextmanager
-def _whole(path: Path) -> Iterator[Any]:
-    """A file to write, which appears whole or not at all."""
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            yield file
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)

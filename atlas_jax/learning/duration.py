@@ -1,7 +1,8 @@
 """The search for the duration of the bursts. It assumes no unit of time."""
 
 import math
-from typing import cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Shaped
@@ -13,6 +14,8 @@ from atlas_jax.learning.pilot import Look, Pilot
 from atlas_jax.metrics import Metric
 from atlas_jax.simulators import SDE, SimulatorError
 
+T = TypeVar("T")
+
 #: Variance that grows with a higher power of time than this is still ballistic.
 _BALLISTIC = 1.15
 
@@ -21,10 +24,15 @@ _BALLISTIC = 1.15
 _CHARTS, _FINEST = 400, 1 / 25
 
 
-def is_refusal(error: Exception) -> bool:
-    """Whether a simulator might raise this when asked for less than one of its steps."""
-    cause = error.__cause__ if isinstance(error, SimulatorError) else error
-    return isinstance(cause, ArithmeticError | AssertionError | ValueError)
+def unless_refused(function: Callable[..., T], *arguments: Any) -> T | Exception:
+    """The result, or an error such as a simulator raises when asked for less than a step."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, SimulatorError) else error
+        if not isinstance(cause, ArithmeticError | AssertionError | ValueError):
+            raise
+        return error
 
 
 def finest_delta(metric: Metric, features: Shaped[np.ndarray, "n ..."]) -> float:
@@ -103,14 +111,10 @@ def _first_motion(pilot: Pilot) -> tuple[float, float]:
     """A duration that is too short for the simulator to resolve, and a longer one that is not."""
     still, refusal = None, cast(Exception | None, None)
     for power in range(-18, 10, 2):
-        try:
-            ends = _probe(pilot, 10.0**power)
-        except Exception as error:
-            if not is_refusal(error):
-                raise
-            refusal = error
-            continue
-        if is_lost(ends, 1).all():
+        ends = unless_refused(_probe, pilot, 10.0**power)
+        if isinstance(ends, Exception):
+            refusal = ends
+        elif is_lost(ends, 1).all():
             refusal = ValueError("simulator returned NaN or infinity. Shorten its time step.")
         elif still is None and refusal is None:
             still = ends
@@ -120,13 +124,9 @@ def _first_motion(pilot: Pilot) -> tuple[float, float]:
 
 
 def _warn_if_rounded(pilot: Pilot, t0: float) -> None:
-    try:
-        coarse = np.array_equal(_probe(pilot, 0.93 * t0), _probe(pilot, 1.07 * t0))
-    except Exception as error:
-        if not is_refusal(error):
-            raise
-        return  # then it has accepted t0 as a whole number of steps
-    if coarse:
+    ends = unless_refused(lambda: [_probe(pilot, share * t0) for share in (0.93, 1.07)])
+    # A simulator that refuses these has accepted t0 as a whole number of steps.
+    if not isinstance(ends, Exception) and np.array_equal(*ends):
         checks.warn(
             f"The simulator rounds durations to steps that are long against the chosen t0={t0:g}. "
             "Unless that is a whole number of steps, the model's clock is wrong. Give t0."

@@ -28,7 +28,7 @@ def heal(
     A point that does not stay finite is left out, with a warning. The other arguments are as for
     `learn`.
     """
-    noise.seed_from(key)
+    noise.checked(key)
     points, duration = checks.point_cloud("points", points), checks.positive("duration", duration)
     source = Source(simulator, params, jnp.asarray(points[:1]), key, duration, points.dtype.name)
     ends = run_once(source, points, "points", progress)
@@ -39,7 +39,6 @@ def heal(
             f"simulator returned NaN or infinity from {lost.sum()} of {len(lost)} points, first "
             f"from points[{lost.argmax()}]."
         )
-        if 2 * lost.sum() > len(lost):
-            raise ValueError(f"{message} Shorten its time step, or make better guesses.")
-        checks.warn(f"{message} They are left out.")
+        remedy = "Shorten its time step, or make better guesses."
+        checks.mostly_finite(lost.sum(), len(lost), message, remedy)
     return ends[~lost] if lost.any() else ends

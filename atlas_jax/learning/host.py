@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree, Shaped
 
 from atlas_jax.learning import checkpoint
+from atlas_jax.learning.losses import is_lost
 from atlas_jax.simulators import HostSimulator, SimulatorError, check_shape
 
 #: Calls are submitted ahead of the one that is awaited, up to this many and this many bytes.
@@ -45,7 +46,7 @@ class _Call:
         self.job, self.store, starts = job, checkpoint.active(), job.starts
         self.lost = np.zeros(len(starts), bool)
         if job.stops:  # a path that is lost stays so, and the simulator never sees its NaN
-            self.lost = ~np.isfinite(job.stops[-1]).reshape(len(starts), -1).all(1)
+            self.lost = is_lost(job.stops[-1], 1)
             starts = np.where(
                 self.lost.reshape(-1, *(1,) * (starts.ndim - 1)), starts, job.stops[-1]
             )

@@ -24,9 +24,7 @@ def report_losses(
         f"of {n * len(n_lost)} bursts; at worst in {n_lost[worst]} of {n} from {start} "
         f"{first + worst}."
     )
-    if 2 * n_lost[worst] > n:
-        raise ValueError(f"{message} {_REMEDY}")
-    checks.warn(f"{message} They are left out, which can bias the model. {_REMEDY}")
+    checks.mostly_finite(n_lost[worst], n, message, _REMEDY)
     return f"{n_lost.sum()} bursts were not finite, and are left out."
 
 

@@ -75,7 +75,7 @@ class ModelBursts:
         self.lengths = np.array(relaxing + measured, motion.mean.dtype)
         # The steps after which the bursts are measured, and their ages then.
         self.stops = np.array([len(relaxing)] * bool(relaxing) + [len(self.lengths)]) - 1
-        self.ages = np.cumsum(self.lengths) * (atlas.dt / atlas.t0)
+        self.ages = (np.cumsum(self.lengths) * (atlas.dt / atlas.t0)).astype(self.lengths.dtype)
         # More real bursts deserve less noise here, up to a limit on the total work.
         wanted = max(atlas.recipe.n_bursts // 8, 128)
         self.n_paths = 2 * min(wanted, max(2**19 // atlas.n_charts, 256), 4096)

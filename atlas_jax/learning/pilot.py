@@ -82,12 +82,12 @@ class Pilot:
         if not rows:
             return Look(0.0, 0.0, np.nan, 1, [])
         spread, slow_spread, exponent, _ = np.median(rows, axis=0).tolist()
-        n_slow = most_charts([row[3] for row in rows])
+        n_slow = upper_quartile([row[3] for row in rows])
         return Look(spread, slow_spread, exponent, n_slow, [first for first, _ in clouds])
 
 
-def most_charts(dimensions: list[int]) -> int:
-    """The upper quartile, since too many dimensions do less harm than too few."""
+def upper_quartile(dimensions: list[int]) -> int:
+    """Not the median, since too many dimensions do less harm than too few."""
     return int(np.quantile(dimensions, 0.75, method="nearest"))
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.memory import check_fits
 from atlas_jax.geometry.build import Landmarks
 from atlas_jax.learning import assembly, landmarks
-from atlas_jax.learning.refit import refit_from
+from atlas_jax.learning.refit import refit_from, source_of
 from atlas_jax.learning.scales import choose_scales
 from atlas_jax.learning.source import Source
 from atlas_jax.metrics import FlatMetric, Metric
@@ -125,6 +126,11 @@ class Plan:
         n_old = old.n_charts if old else 0
         centres = np.concatenate([np.asarray(old.net), centres]) if old else centres
         graph = assembly.graph_of(self.metric, centres, scales, method)
+        check_fits(
+            f"{len(centres):,} charts with n_landmarks={self.n_landmarks:,}",
+            centres.nbytes * (self.n_landmarks + 1),
+            "Raise delta, or lower n_landmarks.",
+        )
         source = self.source(centres, landmark_key, first_chart=n_old)
         states = landmarks.draw(source, self.n_landmarks, self.progress)
         if old:
@@ -145,7 +151,9 @@ class Plan:
             progress=self.progress,
             old=old,
         )
-        return refit_from(old, empty, self.simulator, self.params, burst_key, self.progress)
+        burst_key, fit_key = jax.random.split(burst_key)
+        source = source_of(empty, self.simulator, self.params, burst_key)
+        return refit_from(old, empty, source, fit_key, self.progress)
 
 
 def refuse_tracing(name: str, key: PRNGKeyArray, *inputs: Any) -> None:
@@ -154,4 +162,4 @@ def refuse_tracing(name: str, key: PRNGKeyArray, *inputs: Any) -> None:
             f"{name} builds the charts on the host, so it cannot run under jit, grad or vmap. "
             "Learn once, then call aj.refit there."
         )
-    noise.seed_from(key)
+    noise.checked(key)

@@ -1,7 +1,6 @@
 """New dynamics on the charts of an existing atlas."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from atlas_jax._common import checks
+from atlas_jax._common import checks, noise
 from atlas_jax._common.derivatives import first_order_only
 from atlas_jax.learning.checkpoint import Folder, keeping
 from atlas_jax.learning.fit import fit
@@ -65,13 +64,14 @@ def refit(
             atlas, recipe=dataclasses.replace(atlas.recipe, n_bursts=n_bursts)
         )
 
-    burst_key, fit_key = jax.random.split(key)
+    burst_key, fit_key = noise.split(key, 2)
     recipe, frames = atlas.recipe, lax.stop_gradient(atlas.embedding.frames)
-    source = _source(atlas, simulator, params, burst_key, likelihood=gradient == "likelihood")
+    source = source_of(atlas, simulator, params, burst_key)
     if not source.is_traced():
         options = {"call": "refit", "t0": atlas.t0, "n_bursts": recipe.n_bursts}
         with keeping(checkpoint, simulator, frames, key, params, frames.metric, **options):
-            return refit_from(None, atlas, simulator, params, key, progress)
+            return refit_from(None, atlas, source, fit_key, progress)
+    source = dataclasses.replace(source, likelihood=gradient == "likelihood")
     if checkpoint is not None:
         raise ValueError("checkpoint cannot be used under jit, grad or vmap. Leave it out.")
 
@@ -92,16 +92,11 @@ def refit(
 
 
 def refit_from(
-    old: Atlas | None,
-    atlas: Atlas,
-    simulator: Simulator,
-    params: PyTree,
-    key: PRNGKeyArray,
-    progress: bool | None,
+    old: Atlas | None, atlas: Atlas, source: Source, key: PRNGKeyArray, progress: bool | None
 ) -> Atlas:
     """`refit` outside any transformation. The first charts keep the bursts that `old` has."""
-    (burst_key, fit_key), recipe = jax.random.split(key), atlas.recipe
-    source = _source(atlas, simulator, params, burst_key, first_chart=old.n_charts if old else 0)
+    recipe = atlas.recipe
+    source = dataclasses.replace(source, first_chart=old.n_charts if old else 0)
     moments, note = burst_moments(
         source, atlas.embedding.frames, recipe.n_bursts, recipe.method != "paper", progress
     )
@@ -114,13 +109,10 @@ def refit_from(
         )
     notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
     atlas = dataclasses.replace(atlas, recipe=dataclasses.replace(recipe, notes=notes))
-    return fit(atlas, moments, fit_key)
+    return fit(atlas, moments, key)
 
 
-def _source(
-    atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray, **options: Any
-) -> Source:
+def source_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
+    """The bursts that the recipe of `atlas` asks for, from its centres."""
     centres, recipe = lax.stop_gradient(atlas.net), atlas.recipe
-    return Source(
-        simulator, params, centres, key, atlas.t0, recipe.state_dtype, recipe.relax, **options
-    )
+    return Source(simulator, params, centres, key, atlas.t0, recipe.state_dtype, recipe.relax)

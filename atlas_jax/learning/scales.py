@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.duration import find_duration, finest_delta, is_refusal, spread_of
-from atlas_jax.learning.pilot import Pilot, most_charts
+from atlas_jax.learning.duration import find_duration, finest_delta, spread_of, unless_refused
+from atlas_jax.learning.pilot import Pilot, upper_quartile
 from atlas_jax.learning.source import Source
 from atlas_jax.metrics import FlatMetric, Metric, as_metric
 from atlas_jax.model.records import Scales
@@ -45,16 +45,14 @@ def choose_scales(
     Those that are given are kept. `n_bursts` pilot bursts run from each of twelve points for each
     duration that is tried. The other arguments are as for `learn`.
     """
-    noise.seed_from(key)
+    noise.checked(key)
     delta = None if delta is None else checks.positive("delta", delta)
     t0 = None if t0 is None else checks.positive("t0", t0)
     dim = None if dim is None else checks.count("dim", dim)
     relax = None if relax is None else checks.positive("relax", relax, or_zero=True)
     metric = as_metric(metric)
     points = as_points(points, simulator, metric)
-    size = features_of(metric, points[:1]).size
-    if isinstance(metric.base, FlatMetric) and dim is not None and dim > size:
-        raise ValueError(f"dim={dim}, but a state has only {size} entries. Lower dim.")
+    check_dim(dim or 1, metric, features_of(metric, points[:1]).size)
     starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), _STARTS)]
     source = Source(simulator, params, jnp.asarray(starts), key, 1.0, points.dtype.name)
     pilot = Pilot(source, metric, checks.count("n_bursts", n_bursts, 64))
@@ -92,7 +90,7 @@ def choose_scales(
         dim, reasons["dim"] = look(t0).n_slow, "this many modes remember their past after t0"
     elif dim is None:
         counts = [spectra.dimension(cloud, delta) for cloud in look(t0).clouds] or [1]
-        if (dim := most_charts(counts)) > _MOST_DIM + 1:
+        if (dim := upper_quartile(counts)) > _MOST_DIM + 1:
             raise ValueError(
                 f"Bursts of t0={t0:g} spread in {dim} dimensions, too many to cover with charts. "
                 "If most of these are fast, give a t0 in which they settle. Or else give dim."
@@ -102,6 +100,11 @@ def choose_scales(
             f"({counts.count(dim)} of {len(counts)} starts agree)"
         )
     return Scales(delta, t0, dim, relax, thickness, tuple(reasons.items()))
+
+
+def check_dim(dim: int, metric: Metric, n_features: int) -> None:
+    if isinstance(metric.base, FlatMetric) and dim > n_features:
+        raise ValueError(f"dim={dim}, but a state has only {n_features} entries. Lower dim.")
 
 
 def as_points(
@@ -123,13 +126,9 @@ def _relaxation(pilot: Pilot, t0: float, roomy: bool) -> tuple[float, float, str
         return time if step is None else whole_steps(time, step)[0] * step
 
     if roomy and whole(t0 / 8):
-        try:
-            pilot.is_random(whole(t0 / 8))
-        except Exception as error:
-            if not is_refusal(error):
-                raise
+        variances = unless_refused(pilot.variances, whole(t0 / 8), (1, 2, 4, 8))
+        if isinstance(variances, Exception):
             return 0.0, 0.0, "the simulator refused t0 / 8, so fast variables were not looked for"
-        variances = pilot.variances(whole(t0 / 8), (1, 2, 4, 8))
         if len(variances := variances[variances[:, -1] > 0]):
             # Extrapolating to time zero by a parabola leaves out the slow drift's own effect.
             shares = variances @ [8 / 3, -2, 1 / 3, 0] / variances[:, -1]

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common import checks
+from atlas_jax._common.arrays import length
 from atlas_jax._common.derivatives import is_zero
 from atlas_jax.model.records import Moments
 
@@ -97,7 +98,7 @@ def differentiable(compute: Callable[[], tuple[Moments, Pilot]], by_differences:
 
 def _step(pilot: Callable[[Array], Pilot], theta: Array, direction: Array) -> Float[Array, ""]:
     """How far to move `theta` along `direction`, whatever its unit."""
-    size = jnp.sqrt(jnp.sum((theta * direction) ** 2)) / jnp.sum(direction**2)
+    size = length(theta * direction) / jnp.sum(direction**2)
     shares = jnp.array([1, -1, _PART, -_PART], theta.dtype)
 
     def unsettled(carry: tuple) -> Array:

@@ -1,8 +1,10 @@
 """The reduced model as users hold it."""
 
 import dataclasses
+import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 from atlas_jax._common import checks, noise
 from atlas_jax._common.derivatives import forbid_derivative
 from atlas_jax._common.devices import is_split, over_rows
+from atlas_jax._common.memory import check_fits
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.blend import BlendedStepper
 from atlas_jax.model.embedding import Embedding
@@ -96,9 +99,12 @@ class Atlas(eqx.Module):
         inside = distance <= _REACH * self.delta
         if not checks.is_traced(inside) and not inside.all():
             index = tuple(np.argwhere(~np.asarray(inside))[0].tolist())
+            name, gap = f"y{list(index) if index else ''}", np.asarray(distance)[index]
+            if np.isnan(gap):
+                raise ValueError(f"{name} is not finite. Leave such states out.")
             raise ValueError(
-                f"y{list(index) if index else ''} is outside the atlas: the nearest centre is "
-                f"{distance[index]:.3g} away, and delta is {self.delta:g}. "
+                f"{name} is outside the atlas: the nearest centre is {gap:.3g} away, and delta is "
+                f"{self.delta:g}. "
                 "Learn from points that cover it."
             )
         return State(jnp.where(inside[..., None], state.x, jnp.nan), state.chart)
@@ -109,7 +115,11 @@ class Atlas(eqx.Module):
         For a Euclidean, periodic or RMSD metric this is a quadratic map fitted in each chart.
         For any other it is the nearest stored state.
         """
-        return self.embedding.decode(as_state(self, state, "state"))
+        state, landmarks = as_state(self, state, "state"), self.embedding.frames.landmarks
+        size = state.chart.size * math.prod(landmarks.shape[2:]) * landmarks.dtype.itemsize
+        remedy = "Decode a part at a time, or give simulate an observable."
+        check_fits(f"state holds {state.chart.size:,} states, which decoded", size, remedy, state)
+        return self.embedding.decode(state)
 
     def step(self, state: State, key: PRNGKeyArray) -> State:
         """One step of `dt`: choose the nearest chart, switch to it, move, and confine."""
@@ -125,7 +135,9 @@ class Atlas(eqx.Module):
 
     def _as_points(self, y: ArrayLike) -> Array:
         shape = self.embedding.frames.shape
-        y = jnp.asarray(y)
+        y = jnp.asarray(
+            y if isinstance(y, jax.Array) or checks.is_traced(y) else checks.real("y", y)
+        )
         if shape == (1,) and y.shape[-1:] != (1,):
             return y[..., None]
         if y.shape[max(0, y.ndim - len(shape)) :] != shape:

@@ -25,6 +25,7 @@ class BlendedStepper(Stepper):
     nearby_slope: Float[Array, "charts slots dim dim"] | None
     nearby_covariance: Float[Array, "charts slots dim dim"]
     used: Bool[Array, "charts slots"]
+    reversible = True
 
     @classmethod
     def of(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from atlas_jax._common.arrays import map_in_chunks
+from atlas_jax._common.arrays import length, map_in_chunks
 from atlas_jax._common.devices import is_split, over_rows
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.frames import Frames
@@ -46,10 +46,10 @@ class Embedding(eqx.Module):
             for _ in range(2):
                 apart = jax.vmap(metric.base.distance, (0, None))(centres, centres[chart])
                 x = frames.coordinates(chart, lax.stop_gradient(y)[None])
-                gap = jnp.sum((frames.coordinates(chart, frames.centres) - x) ** 2, axis=1)
+                gap = jax.vmap(length)(frames.coordinates(chart, frames.centres) - x)
                 chart = jnp.argmin(jnp.where(apart < 3 * frames.delta, gap, jnp.inf))
             state = State(frames.coordinates(chart, y[None])[0], chart.astype(jnp.int32))
-            slow = jnp.linalg.norm(lax.stop_gradient(state.x))
+            slow = length(lax.stop_gradient(state.x))
             return state, jnp.maximum(slow, distance[chart] - _TAIL * frames.thickness)
 
         cost = centres.size + (1 + frames.anchors.shape[1]) * math.prod(frames.shape)
@@ -74,7 +74,7 @@ class Embedding(eqx.Module):
         table = map_in_chunks(observable, stored, stored.shape[:1], stored[0].size)
 
         def look_up(state: State) -> PyTree:
-            index = decoder.nearest(state.x, state.chart)
+            index = decoder.nearest(frames, state.x, state.chart)
             return jax.tree.map(lambda a: _unless_lost(a[index], state), table)
 
         return lambda state: map_in_chunks(look_up, state, state.shape, decoder.cost)

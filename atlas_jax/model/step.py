@@ -7,15 +7,18 @@ and no tiny matrix product is ever launched.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, Integer, UInt32
 
 from atlas_jax._common import noise
-from atlas_jax._common.arrays import einsum, rows
+from atlas_jax._common.arrays import einsum, inverse_unit, rows
+from atlas_jax._common.loops import repeat
 from atlas_jax._common.noise import Seed
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.state import State
@@ -53,13 +56,14 @@ class Stepper:
     """The tables of an atlas, laid out for the step. Build it outside the loop over time."""
 
     neighbours: Int[Array, " edges"]
-    centres: list[list[Float[Array, "charts width"]]]  # by block of slots, then by coordinate
+    centres: list[list[Float[Array, "charts width"]]]  # by block and coordinate, scaled
     switch_matrix: list[Vector]
     switch_offset: Vector
     drift: Vector  # times dt
     diffusion: list[Vector]  # times the root of dt
     n_slots: int
     delta: float
+    reversible: ClassVar[bool] = False  # whether gradients may pass along its paths
 
     @classmethod
     def of(
@@ -80,7 +84,7 @@ class Stepper:
         matrix = matrix.reshape(-1, dim, dim)
         return cls(
             charts.neighbours.ravel(),
-            [split(block) for block in _blocks(charts.centres)],
+            [split(block) for block in _blocks(charts.centres * inverse_unit(delta))],
             [split(matrix[:, i]) for i in range(dim)],
             split(offset.reshape(-1, dim)),
             split(drift * dt),
@@ -103,7 +107,7 @@ class Stepper:
         integer = jnp.int32 if x[0].dtype.itemsize == 4 else jnp.int64
         width = self.centres[0][0].shape[1]
         mask = 2 ** (width * len(self.centres) - 1).bit_length() - 1
-        scores = []
+        scores, x = [], [a * inverse_unit(self.delta) for a in x]
         for b, block in enumerate(self.centres):
             squared = sum(
                 (rows(c, chart) - a[..., None]) ** 2 for c, a in zip(block, x, strict=True)
@@ -145,15 +149,15 @@ class Stepper:
         seed, step = noise.later(seed, first, 0)
         return Walk(split(state.x), state.chart, self._packed(seed, step, path), seed, step, path)
 
-    def run(self, walk: Walk, n_steps: ArrayLike) -> Walk:
-        """Fewer than 2**31 steps."""
+    def run(self, walk: Walk, n_steps: ArrayLike, known: Sequence[int] = ()) -> Walk:
+        """Fewer than 2**31 steps. `known` is as for `repeat`."""
 
         def advance(i: Array, carry: tuple) -> tuple:
             x, chart, draws = carry
             following = self._packed(*noise.later(walk.seed, walk.step, i + 1), walk.path)
             return *self(x, chart, noise.unpack(draws, len(x))), following
 
-        x, chart, draws = lax.fori_loop(0, n_steps, advance, walk[:3])
+        x, chart, draws = repeat(advance, walk[:3], n_steps, known, self.reversible)
         return Walk(x, chart, draws, *noise.later(walk.seed, walk.step, n_steps), walk.path)
 
     def _packed(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Array:
@@ -174,7 +178,7 @@ def _blocks(centres: Float[Array, "charts slots dim"]) -> list[Float[Array, "cha
     few entries. Rows longer than 32 are reduced in several passes through memory.
     """
     _, n_slots, dim = centres.shape
-    if n_slots * dim <= 12:
+    if n_slots * dim <= 12 or jax.default_backend() != "cpu":
         return [centres]
     width = min((24, 32), key=lambda w: (-(n_slots // -w), w))
     n_blocks = -(n_slots // -width)

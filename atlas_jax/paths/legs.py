@@ -27,12 +27,12 @@ _LONGEST = 2**31 - 2
 
 
 class _Legs(NamedTuple):
-    """Counts are arrays, so that new ones compile nothing, but reverse mode needs them `fixed`."""
+    """Counts are arrays, so that new ones compile nothing unless they are also `known`."""
 
     first: Integer[np.ndarray, "2"]  # the first step's number, as a high and a low word
     lengths: Int[np.ndarray, "2 pieces"]  # of the pieces of a leg, and of those after the last save
     n_saves: int
-    fixed: tuple[int, int] | None
+    known: tuple[int, ...]
 
 
 def run_legs(
@@ -49,11 +49,12 @@ def run_legs(
     stride = stride if n_saves else 0
     n = max(1, math.ceil(max(stride, rest) / _LONGEST))
     lengths = np.diff([[total * i // n for i in range(n + 1)] for total in (stride, rest)])
+    needs_lengths = atlas.is_smooth or checks.is_staging() or jax.default_backend() != "cpu"
     legs = _Legs(
         np.array(divmod(first_step, 2**32), np.uint32),
         lengths.astype(np.int32),
         n_saves,
-        (stride, rest) if atlas.is_smooth and n == 1 else None,
+        tuple(np.unique(lengths).tolist()) if needs_lengths else (),
     )
     n_paths = start.shape[0]
     path = np.arange(n_paths, dtype=np.int32)
@@ -101,15 +102,8 @@ def _share(shared: tuple, rows: tuple[State, Array]) -> tuple[State, PyTree]:
     record, n_pieces = _recorder(atlas, observable), legs.lengths.shape[1]
 
     def piece(walk: Walk, i: Array) -> tuple[Walk, PyTree]:
-        last = i >= legs.n_saves * n_pieces
-        if legs.fixed is None:
-            moved = stepper.run(walk, jnp.asarray(legs.lengths)[last.astype(int), i % n_pieces])
-        else:
-            stride, rest = legs.fixed
-            moved = lax.cond(
-                last, lambda: stepper.run(walk, rest), lambda: stepper.run(walk, stride)
-            )
-        return moved, record(walk.state)
+        length = jnp.asarray(legs.lengths)[(i >= legs.n_saves * n_pieces).astype(int), i % n_pieces]
+        return stepper.run(walk, length, legs.known), record(walk.state)
 
     walk = stepper.begin(start, seed.at[0].add(legs.first[0]), path, legs.first[1])
     walk, saved = lax.scan(piece, walk, jnp.arange((legs.n_saves + 1) * n_pieces, dtype=jnp.int32))

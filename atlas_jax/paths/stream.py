@@ -56,7 +56,7 @@ def stream(
         progress: As for `learn`.
     """
     start, first, dt = as_paths(as_atlas(atlas), start), as_step(first_step), atlas.dt
-    noise.seed_from(key)
+    noise.checked(key)
     last = steps_in("duration", duration, dt, bits=62)
     if first > last:
         raise ValueError(

@@ -7,6 +7,7 @@ from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -14,6 +15,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum, paths_in_flight, root_mean_square
 from atlas_jax._common.derivatives import first_order_only
 from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.loops import repeat
 from atlas_jax._common.memory import check_fits
 from atlas_jax.model.atlas import Atlas, stepper_of
 from atlas_jax.model.embedding import Observable
@@ -33,6 +35,9 @@ from atlas_jax.statistics.estimate import (
 
 #: A gradient keeps the paths at this many times, however long they are.
 _LEGS = 32
+
+#: The steps at which the legs begin and end.
+Bounds = tuple[int, ...]
 
 
 def expectation(
@@ -79,14 +84,16 @@ def _expectation(
     n_starts = start.shape[0]
     start = start[jnp.arange(repeats * n_starts) % n_starts]
     fixed, n_legs = lax.stop_gradient(atlas), min(_LEGS, n_steps)
-    bounds = jnp.array([i * n_steps // max(n_legs, 1) for i in range(n_legs + 1)], jnp.int32)
+    bounds = tuple(i * n_steps // max(n_legs, 1) for i in range(n_legs + 1))
     stepper, path = stepper_of(fixed), jnp.arange(repeats * n_starts)
 
     def run(row: tuple[State, Array]) -> tuple[State, State]:
         def leg(walk: Walk, length: Array) -> tuple[Walk, State]:
-            return stepper.run(walk, length), walk.state
+            return stepper.run(walk, length, _lengths(bounds)), walk.state
 
-        walk, kept = lax.scan(leg, stepper.begin(row[0], seed, row[1]), jnp.diff(bounds))
+        walk, kept = lax.scan(
+            leg, stepper.begin(row[0], seed, row[1]), np.array(_lengths(bounds), np.int32)
+        )
         return walk.state, jax.tree.map(lambda a: a.swapaxes(0, 1), kept)
 
     final = kept = start
@@ -96,9 +103,12 @@ def _expectation(
     flat = jnp.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1)
     value = flat.mean(0)
     if n_steps:
-        held = fixed, kept, bounds, seed, lax.stop_gradient(flat)
+        held = fixed, kept, seed, lax.stop_gradient(flat)
         value += _through_tables(
-            team, *first_order_only((atlas.drift, atlas.diffusion, start.x), "expectation"), held
+            team,
+            bounds,
+            *first_order_only((atlas.drift, atlas.diffusion, start.x), "expectation"),
+            held,
         )
     by_start = lax.stop_gradient(flat).reshape(repeats, n_starts, -1)
     deviation = by_start - by_start.mean(0, keepdims=True)
@@ -115,6 +125,10 @@ def _expectation(
     )
 
 
+def _lengths(bounds: Bounds) -> list[int]:
+    return np.diff(bounds).tolist()
+
+
 def _in_blocks(run: Callable, inputs: tuple[State, Array]) -> tuple[State, State]:
     """`run` on blocks of paths. It returns the ends, and the states at the start of each leg."""
     n = len(inputs[1])
@@ -124,31 +138,33 @@ def _in_blocks(run: Callable, inputs: tuple[State, Array]) -> tuple[State, State
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], found)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _through_tables(
-    team: Team, drift: Array, diffusion: Array, x: Array, held: tuple
+    team: Team, bounds: Bounds, drift: Array, diffusion: Array, x: Array, held: tuple
 ) -> Float[Array, " outputs"]:
     """Zero, with the derivative that the mean has through the tables and the starts."""
     return jnp.zeros_like(held[-1][0])
 
 
 @_through_tables.defjvp
-def _through_tables_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _through_tables_jvp(
+    team: Team, bounds: Bounds, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     # A Jacobian summed along the replayed paths serves both modes, in memory that does not grow.
     *fixed, values = primals[-1]
-    jacobians = lax.map(partial(_slopes, team, *fixed), values.T)
+    jacobians = lax.map(partial(_slopes, team, bounds, *fixed), values.T)
     change = sum(
         einsum("q...,...->q...", j, t).reshape(len(j), -1).sum(1)
         for j, t in zip(jacobians, tangents[:3], strict=True)
     )
-    return _through_tables(team, *primals), jnp.asarray(change)
+    return _through_tables(team, bounds, *primals), jnp.asarray(change)
 
 
 def _slopes(
     team: Team,
+    bounds: Bounds,
     atlas: Atlas,
     kept: State,
-    bounds: Array,
     seed: noise.Seed,
     values: Float[Array, " paths"],
 ) -> tuple[Array, Array, Array]:
@@ -168,31 +184,22 @@ def _slopes(
     def scores(rows: tuple[State, Array, Array], used: Array) -> Likelihood:
         kept, gains, path = rows
 
-        def leg(total: Likelihood, i: Array) -> tuple[Likelihood, None]:
-            gain = jnp.where(used, gains[:, i], 0)
+        def leg(total: Likelihood, row: tuple) -> tuple[Likelihood, None]:
+            state, gain, first, length = row
 
-            def advance(t: Array, carry: tuple) -> tuple:
+            def advance(i: Array, carry: tuple) -> tuple:
                 total, x, chart, xi = carry
                 x, chart = stepper(x, chart, xi)
                 score = jax.grad(lambda live: jnp.sum(gain * live.log_ratio(chart, xi)))(likelihood)
-                return (
-                    jax.tree.map(jnp.add, total, score),
-                    x,
-                    chart,
-                    stepper.noise(seed, t + 1, path),
-                )
+                following = stepper.noise(seed, first + i + 1, path)
+                return jax.tree.map(jnp.add, total, score), x, chart, following
 
-            carry = (
-                total,
-                split(kept.x[:, i]),
-                kept.chart[:, i],
-                stepper.noise(seed, bounds[i], path),
-            )
-            return lax.fori_loop(bounds[i], bounds[i + 1], advance, carry)[0], None
+            carry = total, split(state.x), state.chart, stepper.noise(seed, first, path)
+            return repeat(advance, carry, length, _lengths(bounds))[0], None
 
-        return lax.scan(leg, jax.tree.map(jnp.zeros_like, likelihood), jnp.arange(gains.shape[1]))[
-            0
-        ]
+        by_leg = jax.tree.map(lambda a: a.swapaxes(0, 1), (kept, gains * used[:, None]))
+        times = np.array([bounds[:-1], _lengths(bounds)], np.int32)
+        return lax.scan(leg, jax.tree.map(jnp.zeros_like, likelihood), (*by_leg, *times))[0]
 
     def first_step(x: Array) -> Array:
         slot = stepper.choose(split(start.x), start.chart)

@@ -109,17 +109,17 @@ def transition_matrix(
     n_steps = max(
         1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt, 31)
     )
-    ends = np.asarray(_ends(atlas, key, np.int32(n_steps), checks.positive("effort", effort)))
+    ends = np.asarray(_ends(atlas, key, n_steps, checks.positive("effort", effort)))
     index = np.indices(ends.shape)[0].ravel(), ends.ravel()
     return sparse.csr_matrix((np.ones(ends.size), index), (atlas.n_charts,) * 2) / ends.shape[1]
 
 
 @team_jit
 def _ends(
-    team: Team, atlas: Atlas, key: PRNGKeyArray, n_steps: np.int32, effort: float
+    team: Team, atlas: Atlas, key: PRNGKeyArray, n_steps: int, effort: float
 ) -> Int[Array, "charts paths"]:
     chain = Chain(team, atlas, effort)
-    cloud_seed, seed = map(noise.seed_from, jax.random.split(key))
+    cloud_seed, seed = map(noise.seed_from, noise.split(key, 2))
     stepper = chain.stepper
 
     def one(chart: Array, points: Array) -> Array:

@@ -121,7 +121,7 @@ def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float 
 def _sample(
     team: Team, atlas: Atlas, n: int, key: PRNGKeyArray, effort: float
 ) -> tuple[State, Bool[Array, ""]]:
-    solve_key, chart_key, point_key, fraction_key, step_key = jax.random.split(key, 5)
+    solve_key, chart_key, point_key, fraction_key, step_key = noise.split(key, 5)
     chain = Chain(team, lax.stop_gradient(atlas), effort)
     solution = Solution(chain, solve_key)
     mass = solution.law().mass

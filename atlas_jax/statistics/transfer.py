@@ -95,7 +95,7 @@ class Solution:
     """
 
     def __init__(self, chain: Chain, key: PRNGKeyArray) -> None:
-        cloud_seed, self.seed = map(noise.seed_from, jax.random.split(key))
+        cloud_seed, self.seed = map(noise.seed_from, noise.split(key, 2))
         self.chain, self.cloud = chain, lax.stop_gradient(settle(chain, cloud_seed))
         sums = sample(chain, self.cloud, self.seed)
         self.transfer = Transfer.of(jax.tree.map(lambda a: a.mean(0), sums))

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
-from atlas_jax._common import checks
+from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum, root_mean_square
 from atlas_jax.learning.fit import fit
 from atlas_jax.model.atlas import Atlas
@@ -34,7 +34,7 @@ def gradient(
     calls `refit` with its key, the error includes the noise of the bursts.
     """
     n = checks.count("n_repeats", n_repeats, 2)
-    samples = _gradients(function, checks.floats_as_arrays(params), jax.random.split(key, n))
+    samples = _gradients(function, checks.floats_as_arrays(params), noise.split(key, n))
     # Two of these errors cover what two standard deviations would, if these were known.
     student = float(special.stdtrit(n - 1, special.ndtr(2))) / 2
     finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(samples)]).all()
@@ -54,7 +54,7 @@ def _gradients(function: Callable, params: PyTree, keys: PRNGKeyArray) -> PyTree
 
 
 def burst_stderr(
-    statistic: Callable[[Atlas], PyTree], atlas: Atlas, *, key: PRNGKeyArray
+    atlas: Atlas, statistic: Callable[[Atlas], PyTree], *, key: PRNGKeyArray
 ) -> PyTree:
     """How much `statistic(atlas)` would scatter if the atlas were learned from fresh bursts.
 
@@ -64,17 +64,17 @@ def burst_stderr(
     from `delta` and `t0`.
 
     Args:
+        atlas: A model from `learn`, `refit` or `load`.
         statistic: A differentiable function of an atlas, such as
             `lambda model: aj.stationary_mean(model, observable, key=key).value`.
-        atlas: A model from `learn`, `refit` or `load`.
         key: A JAX random key.
     """
     ordinary(atlas)
-    return _burst_stderr(statistic, atlas, key)
+    return _burst_stderr(atlas, statistic, key)
 
 
 @eqx.filter_jit
-def _burst_stderr(statistic: Callable[[Atlas], PyTree], atlas: Atlas, key: PRNGKeyArray) -> PyTree:
+def _burst_stderr(atlas: Atlas, statistic: Callable[[Atlas], PyTree], key: PRNGKeyArray) -> PyTree:
     def of_tables(tables: tuple[Array, Array]) -> PyTree:
         return statistic(dataclasses.replace(atlas, drift=tables[0], diffusion=tables[1]))
 
@@ -84,7 +84,7 @@ def _burst_stderr(statistic: Callable[[Atlas], PyTree], atlas: Atlas, key: PRNGK
 
     value, to_tables = jax.vjp(of_tables, (atlas.drift, atlas.diffusion))
     flat, unravel = ravel_pytree(value)
-    change, keys = atlas.moments.burst_change, jax.random.split(key, _RECALIBRATIONS)
+    change, keys = atlas.moments.burst_change, noise.split(key, _RECALIBRATIONS)
     to_change = jax.vjp(lambda change: tables_from(change, key), change)[1]
     repeated = lax.map(lambda key: tables_from(change, key), keys)
 

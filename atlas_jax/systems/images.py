@@ -49,8 +49,10 @@ def disk_images(rough: bool = False) -> System:
 
 
 def draw(centre: Float[Array, "2"]) -> Bool[Array, " 12500"]:
-    u, v = ((axis - a) ** 2 for axis, a in zip(_axes(), centre, strict=True))
-    return (u[:, None] < 0.25 - v[None]).ravel()
+    # Flat from the start, since a reshape would keep XLA from vectorising what reads the image.
+    pixels = _CORNER + _PIXEL * np.indices(_SHAPE).reshape(2, -1)
+    u, v = ((jnp.asarray(axis) - a) ** 2 for axis, a in zip(pixels, centre, strict=True))
+    return u < 0.25 - v
 
 
 def centre_of(image: Shaped[Array, " 12500"]) -> Float[Array, "2"]:

@@ -10,14 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from atlas_jax._common import checks
+from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.net import delta_net
 from atlas_jax.learning.bursts import run_once
 from atlas_jax.learning.losses import is_lost
 from atlas_jax.learning.source import Source
-from atlas_jax.model.atlas import Atlas, stepper_of
+from atlas_jax.model.atlas import Atlas, as_atlas, stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
@@ -83,10 +83,10 @@ def compare_laws(
         "duration / t0", int(checks.positive("duration", duration) / atlas.t0 + 1e-6)
     )
     dyadic = 2 ** np.arange(n_frames.bit_length())
-    bins = SoftBins(atlas, checks.positive("coarse_delta", coarse_delta or atlas.delta))
+    bins = SoftBins(as_atlas(atlas), checks.positive("coarse_delta", coarse_delta or atlas.delta))
     l1, floor = np.zeros((2, len(starts), len(dyadic)))
     for i in progress_bar(range(len(starts)), "starts", progress):
-        direct_key, atlas_key = jax.random.split(jax.random.fold_in(key, i))
+        direct_key, atlas_key = jax.random.split(jax.random.fold_in(noise.checked(key), i))
         state = atlas.encode(starts[i])[None][np.zeros(_MORE_PATHS * n_paths, int)]
         frames = _direct_frames(
             atlas, simulator, params, np.repeat(starts[[i]], n_paths, 0), direct_key
@@ -126,7 +126,7 @@ def compare_transition_times(
     n_frames = checks.count(
         "duration / t0", round(checks.positive("duration", duration) / atlas.t0)
     )
-    direct_key, atlas_key = jax.random.split(key)
+    direct_key, atlas_key = noise.split(key, 2)
 
     def label(y: Array) -> Array:
         inside = jnp.stack([jnp.reshape(region(y), ()) for region in regions])

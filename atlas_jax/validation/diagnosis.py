@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from atlas_jax._common import checks
+from atlas_jax._common import checks, noise
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.learning.bursts import end_points
@@ -48,7 +48,7 @@ def validate(
         n_bursts: Bursts from each, for each duration.
     """
     n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
-    law_key, noise_key, real_key, model_key = jax.random.split(key, 4)
+    law_key, noise_key, real_key, model_key = noise.split(key, 4)
     law = occupancy(atlas, law_key)
     mass = np.asarray(law.mass, float)
     # The root of the mass also reaches the barriers, which decide the slow dynamics.

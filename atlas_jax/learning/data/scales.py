@@ -6,8 +6,9 @@ from atlas_jax._common import checks
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import distances, features_of, paired_distances
 from atlas_jax.learning.data.recordings import Pairs, Recording
-from atlas_jax.learning.pilot import embed, most_charts
-from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.learning.pilot import embed, upper_quartile
+from atlas_jax.learning.scales import check_dim
+from atlas_jax.metrics import Metric
 from atlas_jax.model.records import Scales
 
 #: A diffusion doubles its squared displacement with the lag, or a little less in a well.
@@ -22,10 +23,8 @@ def sample_of(recording: Recording, generator: np.random.Generator) -> Pairs:
         parts.append(pairs.take(generator.random(len(pairs.origin)) < share))
     if n_lost := recording.n_pairs - n_finite:
         message = f"{n_lost} of {recording.n_pairs} pairs of frames hold NaN or infinity"
-        if 2 * n_lost > recording.n_pairs:
-            raise ValueError(f"trajectories is mostly not finite: {message}.")
+        checks.mostly_finite(n_lost, recording.n_pairs, f"trajectories: {message}.")
         recording.notes.append(f"{message}, and are left out.")
-        checks.warn(recording.notes[-1])
     sample = Pairs(*map(np.concatenate, zip(*parts, strict=True)))
     return sample.take(generator.permutation(len(sample.origin)))
 
@@ -58,13 +57,12 @@ def scales_of(
         for apart in distances(metric.base, start, start[:12]).T:
             near = apart.argsort()[: np.clip(np.sum(apart < scale / 2), 64, 512)]
             clouds.append(embed(metric.base, end[None, near])[0])
-        dim = most_charts([spectra.dimension(cloud, scale) for cloud in clouds])
+        dim = upper_quartile([spectra.dimension(cloud, scale) for cloud in clouds])
         reasons["dim"] = "the wide axes of the bursts' MDS spectrum, curvature aside"
     dim = checks.count("dim", dim)
     if delta is None:
         delta = float(f"{travelled / dim**0.5:.2g}")
         reasons["delta"] = "the distance moved in t0, along one axis"
     delta = checks.positive("delta", delta)
-    if isinstance(metric.base, FlatMetric) and dim > start[0].size:
-        raise ValueError(f"dim={dim}, but a state has only {start[0].size} entries. Lower dim.")
+    check_dim(dim, metric, start[0].size)
     return Scales(delta, t0, dim, relax, 0.0, tuple(reasons.items()))

@@ -1,0 +1,72 @@
+"""What can be known about a GPU without one: the programs that it would be given."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from kernels import kernels_per_step
+
+import atlas_jax as aj
+
+KEY = jax.random.key(0)
+SDE = aj.SDE(lambda y, params: -params * y, 1.0, dt=0.01)
+
+
+@pytest.fixture(scope="module")
+def plane():
+    points = np.random.default_rng(0).uniform(-0.6, 0.6, (2000, 2))
+    return aj.learn(SDE, points, key=KEY, delta=0.2, t0=0.04, dim=2, params=4.0, n_bursts=300)
+
+
+def paths(atlas, rate):
+    start = atlas.encode(jnp.zeros((4096, 2), "float32"))
+    return aj.simulate(atlas, start, key=KEY, duration=1000 * atlas.dt, save_every=125 * atlas.dt)
+
+
+def refitted(atlas, rate):
+    return aj.refit(atlas, SDE, rate, key=KEY)
+
+
+def slope(atlas, rate):
+    def mean(rate):
+        return aj.stationary_mean(refitted(atlas, rate), lambda y: y[0] ** 2, key=KEY).value
+
+    return jax.grad(mean)(rate)
+
+
+@pytest.mark.parametrize("function", [paths, refitted, slope])
+def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
+    def arrays(atlas, rate):
+        return jax.tree.leaves(function(atlas, rate))
+
+    # Float64 is allowed here, so that any would show, but the model has not asked for it.
+    with jax.enable_x64():
+        text = jax.export.export(jax.jit(arrays), platforms=["cuda"])(
+            plane, np.float32(4)
+        ).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
+    assert not set(re.findall(r"tensor<[\dx]+x(?:f64|complex<f64>)>", text))
+    if function is paths:  # a loop of unknown length would wait for the host at each step
+        assert "stablehlo.constant dense<125> : tensor<i" in text
+        assert "stablehlo.case" in text
+
+
+def test_a_step_launches_few_kernels(plane):
+    kernels = kernels_per_step(jax.jit(paths).lower(plane, 4.0).compile())
+    assert set(kernels) <= {"fusion", "copy", "add", "multiply"}  # no product of small matrices
+    assert 4 <= len(kernels) <= 16
+
+
+def test_a_refit_compiles_nothing_anew(plane, compilations):
+    def run(seed, rate):
+        key = jax.random.key(seed)
+        atlas = aj.refit(plane, SDE, rate, key=key)
+        aj.simulate(atlas, atlas.encode(np.full((8, 2), 0.1 * seed)), key=key, duration=1.0)
+
+    run(1, 4.0)
+    before = len(compilations)
+    run(2, 5.0)
+    assert len(compilations) == before
