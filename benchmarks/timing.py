@@ -30,3 +30,29 @@ def best_of(functions, repeats=5):
     """The best time of each function after compiling. They take turns, so noise hits all alike."""
     rounds = [[seconds(f) for f in functions.values()] for _ in range(repeats + 1)]
     return dict(zip(functions, map(min, zip(*rounds[1:], strict=True)), strict=True))
+
+
+def timed(function):
+    """The result of one call, its seconds without compiling, and the seconds of compiling."""
+    spans = []
+
+    def listen(event, start, end, **_):
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    total, compiling, reached = time.perf_counter() - began, 0.0, 0.0
+    jax.monitoring.unregister_event_time_span_listener(listen)
+    for start, end in sorted(spans):  # they nest
+        compiling, reached = compiling + max(0, end - max(start, reached)), max(reached, end)
+    return result, total - compiling, compiling
+
+
+def verdict(value, least=None, most=None, unit=" x"):
+    text = f"{value:,.0f}{unit}" if value >= 100 else f"{value:.3g}{unit}"
+    if least is None and most is None:
+        return text
+    met = value >= least if most is None else value <= most
+    return f"{text} ({'meets' if met else 'MISSES'} {most if least is None else least:g})"

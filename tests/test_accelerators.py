@@ -50,8 +50,8 @@ def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
     assert not set(re.findall(r"tensor<[\dx]+x(?:f64|complex<f64>)>", text))
     if function is paths:  # a loop of unknown length would wait for the host at each step
-        assert "stablehlo.constant dense<125> : tensor<i" in text
-        assert "stablehlo.case" in text
+        stride = re.search(r"(%\w+) = stablehlo.constant dense<125> : tensor<i", text).group(1)
+        assert re.search(rf"cond \{{\s*%\w+ = stablehlo.compare +LT, %\w+, {stride},", text)
 
 
 def test_a_step_launches_few_kernels(plane):

@@ -1,5 +1,6 @@
 """The package as a newcomer gets it."""
 
+import graphlib
 import os
 import re
 import subprocess
@@ -64,3 +65,13 @@ def test_imports_go_one_way():
         own = path.relative_to(ROOT / "atlas_jax").parts[0].removesuffix(".py")
         for part in re.findall(r"^\s*from atlas_jax(?:\.| import )(\w+)", path.read_text(), re.M):
             assert level[part] <= level[own], f"{path} imports {part}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): re.findall(
+            r"^\s*from (atlas_jax[\w.]+) import", path.read_text(), re.M
+        )
+        for path in (ROOT / "atlas_jax").rglob("*.py")
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 50

@@ -3,6 +3,7 @@ import json
 import os
 import pickle
 import zipfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +97,7 @@ def newer(old):
         (lambda data: rewritten(data, "weights.npy", lambda old: None), "'weights' is missing"),
         (lambda data: rewritten(data, "drift.npy", absurd), "declares"),
         (with_array("neighbours", lambda a: a + 1), "index out of range"),
+        (with_array("neighbours", lambda a: np.c_[a[:, :1], 0 * a[:, 1:]]), "listed back"),
         (with_array("diffusion", lambda a: a[1:]), "does not fit"),
         (with_array("drift", lambda a: a * np.nan), "not finite"),
     ],
@@ -107,6 +109,25 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, well, damage, cause):
     with pytest.raises(ValueError) as caught:
         aj.load(path)
     assert cause in str(caught.value).split(str(path))[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "metric"), [("plane", None), ("distances", lambda a, b: jnp.abs(a - b).sum())]
+)
+def test_a_file_of_version_1_opens_whole(name, metric, tmp_path):
+    """These files stay for good. Between them they hold every array of that version."""
+    path = Path(__file__).parent / f"data/version_1_{name}.atlas"
+    atlas = aj.load(path, metric=metric)
+    aj.save(tmp_path / "again", atlas)
+    with np.load(path) as old, np.load(tmp_path / "again") as new:
+        assert json.loads(old["header.json"])["version"] == 1
+        for member in set(old.files) - {"header.json"}:
+            np.testing.assert_array_equal(new[member], old[member], strict=True)
+        for item in json.loads(old["header.json"]).items():
+            assert item[0] == "version" or item in json.loads(new["header.json"]).items()
+    # Both were learned from dy = -rate y dt + dW, with a rate of 4 in the first entry.
+    paths = aj.simulate(atlas, atlas.encode(atlas.net[np.zeros(4000, int)]), key=KEY, duration=2.0)
+    assert atlas.decode(paths.final)[:, 0].var() == pytest.approx(1 / 8, rel=0.15)
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, well, monkeypatch):

@@ -48,6 +48,8 @@ class TransitionTimes:
 
 @dataclasses.dataclass(frozen=True)
 class TransitionComparison:
+    """The times of the simulator's own paths (`direct`), and those of the `atlas`."""
+
     direct: TransitionTimes
     atlas: TransitionTimes
 

@@ -17,7 +17,12 @@ f32 = np.float32
 
 
 @functools.cache
-def _compiled(dim):
+def _compiled(dim, legacy):
+    if legacy:
+        normal = numba.njit(lambda _: np.random.standard_normal(), inline="always")
+    else:
+        normal = numba.njit(lambda generator: generator.standard_normal(), inline="always")
+
     @numba.njit(fastmath=True, error_model="numpy")
     def path(tables, used, delta, x, k, n_steps, generator):
         neighbours, centres, matrix, offset, drift, diffusion = tables
@@ -36,7 +41,7 @@ def _compiled(dim):
                     z[i] += matrix[k, slot, i, j] * y[j]
             k = neighbours[k, slot]
             for j in range(dim):
-                xi = f32(generator.standard_normal())
+                xi = f32(normal(generator))
                 for i in range(dim):
                     z[i] += diffusion[k, i, j] * xi
             squared = f32(0)
@@ -58,11 +63,15 @@ def _compiled(dim):
     return paths
 
 
-def numba_step(atlas, start, n_steps):
+def numba_step(atlas, start, n_steps, legacy=False):
+    """With `legacy`, the noise is that of `np.random`."""
     neighbours, *floats = map(np.array, plain_tables(atlas))
     used = 1 + (neighbours[:, 1:] != neighbours[:, :1]).sum(1)
     tables = neighbours, *(a.astype(f32) for a in floats)
-    compiled, n_threads = _compiled(atlas.dim), min(numba.get_num_threads(), start.shape[0])
+    compiled, n_threads = (
+        _compiled(atlas.dim, legacy),
+        min(numba.config.NUMBA_DEFAULT_NUM_THREADS, start.shape[0]),
+    )
 
     def share(seed, x, chart):
         generator = np.random.Generator(np.random.SFC64(seed))

@@ -1,0 +1,128 @@
+"""The speed of paths, as ratios measured in one run.
+
+python benchmarks/paths.py [peers] [first_call] [sweep]
+"""
+
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+from bowls import anywhere, bowl
+from kernels import kernels_per_step
+from peers.markov import markov_model
+from peers.micro import bare_euler, diffrax_euler
+from peers.numba_step import numba_step
+from peers.plain_step import plain_step
+from timing import best_of, machine, verdict
+
+import atlas_jax as aj
+
+KEY, N_PATHS = jax.random.key(0), 4096
+ROUGH = aj.systems.three_wells(rough=True)
+
+
+def ours(atlas, start, n_steps, stride=None):
+    options = {"duration": n_steps * atlas.dt, "save_every": stride and stride * atlas.dt}
+    return lambda: aj.simulate(atlas, start, key=KEY, **options)
+
+
+def rates(cases, repeats=5):
+    """Work done in a second, from a function and its amount of work for each name."""
+    seconds = best_of({name: run for name, (run, _) in cases.items()}, repeats)
+    return {name: work / seconds[name] for name, (_, work) in cases.items()}
+
+
+def peers(atlas):
+    sde, y = ROUGH.simulator, jnp.zeros((N_PATHS, 2))
+    start = atlas.encode(y)
+    jitted = jax.jit(lambda atlas, start: ours(atlas, start, 2000)().final)
+
+    def steps(make, n, *more):
+        return make(atlas, start, n, *more), N_PATHS * n * atlas.dt
+
+    def micro(make, n, *more):
+        return make(sde, y, n, *more), N_PATHS * n * sde.dt
+
+    def bursts(sde, y, n):
+        return lambda: aj.heal(sde, y, key=KEY, duration=n * sde.dt)
+
+    found = rates(
+        {
+            "aj.simulate": steps(ours, 4000),
+            "aj.simulate inside jit": (lambda: jitted(atlas, start), N_PATHS * 2000 * atlas.dt),
+            "plain vmap over scan": steps(plain_step, 200),
+            "Numba, np.random": steps(numba_step, 1000, True),
+            "Numba, a Generator each": steps(numba_step, 2000),
+            "deeptime MSM": (markov_model(atlas, 2, 200_000), 400_000 * atlas.t0),
+            "aj.SDE bursts": micro(bursts, 4000),
+            "bare Euler loop": micro(bare_euler, 2000),
+            "Diffrax, vmap": micro(diffrax_euler, 200, False),
+            "Diffrax, one system": micro(diffrax_euler, 2000, True),
+        }
+    )
+    targets = {"plain": 8, "Numba,": 3, "Diffrax,": 1500}
+    print(f"Rough three wells, {atlas.n_charts} charts, {N_PATHS} paths. Simulated time a second:")
+    for name, rate in found.items():
+        ratio = verdict(found["aj.simulate"] / rate, least=targets.get(name.split()[0]))
+        print(f"  {name:26}{rate:10,.0f}   aj.simulate is {ratio}")
+    print(f"  aj.simulate takes {found['aj.simulate'] / atlas.dt / 1e6:.0f} million steps a second")
+    ratio = found["aj.SDE bursts"] / found["bare Euler loop"]
+    print(f"  aj.SDE bursts against the bare loop: {verdict(ratio, least=1.5)}")
+    n, one = 1_000_000, start[:1]
+    single = rates({"aj": (ours(atlas, one, n), n), "Numba": (numba_step(atlas, one, n), n)})
+    print(f"  One path against Numba: {verdict(single['aj'] / single['Numba'], least=0.5)}")
+    kernels = kernels_per_step(jitted.lower(atlas, start).compile())
+    print(f"  Kernels in one step: {len(kernels)}, of which {kernels.count('copy')} are copies")
+
+
+FIRST_CALL = """
+import sys, time, jax, numpy as np, atlas_jax as aj
+atlas, times = aj.load(sys.argv[1]), []
+for seed in range(2):
+    start, key = atlas.encode(np.full((4096, 2), seed / 10)), jax.random.key(seed)
+    began = time.perf_counter()
+    jax.block_until_ready(aj.simulate(atlas, start, key=key, duration=1000 * atlas.dt))
+    times.append(time.perf_counter() - began)
+print(times[0] - times[1])
+"""
+
+
+def first_call(atlas):
+    with tempfile.TemporaryDirectory() as folder:
+        aj.save(f"{folder}/model", atlas)
+        command = [sys.executable, "-c", FIRST_CALL, f"{folder}/model"]
+        seconds = min(float(subprocess.check_output(command)) for _ in range(2))
+    print(f"Compiling in a new process, in seconds: {verdict(seconds, most=3, unit='')}")
+
+
+def sweep(atlas):
+    print("Shapes: millions of steps a second, and the ratio to the plain step")
+
+    def row(atlas, n_paths, stride=None):
+        n_steps = max(20, min(50_000, 2_000_000 // n_paths) // 10 * 10)
+        fewer, start = max(10, n_steps // 100 * 10), anywhere(atlas, n_paths)
+        cases = {"aj": (ours(atlas, start, n_steps, stride), n_steps)}
+        found = rates(cases | {"plain": (plain_step(atlas, start, fewer, stride), fewer)}, 3)
+        print(
+            f"  dim {atlas.dim}, {atlas.n_charts:5} charts, {n_paths:6} paths, saving "
+            f"{f'every {stride}' if stride else 'the end':9}{n_paths * found['aj'] / 1e6:7.1f}   "
+            f"{verdict(found['aj'] / found['plain'], least=1)}"
+        )
+
+    for n_paths in (1, 4, 32, 256, 4096, 100_000):
+        row(atlas, n_paths)
+    for n_paths, stride in ((1, 1), (N_PATHS, 1), (N_PATHS, 10)):
+        row(atlas, n_paths, stride)
+    for dim, n_charts in ((1, 20), (2, 20), (2, 10_000), (3, 300), (5, 300)):
+        model = bowl(dim, n_charts, method="paper", n_bursts=30, n_landmarks=2 * dim + 2)()
+        for n_paths in (1, N_PATHS):
+            row(model, n_paths)
+
+
+if __name__ == "__main__":
+    print(machine())
+    model = ROUGH.learn(key=KEY, n_bursts=300, method="paper")
+    for name in sys.argv[1:] or ("peers", "first_call", "sweep"):
+        {"peers": peers, "first_call": first_call, "sweep": sweep}[name](model)

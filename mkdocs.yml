@@ -1,0 +1,42 @@
+site_name: atlas_jax
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  site_hooks.py
+  __pycache__/
+markdown_extensions: [tables, fenced_code]
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            show_signature_annotations: false
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            filters: ["!^_"]
+nav:
+  - Start: index.md
+  - simulators.md
+  - scales.md
+  - exploring.md
+  - statistics.md
+  - gradients.md
+  - devices.md
+  - problems.md
+  - method.md
+  - results.md
+  - experiments.md
+  - file-format.md
+  - reference.md
+  - contributing.md
