@@ -27,15 +27,20 @@ def repeat(
     """
     lengths = sorted(set(known))
 
-    def any_length(carry: T) -> T:
-        return lax.fori_loop(0, n, body, carry)
+    def loop(length: ArrayLike, carry: T) -> T:
+        if reversible and lengths:
+            return lax.fori_loop(0, length, body, carry)
+        # A fori_loop of known length is a scan, which a gradient around it would store in full.
+        return lax.while_loop(
+            lambda c: c[0] < length, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), carry)
+        )[1]
 
     def known_length(carry: T) -> T:
-        loops = [partial(lax.fori_loop, 0, length, body) for length in lengths]
+        loops = [partial(loop, length) for length in lengths]
         return lax.switch(jnp.sum(jnp.array(lengths, jnp.int32) < n), loops, carry)
 
     if not lengths:
-        return any_length(carry)
+        return loop(n, carry)
     if reversible or len(lengths) == 1:
         return known_length(carry)
-    return lax.platform_dependent(carry, cpu=any_length, default=known_length)
+    return lax.platform_dependent(carry, cpu=partial(loop, n), default=known_length)
