@@ -45,7 +45,7 @@ print(f"At its measured rate, direct simulation would take {direct_seconds:.0f} 
 print(f"Speed-up: {direct_seconds / seconds:.0f} times")
 
 y = np.asarray(atlas.decode(paths.states))
-settled = y[:, np.asarray(paths.times) > 40].reshape(-1, 2)
+settled = y[:, paths.times > 40].reshape(-1, 2)
 nearest = jnp.argmin(jnp.sum((settled[:, None] - wells) ** 2, axis=2), axis=1)
 for i, well in enumerate(wells):
     print(f"Time spent in the well at {well.tolist()}: {jnp.mean(nearest == i):.1%}")

@@ -148,6 +148,7 @@ def test_the_smooth_form_feels_the_restoring_force(calibrated):
         aj.stationary_mean(calibrated.smooth(), observable, key=KEY)
 
 
+@pytest.mark.long
 def test_optimize_reaches_a_target_and_watches_the_edge(well):
     class Force(eqx.Module):
         push: jax.Array

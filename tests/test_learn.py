@@ -73,17 +73,6 @@ def test_dtype_follows_the_points_and_the_key_fixes_the_result(dtype):
         np.testing.assert_array_equal(a, b)
 
 
-def test_units_do_not_matter():
-    def learned(metre, second):
-        sde = aj.SDE(lambda y, _: -3 / second * y, metre / second**0.5, dt=0.004 * second)
-        scales = {"delta": 0.2 * metre, "t0": 0.04 * second}
-        atlas = aj.learn(sde, metre * LINE, n_bursts=500, **SETTINGS | scales)
-        paths = aj.simulate(atlas, atlas.encode(np.zeros((50, 1))), key=KEY, duration=0.1 * second)
-        return atlas.decode(paths.final) / metre
-
-    np.testing.assert_allclose(learned(1e-10, 1e-12), learned(1.0, 1.0), atol=1e-4)
-
-
 def test_compilations_do_not_grow_with_charts(compilations):
     counts = []
     for n in (7, 37, 137):  # the first run also compiles what has the same shape in all

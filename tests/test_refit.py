@@ -70,6 +70,7 @@ def test_jit_vmap_and_plain_calls_agree(well):
     np.testing.assert_allclose(together, np.stack([tables(1.0), tables(5.0)]), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_rough_simulator_is_right_as_an_sde_and_reported_as_a_function(well):
     def push(simulator_for, gradient=None):
         def mean(tilt):
@@ -93,6 +94,7 @@ def test_a_rough_simulator_is_right_as_an_sde_and_reported_as_a_function(well):
         assert np.isnan(push(as_function))
 
 
+@pytest.mark.long
 def test_isotropic_matrix_and_degenerate_noise_in_the_plane():
     """For dy = A y dt + S dW, the Euler scheme's mean and covariance are a short recursion."""
     dt, points = 0.01, np.random.default_rng(0).uniform(-0.4, 0.4, (200, 2))

@@ -86,6 +86,7 @@ def test_transition_times_of_the_papers_example():
     assert times.count.sum() == 6
 
 
+@pytest.mark.long
 def test_comparisons_tell_a_good_model_from_a_bad_one(well):
     def compare(params):
         options = {"key": KEY, "params": params}

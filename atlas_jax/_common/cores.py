@@ -18,9 +18,9 @@ from atlas_jax._common.devices import mesh_of
 
 
 def usable_cores(*arrays: Array) -> int:
-    """How many threads help: one, unless these arrays live on a single CPU device."""
+    """How many threads help: one, unless these arrays live on one CPU device and no mesh."""
     platforms = [device.platform for device in set().union(*(a.devices() for a in arrays))]
-    if platforms != ["cpu"] or mesh_of() is not None:
+    if platforms != ["cpu"] or mesh_of(arrays) is not None:
         return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

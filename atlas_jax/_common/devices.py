@@ -68,10 +68,10 @@ def over_rows(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows
 
 
 def mesh_of(*trees: PyTree) -> AbstractMesh | None:
-    """None for one device, and inside a `shard_map`, where each device has work of its own."""
+    """None without one, and inside a `shard_map`, where each device has work of its own."""
     meshes = [jax.sharding.get_abstract_mesh(), *(s.mesh for s in _shardings(trees))]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
-    return mesh if mesh is not None and mesh.size > 1 and not mesh.manual_axes else None
+    return mesh if mesh is not None and not mesh.manual_axes else None
 
 
 def n_devices(*trees: PyTree) -> int:
