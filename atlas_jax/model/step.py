@@ -135,9 +135,15 @@ class Stepper:
     def confine(self, x: Vector) -> Vector:
         """The wall function W: the identity within 1.5 delta, and never beyond 2 delta."""
         squared = sum((a * (1 / self.delta)) ** 2 for a in x)
-        radius = jnp.sqrt(jnp.maximum(squared, 1.5**2))  # inside, the factor is then exactly 1
-        factor = (2 - 0.5 * jnp.exp(3 - 2 * radius)) / radius
-        return [a * factor for a in x]
+
+        def wall() -> Vector:
+            radius = jnp.sqrt(jnp.maximum(squared, 1.5**2))  # inside, the factor is then exactly 1
+            factor = (2 - 0.5 * jnp.exp(3 - 2 * radius)) / radius
+            return [a * factor for a in x]
+
+        if x[0].shape == (1,) and jax.default_backend() == "cpu":  # a lone path gains by a branch
+            return lax.cond(jnp.any(squared > 1.5**2), wall, lambda: x)
+        return wall()
 
     def noise(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Noise:
         return noise.normal(seed, step, path, len(self.drift), self.drift[0].dtype)
