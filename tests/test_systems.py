@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import atlas_jax as aj
+from atlas_jax.systems import images
 
 KEY = jax.random.key(0)
 
@@ -124,7 +125,8 @@ def test_lorenz96_is_found_to_need_relaxing():
 def test_images_that_no_longer_overlap_are_not_mistaken_for_near_ones():
     system = aj.systems.disk_images()
     points = system.points[::3]
-    points = points[jax.vmap(system.metric, (0, None))(points, points[len(points) // 2]) < 0.7]
+    centres = np.asarray(jax.vmap(images.centre_of)(points))
+    points = points[np.linalg.norm(centres - [0.75, 0.35], axis=1) < 0.9]
     atlas = system.learn(key=KEY, points=points, n_bursts=10, method="paper")
     errors = jax.vmap(system.metric)(atlas.decode(atlas.encode(points)), points)
     assert errors.max() < atlas.delta

@@ -126,7 +126,7 @@ def _first_motion(pilot: Pilot) -> tuple[float, float]:
 def _warn_if_rounded(pilot: Pilot, t0: float) -> None:
     ends = unless_refused(lambda: [_probe(pilot, share * t0) for share in (0.93, 1.07)])
     # A simulator that refuses these has accepted t0 as a whole number of steps.
-    if not isinstance(ends, Exception) and np.array_equal(*ends):
+    if not isinstance(ends, Exception) and np.array_equal(ends[0], ends[1]):
         checks.warn(
             f"The simulator rounds durations to steps that are long against the chosen t0={t0:g}. "
             "Unless that is a whole number of steps, the model's clock is wrong. Give t0."

@@ -88,7 +88,7 @@ def _recorder(atlas: Atlas, observable: Observable | None) -> Callable[[State], 
 def _run(
     atlas: Atlas,
     start: State,
-    path: Integer[Array, " paths"],
+    path: Integer[np.ndarray, " paths"],
     seed: noise.Seed,
     legs: _Legs,
     observable: Observable | None,

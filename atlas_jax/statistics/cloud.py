@@ -26,7 +26,7 @@ class _Arrivals(NamedTuple):
 
     x: Float[Array, "n dim"]
     first: Int[Array, "charts ways"]
-    count: Int[Array, "charts ways"]
+    size: Int[Array, "charts ways"]
     weight: Float[Array, "charts ways"]
 
 
@@ -104,7 +104,7 @@ def _resample(cloud: Cloud, arrivals: _Arrivals, offset: Float[Array, " charts"]
     way = jnp.sum(whole[..., None] >= (before + tickets)[:, None], axis=2)
     before, tickets, first, count = (
         jnp.take_along_axis(a, way, 1, mode="clip")
-        for a in (before, tickets, arrivals.first, arrivals.count)
+        for a in (before, tickets, arrivals.first, arrivals.size)
     )
     within = ((drawn - before) / jnp.maximum(tickets, 1) * count).astype(jnp.int32)
     chosen = arrivals.x[first + jnp.minimum(within, count - 1)]

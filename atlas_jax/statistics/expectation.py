@@ -92,7 +92,7 @@ def _expectation(
             return stepper.run(walk, length, _lengths(bounds)), walk.state
 
         walk, kept = lax.scan(
-            leg, stepper.begin(row[0], seed, row[1]), np.array(_lengths(bounds), np.int32)
+            leg, stepper.begin(row[0], seed, row[1]), jnp.array(_lengths(bounds), jnp.int32)
         )
         return walk.state, jax.tree.map(lambda a: a.swapaxes(0, 1), kept)
 
