@@ -121,26 +121,13 @@ def test_lorenz96_is_found_to_need_relaxing():
     assert (scales.dim, scales.thickness) == (2, 0) and scales.relax > 5
 
 
-@pytest.fixture(scope="module")
-def decoding_errors():
-    """Of images, in units of delta. Disks that no longer overlap are 3.9 apart."""
+@pytest.mark.long
+def test_images_that_no_longer_overlap_are_not_mistaken_for_near_ones():
     system = aj.systems.disk_images()
     points = system.points[::3]
     centres = np.asarray(jax.vmap(images.centre_of)(points))
     # By centres, since disks that the frame cuts off are near each other in the metric.
     points = points[np.linalg.norm(centres - centres[len(points) // 2], axis=1) < 0.9]
     atlas = system.learn(key=KEY, points=points, n_bursts=10, method="paper")
-    return jax.vmap(system.metric)(atlas.decode(atlas.encode(points)), points) / atlas.delta
-
-
-@pytest.mark.long
-def test_images_that_no_longer_overlap_are_not_mistaken_for_near_ones(decoding_errors):
-    assert decoding_errors.max() < 2  # a chart's radius
-
-
-@pytest.mark.long
-@pytest.mark.xfail(
-    strict=True, reason="A saturating metric can cost a frame one of its directions."
-)
-def test_every_image_decodes_to_within_delta(decoding_errors):
-    assert decoding_errors.max() < 1
+    errors = jax.vmap(system.metric)(atlas.decode(atlas.encode(points)), points)
+    assert errors.max() < atlas.delta

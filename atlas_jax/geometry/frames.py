@@ -100,7 +100,13 @@ def fit_frames(
 
     anchors, weights = ([*np.asarray(old.anchors)], [*np.asarray(old.weights)]) if old else ([], [])
     for k, patch in list(enumerate(patches))[len(weights) :]:
-        chosen = patch[np.linspace(0, len(patch) - 1, n_anchors).round().astype(int)]
+        near = patch
+        if n_anchors and later is None:
+            # A metric may saturate, and MDS would spend an axis on that. Fast fluctuations, though,
+            # put every landmark far away.
+            gap = distances(metric, flat[patch], features[k, :1])[:, 0] / delta
+            near = patch[gap <= max(2, np.sort(gap)[:n_anchors][-1] * (1 + 1e-4))]
+        chosen = near[np.linspace(0, len(near) - 1, n_anchors).round().astype(int)]
         if isinstance(metric, FlatMetric):
             variances, axes = spectra.principal_axes(measure(k, chosen, flat[patch]))
         else:
