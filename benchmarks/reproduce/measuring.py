@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import resource
+import textwrap
 import time
 from pathlib import Path
 from typing import TextIO
@@ -34,8 +35,8 @@ class Run:
     deltas: list[float] | None
 
     def say(self, text):
-        for file in (None, self.log):
-            print(text, file=file, flush=True)
+        print(textwrap.indent(text, f"{self.name}: "), flush=True)
+        print(text, file=self.log, flush=True)
 
     def paths(self, n):
         return max(16, round(n * self.scale / (50 if self.quick else 1)))
@@ -135,6 +136,8 @@ def compare_times(run, labels, interval, ax=None):
         errors = np.hypot(scatter, truth.stderr[pairs] / truth.mean[pairs])
         cells = [f"{r - 1:+.1%} ± {e:.1%}" for r, e in zip(ratios.mean(0), errors, strict=True)]
         run.say(f"  mean of {len(ratios)} calibrated models: {', '.join(cells)}")
+        if ax:
+            ax.plot(np.arange(len(names)), repeats.T, "k.", markersize=3)
     if ax:
         ax.set_xticks(range(len(names)), names)
         ax.set(xlabel="regions", ylabel="mean transition time")

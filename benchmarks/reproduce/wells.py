@@ -21,12 +21,9 @@ def _sweep(run, system, deltas, **settings):
     return {f"δ = {delta}": models[delta] for delta in sorted(models)}, both, seconds
 
 
-@functools.cache
 def _direct_labels(system, n_paths, n_frames):
-    starts = some(system.points, n_paths)
-    return starts, direct(system.simulator, starts, system.t0, n_frames, labeller(system.regions))[
-        0
-    ]
+    starts, label = some(system.points, n_paths), labeller(system.regions)
+    return starts, direct(system.simulator, starts, system.t0, n_frames, label)[0]
 
 
 def double_well(run, rough):
@@ -57,14 +54,9 @@ def double_well(run, rough):
     run.save(axes)
 
 
-@functools.cache
-def _plane(rough):
-    return aj.systems.three_wells(rough)
-
-
 def three_wells(run, rough, images):
     """As in the paper, direct runs for the images are those of the plane, drawn afterwards."""
-    plane, axes = _plane(rough), run.figure(3)
+    plane, axes = aj.systems.three_wells(rough), run.figure(3)
     system = aj.systems.disk_images(rough) if images else plane
     show = (lambda y: np.asarray(draw_all(y))) if images else np.asarray
     settings = {}
