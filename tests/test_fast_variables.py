@@ -61,3 +61,22 @@ def test_relaxing_for_too_long_is_noticed():
         aj.learn(
             linear([10.0], [0.2], [[1.0]]), np.linspace(-1, 1, 50), key=KEY, relax=0.1, **settings
         )
+
+
+WIDE = linear([1.0, 600.0], [0.5**0.5, 0.5], [[1.0, 0.0], [0.5**0.5, 0.5**0.5]])
+LINE = np.c_[np.linspace(-2.6, 2.6, 200), np.zeros(200)]
+
+
+@pytest.mark.parametrize("delta", [0.2, None])
+def test_the_search_for_t0_passes_fast_variables_that_are_wider_than_delta(delta):
+    scales = aj.choose_scales(WIDE, LINE, key=KEY, delta=delta)
+    assert scales.dim == 1 and scales.relax > 3 / 600
+    assert scales.delta == pytest.approx(scales.t0**0.5, rel=0.25)  # the slow spread alone
+    assert scales.thickness == pytest.approx(0.5, rel=0.15)
+
+
+def test_a_given_scale_that_is_too_small_for_the_fast_variables_is_noticed():
+    with pytest.warns(aj.AtlasWarning, match="dim=1 leaves out a direction"):
+        aj.choose_scales(WIDE, LINE, key=KEY, t0=1e-4)
+    with pytest.warns(aj.AtlasWarning, match="far beyond delta=0.01"):
+        aj.choose_scales(WIDE, LINE, key=KEY, delta=0.01)

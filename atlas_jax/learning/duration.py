@@ -16,8 +16,11 @@ from atlas_jax.simulators import SDE, SimulatorError
 
 T = TypeVar("T")
 
-#: Variance that grows with a higher power of time than this is still ballistic.
-_BALLISTIC = 1.15
+#: Variance that grows with a higher power of time is still ballistic, and with a lower is confined.
+_BALLISTIC, _CONFINED = 1.15, 0.5
+
+#: The search gives up after doubling the duration this often without coming nearer.
+_STALLS = 11
 
 #: Without a given scale, charts are no finer than needed to cover the points with this many, and
 #: no finer than this share of the points' diameter.
@@ -54,19 +57,28 @@ def spread_of(look: Look) -> float:
 def find_duration(
     pilot: Pilot, spread: float, most_dim: int, diffusive: bool
 ) -> tuple[float, Look]:
-    """The shortest duration in which bursts spread this far, along at most `most_dim` slow axes."""
+    """The shortest duration in which bursts spread this far, along at most `most_dim` slow axes.
+
+    Wide fast variables spread that far almost at once. They give themselves away first by the slow
+    ones beside them, which are still thin, and then by being confined.
+    """
     simulator = pilot.source.simulator
     step = simulator.dt if isinstance(simulator, SDE) else None
     low, time = (0.0, step) if step else _first_motion(pilot)
     high, stalls, looks = math.inf, 0, dict[float, Look]()
+    settled_at = set[float]()
 
     def is_settled(look: Look) -> bool:
-        return look.n_slow <= most_dim and not (diffusive and look.exponent > _BALLISTIC)
+        ballistic = diffusive and look.exponent > _BALLISTIC
+        confined = not settled_at and look.exponent < _CONFINED  # or else by a slow mode's well
+        return look.n_slow <= most_dim and not (ballistic or confined or look.is_lopsided)
 
     while low < time < high:
         look = looks[time] = pilot.look(time)
         ratio = spread / max(spread_of(look), 1e-9 * spread)
         settled = is_settled(look)
+        if settled and look.spread:
+            settled_at.add(time)
         if settled and abs(math.log(ratio)) < 0.1:
             low = high = time
             break
@@ -81,20 +93,27 @@ def find_duration(
                 )
             # From afar, ballistic bursts would overshoot a step made for diffusive ones.
             low, factor = time, 2 if ratio < 1 else min(ratio**2 if ratio < 2 else 1.5 * ratio, 100)
-        if stalls > 9 or time > 1e12:
+        if stalls > _STALLS or time > 1e12:
             raise ValueError(
                 f"Found no t0: up to {time:g}, bursts do not become a diffusion that spreads by "
                 f"{spread:.3g} in at most {most_dim} dimensions. There they spread by "
-                f"{spread_of(look):.3g} in {look.n_slow}. Give t0, or a smaller delta."
+                f"{spread_of(look):.3g} in {look.n_slow}"
+                f"{', and far more slowly in another' * look.is_lopsided}. "
+                f"Give t0, or a {'larger' if ratio < 1 else 'smaller'} delta."
             )
         guess = time * factor if low < time * factor < high else math.sqrt(low * high)
         time = _round(guess, step)
         if time <= low and high == math.inf:
             time = _round(2 * low, step)
-    if low in looks and is_settled(looks[low]):  # rounding may have left the shorter one nearer
+    if low in settled_at:  # rounding may have left the shorter one nearer
         high = low if spread_of(looks[low]) * spread_of(looks[high]) > spread**2 else high
     if not step:
         _warn_if_rounded(pilot, high)
+    if not diffusive and spread_of(looks[high]) > 2 * spread:
+        checks.warn(
+            f"The shortest bursts that look like a diffusion, of t0={high:g}, spread by "
+            f"{spread_of(looks[high]):.3g}, far beyond delta={spread:g}. Raise delta, or give t0."
+        )
     return high, looks[high]
 
 

@@ -19,8 +19,11 @@ _ANCHORS = 64
 #: Under free diffusion a mode's correlation between `t` and `2 t` is 2/3. Half of that is slow.
 _SLOW = 1 / 3
 
+#: A mode with this correlation has hardly begun to settle. Curvature, a square of modes, has 2/5.
+_FREE = 0.55
+
 #: Bursts for each direction that is tested, so that chance cannot make one look slow.
-_BURSTS_A_MODE = 24
+_BURSTS_A_MODE = 21
 
 
 class Look(NamedTuple):
@@ -30,6 +33,7 @@ class Look(NamedTuple):
     slow_spread: float  # without the directions that have forgotten their past
     exponent: float  # with which the slow variance grows: 1 is diffusive, and 2 ballistic
     n_slow: int
+    is_lopsided: bool  # a further mode diffuses freely, but is still too thin to count
     clouds: list[spectra.Cloud]
 
 
@@ -78,12 +82,15 @@ class Pilot:
                     slow, later = parts[..., :n_slow].var(1).sum(1)
                     scale = slow**0.5
                 n_slow = spectra.dimension(parts[0, :, :n_slow], scale)
-                rows.append((variance**0.5, scale, np.log2(later / slow), n_slow))
+                sharp = spectra.slow_modes(first[:, tested], second[:, tested], scale / 100)[0]
+                n_thin = np.sum(sharp > _FREE) - n_slow
+                rows.append((variance**0.5, scale, np.log2(later / slow), n_slow, n_thin))
         if not rows:
-            return Look(0.0, 0.0, np.nan, 1, [])
-        spread, slow_spread, exponent, _ = np.median(rows, axis=0).tolist()
+            return Look(0.0, 0.0, np.nan, 1, False, [])
+        spread, slow_spread, exponent, _, n_thin = np.median(rows, axis=0).tolist()
         n_slow = upper_quartile([row[3] for row in rows])
-        return Look(spread, slow_spread, exponent, n_slow, [first for first, _ in clouds])
+        firsts = [first for first, _ in clouds]
+        return Look(spread, slow_spread, exponent, n_slow, n_thin >= 1, firsts)
 
 
 def upper_quartile(dimensions: list[int]) -> int:

@@ -73,6 +73,8 @@ class Plan:
         progress: bool | None,
     ) -> "Plan":
         method, n_bursts = request.method, int(request.n_bursts)
+        # Finding the slow modes takes a full pilot, however few bursts the charts will get.
+        fewest = 512 if request.t0 is None or request.dim is None else 128
         scales = choose_scales(
             simulator,
             points,
@@ -83,7 +85,7 @@ class Plan:
             relax=0.0 if request.relax is None and method == "paper" else request.relax,
             params=params,
             metric=metric,
-            n_bursts=min(max(n_bursts, 128), 512),
+            n_bursts=min(max(n_bursts, fewest), 512),
         )
         if request.relax is None and method == "paper":
             scales = dataclasses.replace(

@@ -95,6 +95,12 @@ def choose_scales(
                 f"Bursts of t0={t0:g} spread in {dim} dimensions, too many to cover with charts. "
                 "If most of these are fast, give a t0 in which they settle. Or else give dim."
             )
+        if look(t0).is_lopsided:
+            checks.warn(
+                f"dim={dim} leaves out a direction in which bursts of t0={t0:g} spread little, but "
+                "go on spreading. If it is a slow variable, the model misses it. Give a longer t0, "
+                "or give dim."
+            )
         reasons["dim"] = (
             f"the bursts' MDS spectrum has this many axes wider than delta / 8, curvature aside "
             f"({counts.count(dim)} of {len(counts)} starts agree)"
