@@ -91,9 +91,11 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         if name in _LAYOUT and a is not None
     }
     try:
-        _check(arrays)
-    except ValueError as error:
-        raise ValueError(f"Cannot save to {path}, as it would not load: {error}.") from None
+        _check_settings(header)
+        _check_arrays(arrays)
+    except (ValueError, TypeError) as error:
+        cause = str(error).rstrip(".")
+        raise ValueError(f"Cannot save to {path}, as it would not load: {cause}.") from None
     with replacing(path) as file:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.writestr("header.json", json.dumps(header, indent=1))
@@ -116,7 +118,8 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
     with open(path, "rb") as file:
         try:
             header, arrays = _read(file)
-            _check(arrays)
+            _check_settings(header)
+            _check_arrays(arrays)
             atlas = _assemble(header, arrays, given)
         except KeyError as error:
             raise ValueError(f"Cannot load {path}: it is damaged, as {error} is missing.") from None
@@ -168,7 +171,18 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array.astype(dtype.newbyteorder("="), copy=False)
 
 
-def _check(arrays: dict[str, np.ndarray]) -> None:
+def _check_settings(header: dict[str, Any]) -> None:
+    checks.positive("delta", header["delta"])
+    checks.positive("thickness", header["thickness"], or_zero=True)
+    step_for(checks.positive("dt", header["dt"]), checks.positive("t0", header["t0"]))
+    recipe = header["recipe"]
+    checks.one_of("method", recipe["method"], METHODS)
+    checks.count("n_bursts", recipe["n_bursts"])
+    checks.positive("relax", recipe["relax"], or_zero=True)
+    np.dtype(recipe["state_dtype"])
+
+
+def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
     """The step does not check its indices, so they are checked here."""
     sizes: dict[str, Any] = {"monomials": n_monomials(arrays["drift"].shape[-1])}
     sizes["moments"] = sizes["monomials"] - 1
@@ -220,14 +234,8 @@ def _assemble(
             f"it was learned with the metric {header['metric']}, but metric is "
             f"{metrics.describe(given)}"
         )
-    delta, t0, dt = (checks.positive(name, header[name]) for name in ("delta", "t0", "dt"))
-    thickness = checks.positive("thickness", header["thickness"], or_zero=True)
-    metric = metric if given is None else given
-    recipe = header["recipe"]
-    checks.one_of("method", recipe["method"], METHODS)
-    checks.count("n_bursts", recipe["n_bursts"])
-    checks.positive("relax", recipe["relax"], or_zero=True)
-    np.dtype(recipe["state_dtype"])
+    delta, thickness, t0, dt = (float(header[name]) for name in ("delta", "thickness", "t0", "dt"))
+    metric, recipe = metric if given is None else given, header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
     reasons = tuple((str(name), str(why)) for name, why in recipe["reasons"])
     notes = tuple(map(str, recipe["notes"]))
@@ -240,7 +248,7 @@ def _assemble(
         moments=Moments(**fields(Moments)),
         is_smooth=bool(header["smooth"]),
         t0=t0,
-        dt=step_for(dt, t0),
+        dt=dt,
         recipe=Recipe(**recipe | {"reasons": reasons, "notes": notes}),
         **fields(Atlas),
     )

@@ -47,13 +47,18 @@ def test_diffrax(tmp_path):
     assert found == pytest.approx(exact, rel=0.05)
 
 
+def reproduce(name, folder):
+    run("benchmarks/reproduce", name, "--quick", folder=folder)
+    return (folder / f"reproduced/{name}.txt").read_text()
+
+
 OTHERS = ["rough_double_well", "three_wells", "rough_three_wells", "images", "rough_images"]
 OTHERS += ["string", "lorenz96"]
 
 
 @pytest.mark.parametrize("name", ["double_well", *(pytest.param(n, marks=long) for n in OTHERS)])
 def test_an_experiment_of_the_paper(name, tmp_path):
-    output = run("benchmarks/reproduce", name, "--quick", folder=tmp_path)
+    output = reproduce(name, tmp_path)
     errors, spreads = numbers(output, "calibrated:").reshape(-1, 2).T  # of the transition times
     assert (abs(errors) < 25 + 3 * spreads).all()
     assert (tmp_path / f"reproduced/{name}.png").exists()
@@ -65,5 +70,5 @@ def test_an_experiment_of_the_paper(name, tmp_path):
     [("sphere", 1.0, 0.05), ("half_moons", 0.0783, 0.025), ("butane", 0.7404, 0.05)],
 )
 def test_an_experiment_with_fast_variables(name, exact, tolerance, tmp_path):
-    output = run("benchmarks/reproduce", name, "--quick", folder=tmp_path)
+    output = reproduce(name, tmp_path)
     assert numbers(output, "calibrated:")[0] == pytest.approx(exact, abs=tolerance)

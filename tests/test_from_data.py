@@ -62,6 +62,9 @@ def test_every_layout_gives_the_same_atlas_and_losses_are_reported(tmp_path):
         atlas = aj.learn_from_data(data, **settings)
     assert atlas.net.max() < 2 and "merged into their neighbours or dropped" in atlas.report
     assert atlas.moments.burst_count.min() >= 25
+    masked = np.ma.masked_equal(np.nan_to_num(data, nan=-999), -999)
+    with pytest.warns(aj.AtlasWarning, match="2 of 19920 pairs of frames hold NaN"):
+        np.testing.assert_array_equal(aj.learn_from_data(masked, **settings).drift, atlas.drift)
 
 
 def test_data_that_is_not_diffusive_is_noticed():

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import os
@@ -139,6 +140,12 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, well, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         aj.save(tmp_path / "model", well)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_what_would_not_load_is_not_saved(tmp_path, well):
+    with pytest.raises(ValueError, match="would not load: dt"):
+        aj.save(tmp_path / "model", dataclasses.replace(well, dt=2 * well.t0))
+    assert not list(tmp_path.iterdir())
 
 
 def test_float64_is_kept_or_its_loss_is_reported(tmp_path):

@@ -35,15 +35,20 @@ def divide(a: Array, b: Array) -> Array:
     return (a * scale) / (b * scale)
 
 
+def magnitude(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """A positive constant to divide `values` by, in units where their squares would vanish."""
+    return jnp.maximum(lax.stop_gradient(abs(values).max(axis)), jnp.finfo(values.dtype).tiny)
+
+
 def root_mean_square(values: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    """Over the first axis, also in units where the squares themselves would vanish."""
-    scale = jnp.maximum(abs(values).max(0), jnp.finfo(values.dtype).tiny)
+    """Over the first axis."""
+    scale = magnitude(values, 0)
     return scale * jnp.sqrt(jnp.mean((values / scale[None]) ** 2, axis=0))
 
 
 def length(vector: Float[Array, "..."]) -> Float[Array, ""]:
-    """The Euclidean norm of all entries, with the same care."""
-    scale = jnp.maximum(lax.stop_gradient(abs(vector).max()), jnp.finfo(vector.dtype).tiny)
+    """The Euclidean norm of all entries."""
+    scale = magnitude(vector)
     return scale * jnp.sqrt(jnp.sum((vector / scale) ** 2))
 
 

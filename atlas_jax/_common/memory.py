@@ -16,7 +16,7 @@ def bytes_of(tree: PyTree) -> int:
 
 
 def check_fits(what: str, n_bytes: float, remedy: str, near: PyTree = ()) -> None:
-    """Making a result takes room for a second copy. `near` is as for `devices.spread`."""
+    """Making a result takes room for a second copy. `near` is as for `devices.mesh_of`."""
     room = _room() * (jax.process_count() if jax.default_backend() == "cpu" else n_devices(near))
     if 2 * n_bytes > room:
         raise ValueError(

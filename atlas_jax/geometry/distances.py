@@ -81,3 +81,8 @@ def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray,
             "also between a state and itself."
         )
     return result
+
+
+def largest_entry(points: np.ndarray) -> float:
+    """In absolute value, without a copy of `points`."""
+    return max(abs(float(points.min())), abs(float(points.max())))

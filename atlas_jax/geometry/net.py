@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from scipy.spatial import KDTree
 
-from atlas_jax.geometry.distances import distances, tile_rows
+from atlas_jax.geometry.distances import distances, largest_entry, tile_rows
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 
 #: Beyond this many coordinates a k-d tree is slower than comparing with every net point.
@@ -109,9 +109,7 @@ def _fill(metric: Metric, points: np.ndarray, radius: float, net: list[int]) -> 
 def _rounding(metric: Metric, points: np.ndarray, delta: float) -> float:
     """The error of a distance, which must not decide about grid points exactly delta apart."""
     if isinstance(metric, FlatMetric) and points.dtype.kind == "f":
-        extent = metric.unit(points[0].size) * max(
-            abs(float(points.min())), abs(float(points.max()))
-        )
+        extent = metric.unit(points[0].size) * largest_entry(points)
         return min(4 * float(np.finfo(points.dtype).eps) * (delta + extent), delta / 100)
     return 32 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * delta
 

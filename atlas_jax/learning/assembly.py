@@ -8,7 +8,7 @@ from jaxtyping import Array, Shaped
 from atlas_jax._common import checks
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax.geometry.build import Landmarks, build_geometry
-from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.distances import features_of, largest_entry
 from atlas_jax.geometry.net import Graph, neighbour_graph
 from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.model.atlas import Atlas
@@ -87,7 +87,7 @@ def model_dtype(points: np.ndarray, metric: Metric, delta: float) -> np.dtype:
     wide = points.dtype.kind != "f" or points.dtype.itemsize >= 8
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
     if isinstance(metric, FlatMetric):
-        largest = max(abs(float(points.min())), abs(float(points.max())))
+        largest = largest_entry(points)
         if metric.unit(points[0].size) * largest * np.finfo(dtype).eps > delta / 100:
             raise ValueError(
                 f"points reach {largest:.3g}, where {dtype} cannot resolve delta={delta:g}. "

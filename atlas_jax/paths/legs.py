@@ -1,7 +1,6 @@
 """The compiled run: paths are recorded, run on for a leg, recorded again, and so on."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -80,10 +79,6 @@ def trace(atlas: Atlas, observable: Observable) -> Any:
     return jax.make_jaxpr(observable)(jax.ShapeDtypeStruct(y.shape, y.dtype))
 
 
-def _recorder(atlas: Atlas, observable: Observable | None) -> Callable[[State], PyTree]:
-    return (lambda state: state) if observable is None else atlas.embedding.pull_back(observable)
-
-
 @eqx.filter_jit
 def _run(
     atlas: Atlas,
@@ -99,7 +94,8 @@ def _run(
 def _share(shared: tuple, rows: tuple[State, Array]) -> tuple[State, PyTree]:
     (atlas, seed, legs, observable), (start, path) = shared, rows
     stepper, start = stepper_for(atlas, start)
-    record, n_pieces = _recorder(atlas, observable), legs.lengths.shape[1]
+    record = (lambda state: state) if observable is None else atlas.embedding.pull_back(observable)
+    n_pieces = legs.lengths.shape[1]
 
     def piece(walk: Walk, i: Array) -> tuple[Walk, PyTree]:
         length = jnp.asarray(legs.lengths)[(i >= legs.n_saves * n_pieces).astype(int), i % n_pieces]

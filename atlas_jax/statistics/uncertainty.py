@@ -6,14 +6,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import einsum, root_mean_square
+from atlas_jax._common.arrays import einsum, magnitude, root_mean_square
 from atlas_jax.learning.fit import fit
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
@@ -91,9 +90,7 @@ def _burst_stderr(atlas: Atlas, statistic: Callable[[Atlas], PyTree], key: PRNGK
     def one(output: Array) -> Array:
         (slopes,) = to_tables(unravel(output))
         (sensitivity,) = to_change(slopes)
-        scale = jnp.maximum(
-            abs(sensitivity).max(), np.finfo(change.dtype).tiny
-        )  # squares may vanish
+        scale = magnitude(sensitivity)
         variance = einsum(
             "ka,kab,kb->", sensitivity / scale, atlas.moments.burst_error, sensitivity / scale
         )

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from atlas_jax._common import checks
+
 Stack = Shaped[np.ndarray, "trajectories frames *shape"]
 
 
@@ -23,7 +25,7 @@ def looks_paired(data: Any) -> bool:
     if not isinstance(data, tuple | list) or len(data) != 2 or np.ndim(data[0]) == 0:
         return False
     first, second = map(_rows, data)
-    if first.shape != second.shape or len(first) < 16 or first.dtype.kind not in "biuf":
+    if first.shape != second.shape or len(first) < 16:
         return False
     first, second = (a[:: max(1, len(a) // 512)].astype(float) for a in (first, second))
     return _mean_square(first - second) < _variance(first)
@@ -43,7 +45,7 @@ def as_stacks(data: Any) -> list[Stack]:
     array = _rows(data)
     if array.size == 0:
         raise ValueError(f"trajectories is empty: its shape is {array.shape}.")
-    if array.dtype.kind not in "biuf" or array.shape[1] == 1:
+    if array.shape[1] == 1:
         return [array[None]]
     corner = array[:64, :64].astype(float)
     first, second = _roughness(corner)
@@ -63,7 +65,7 @@ def as_stacks(data: Any) -> list[Stack]:
 
 def _rows(value: Any) -> np.ndarray:
     """With a row for each state."""
-    array = np.asarray(value)
+    array = checks.real("trajectories", value)
     if array.ndim == 0:
         raise ValueError(f"trajectories must hold arrays of frames, but holds {value!r}.")
     return array[:, None] if array.ndim == 1 else array

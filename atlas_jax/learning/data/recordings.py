@@ -59,8 +59,6 @@ class Recording:
             self.n_pairs = sum(len(a) * (a.shape[1] - self.skip - self.lag) for a in self.stacks)
         self.shape = self.stacks[0].shape[2:]
         for stack in self.stacks:
-            if stack.dtype.kind not in "biuf":
-                raise TypeError(f"trajectories must hold numbers, but has dtype {stack.dtype}.")
             if stack.shape[2:] != self.shape:
                 raise ValueError(
                     f"trajectories holds states of the shapes {self.shape} and {stack.shape[2:]}."
