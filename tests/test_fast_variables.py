@@ -78,5 +78,7 @@ def test_the_search_for_t0_passes_fast_variables_that_are_wider_than_delta(delta
 def test_a_given_scale_that_is_too_small_for_the_fast_variables_is_noticed():
     with pytest.warns(aj.AtlasWarning, match="dim=1 leaves out a direction"):
         aj.choose_scales(WIDE, LINE, key=KEY, t0=1e-4)
-    with pytest.warns(aj.AtlasWarning, match="far beyond delta=0.01"):
-        aj.choose_scales(WIDE, LINE, key=KEY, delta=0.01)
+    with pytest.warns(aj.AtlasWarning, match="far beyond delta=0.02"):
+        aj.choose_scales(WIDE, LINE, key=KEY, delta=0.02)
+    with pytest.raises(ValueError, match="or a larger delta"):
+        aj.choose_scales(WIDE, LINE, key=KEY, delta=0.005)

@@ -83,7 +83,7 @@ class Pilot:
                     scale = slow**0.5
                 n_slow = spectra.dimension(parts[0, :, :n_slow], scale)
                 sharp = spectra.slow_modes(first[:, tested], second[:, tested], scale / 100)[0]
-                n_thin = np.sum(sharp > _FREE) - n_slow
+                n_thin = int(np.sum(sharp > _FREE)) - n_slow
                 rows.append((variance**0.5, scale, np.log2(later / slow), n_slow, n_thin))
         if not rows:
             return Look(0.0, 0.0, np.nan, 1, False, [])
