@@ -63,6 +63,12 @@ def test_relaxing_for_too_long_is_noticed():
         )
 
 
+def test_bursts_that_outrun_their_charts_are_noticed():
+    settings = {"delta": 0.04, "t0": 0.04, "dim": 1, "n_bursts": 100, "method": "paper"}
+    with pytest.warns(aj.AtlasWarning, match="beyond the reach of their charts"):
+        aj.learn(linear([1.0], [0.5**0.5], [[1.0]]), np.linspace(-1, 1, 200), key=KEY, **settings)
+
+
 WIDE = linear([1.0, 600.0], [0.5**0.5, 0.5], [[1.0, 0.0], [0.5**0.5, 0.5**0.5]])
 LINE = np.c_[np.linspace(-2.6, 2.6, 200), np.zeros(200)]
 

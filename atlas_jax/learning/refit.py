@@ -13,6 +13,7 @@ from atlas_jax._common.derivatives import first_order_only
 from atlas_jax.learning.checkpoint import Folder, keeping
 from atlas_jax.learning.fit import fit
 from atlas_jax.learning.moments import burst_moments, measure
+from atlas_jax.learning.reach import warn_if_carried, warn_if_too_long
 from atlas_jax.learning.sensitivity import Pilot, differentiable
 from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas, as_atlas
@@ -20,9 +21,6 @@ from atlas_jax.model.records import Moments
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 _PILOT_CHARTS, _PILOT_BURSTS = 12, 512
-
-#: Relaxing may carry a typical chart's bursts this many delta from its centre.
-_CARRIED = 0.75
 
 
 def refit(
@@ -102,11 +100,8 @@ def refit_from(
     )
     if old:
         moments = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.moments, moments)
-    if (carried := np.median(np.linalg.norm(np.asarray(moments.burst_start), axis=1))) > _CARRIED:
-        checks.warn(
-            f"While they relax, bursts move by a median of {carried:.2g} delta, so they no longer "
-            f"measure their own chart. Lower relax={recipe.relax:g}, or raise delta."
-        )
+    warn_if_carried(atlas, moments)
+    warn_if_too_long(atlas, moments)
     notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
     atlas = dataclasses.replace(atlas, recipe=dataclasses.replace(recipe, notes=notes))
     return fit(atlas, moments, key)

@@ -15,6 +15,7 @@ from atlas_jax.learning.data.scales import sample_of, scales_of
 from atlas_jax.learning.fit import fit
 from atlas_jax.learning.landmarks import default_count
 from atlas_jax.learning.plan import refuse_tracing
+from atlas_jax.learning.reach import warn_if_too_long
 from atlas_jax.metrics import FlatMetric, as_metric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Recipe
@@ -94,4 +95,6 @@ def learn_from_data(
     recipe = Recipe(method, n_bursts, relax, recording.dtype.name, scales.reasons, tuple(notes))
     options: dict[str, Any] = {"points": sample.origin, "dtype": dtype, "progress": progress}
     empty = assembly.empty_atlas(metric, landmarks, graph, scales, dt, recipe, **options)
-    return fit(empty, moments_of(recording, bins, empty.embedding.frames, overlap, progress), key)
+    moments = moments_of(recording, bins, empty.embedding.frames, overlap, progress)
+    warn_if_too_long(empty, moments)
+    return fit(empty, moments, key)
