@@ -72,3 +72,11 @@ def test_an_experiment_of_the_paper(name, tmp_path):
 def test_an_experiment_with_fast_variables(name, exact, tolerance, tmp_path):
     output = reproduce(name, tmp_path)
     assert numbers(output, "calibrated:")[0] == pytest.approx(exact, abs=tolerance)
+
+
+@long
+def test_experiments_run_side_by_side(tmp_path):
+    names = ["double_well", "rough_double_well"]
+    run("benchmarks/reproduce", *names, "--quick", "--jobs", 2, folder=tmp_path)
+    for name in names:
+        assert "Speed-up" in (tmp_path / f"reproduced/{name}.txt").read_text()

@@ -50,6 +50,15 @@ def test_stationary_mean_is_honest(well, chain):
 
 
 @pytest.mark.long
+def test_the_solve_for_large_atlases_gives_the_same(well, monkeypatch):
+    small = aj.stationary_mean(well, lambda y: y[0], key=KEY)
+    monkeypatch.setattr("atlas_jax.statistics.transfer.paths_in_flight", lambda: 0)
+    large = aj.stationary_mean(well, lambda y: y[0], key=KEY)  # a new lambda is traced anew
+    assert large.value == pytest.approx(small.value, abs=small.stderr / 10)
+    assert large.stderr == pytest.approx(small.stderr, rel=0.05)
+
+
+@pytest.mark.long
 def test_mean_passage_time_is_honest(well, chain):
     y = chain.points[chain.nearest([0.0])]
     start = well.encode(y)
