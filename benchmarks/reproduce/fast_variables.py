@@ -24,9 +24,11 @@ def _compare(run, system, statistics, n_bursts):
         run.say(name)
         for method, atlases in models.items():
             values = np.array([statistic(atlas, key(i)) for i, atlas in enumerate(atlases)])
-            error = values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else np.nan
-            each = ", ".join(f"{value:.4g}" for value in values)
-            run.say(f"  {method}: {values.mean():.4g} ± {error:.2g} ({each})")
+            line = f"  {method}: {values.mean():.4g}"
+            if len(values) > 1:
+                each = ", ".join(f"{value:.4g}" for value in values)
+                line += f" ± {values.std(ddof=1) / len(values) ** 0.5:.2g} ({each})"
+            run.say(line)
     costs(run, system, *learned[0])
 
 
