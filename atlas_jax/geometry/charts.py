@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
@@ -63,9 +64,11 @@ class Charts(eqx.Module):
 
     def ways_back(self) -> tuple[Int[Array, "charts slots"], Bool[Array, "charts slots"]]:
         """The slot in which each neighbour holds this chart, and which slots are not padding."""
-        home, slot = jnp.indices(self.neighbours.shape)
-        back = jnp.argmax(self.neighbours[self.neighbours] == home[..., None], axis=2)
-        return back.astype(jnp.int32), (slot == 0) | (self.neighbours != home)
+        # If a jitted function closes over the atlas, XLA would spend seconds on folding this.
+        neighbours = lax.optimization_barrier(self.neighbours)
+        home, slot = jnp.indices(neighbours.shape)
+        back = jnp.argmax(neighbours[neighbours] == home[..., None], axis=2)
+        return back.astype(jnp.int32), (slot == 0) | (neighbours != home)
 
     def undamped(self) -> "Charts":
         """These charts with switches that only change coordinates."""
