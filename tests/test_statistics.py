@@ -54,8 +54,8 @@ def test_the_solve_for_large_atlases_gives_the_same(well, monkeypatch):
     small = aj.stationary_mean(well, lambda y: y[0], key=KEY)
     monkeypatch.setattr("atlas_jax.statistics.transfer.paths_in_flight", lambda: 0)
     large = aj.stationary_mean(well, lambda y: y[0], key=KEY)  # a new lambda is traced anew
-    assert large.value == pytest.approx(small.value, abs=small.stderr / 10)
-    assert large.stderr == pytest.approx(small.stderr, rel=0.05)
+    assert abs(large.value - small.value) < small.stderr / 10
+    np.testing.assert_allclose(large.stderr, small.stderr, rtol=0.05)
 
 
 @pytest.mark.long
