@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Further requirements for a new environment, such as PINS="jax==0.10.2".
+# Further requirements for a new environment, such as PINS="jax==0.10.1".
 PINS ?=
 
 .PHONY: demo test lint docs bench accuracy reproduce

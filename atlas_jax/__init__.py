@@ -1,13 +1,15 @@
 """Learn a fast reduced model of a slow stochastic simulator from short bursts."""
 
 from atlas_jax import metrics, plot, systems
+from atlas_jax._common import checks as _checks
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
+from atlas_jax.bursts.healing import heal
 from atlas_jax.learning.data.learn import learn_from_data
-from atlas_jax.learning.explore import explore, extend
-from atlas_jax.learning.healing import heal
+from atlas_jax.learning.exploring.explore import explore
+from atlas_jax.learning.exploring.extend import extend
 from atlas_jax.learning.learn import learn
 from atlas_jax.learning.refit import refit
-from atlas_jax.learning.scales import choose_scales
+from atlas_jax.learning.scales.choose import choose_scales
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize
@@ -23,6 +25,8 @@ from atlas_jax.statistics.uncertainty import burst_stderr, gradient
 from atlas_jax.storage import load, save
 from atlas_jax.validation.comparisons import compare_laws, compare_transition_times
 from atlas_jax.validation.diagnosis import validate
+
+_checks.warn_of_faulty_compiler()
 
 __version__ = "0.1.0"
 

@@ -6,6 +6,7 @@ metric is the length of a displacement vector, so its charts are linear maps.
 """
 
 import abc
+import dataclasses
 import functools
 import inspect
 import math
@@ -286,4 +287,12 @@ def _hashable(function: Callable[..., Any]) -> Callable[..., Any]:
     """A callable that jit can compare by identity, whatever arrays it holds."""
     if not callable(function):
         raise TypeError(f"function must be callable, but is {function!r}.")
-    return function if inspect.isfunction(function) else lambda *args: function(*args)
+    return function if inspect.isfunction(function) else _ByIdentity(function)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)

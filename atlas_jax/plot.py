@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from atlas_jax.metrics import Periodic
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import Paths
 from atlas_jax.statistics.stationary import sample_stationary
@@ -29,7 +29,7 @@ Projection = Callable[[Array], Any] | None
 
 def net(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """The centres, and a line between each pair of neighbours."""
-    ax, y = _axes(ax), _project(atlas.net, project)
+    ax, y = _axes(ax), _project(as_atlas(atlas).net, project)
     neighbours = np.asarray(atlas.charts.neighbours)
     k, slot = np.nonzero(neighbours > np.arange(atlas.n_charts)[:, None])
     a, b = y[k], y[neighbours[k, slot]]
@@ -178,12 +178,12 @@ def _project(y: Array, project: Projection) -> Float[np.ndarray, "n shown"]:
 
 
 def _shown(atlas: Atlas, state: State, project: Projection) -> Float[np.ndarray, "*batch shown"]:
-    return np.asarray(jax.jit(atlas.embedding.pull_back(_projection(project)))(state))
+    return np.asarray(jax.jit(as_atlas(atlas).embedding.pull_back(_projection(project)))(state))
 
 
 def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centres, drifts and diffusions, carried into the picture's coordinates."""
-    steps = atlas.delta / 2 * jnp.eye(atlas.dim, dtype=atlas.drift.dtype)
+    steps = as_atlas(atlas).delta / 2 * jnp.eye(atlas.dim, dtype=atlas.drift.dtype)
     x = jnp.broadcast_to(jnp.stack([steps, -steps]), (atlas.n_charts, 2, atlas.dim, atlas.dim))
     ends = _shown(atlas, State(x, jnp.indices(x.shape[:3])[0]), project)
     change, metric = ends[:, 0] - ends[:, 1], atlas.embedding.frames.metric

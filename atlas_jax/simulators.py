@@ -105,7 +105,7 @@ class SDE(BatchSimulator):
         def draw(step: ArrayLike) -> Array:
             return noise.packed(seed, step, index, n_noises, y.dtype)
 
-        def advance(step: ArrayLike, carry: tuple, dt: float = self.dt) -> tuple:
+        def advance(_: ArrayLike, carry: tuple, xi: Array, dt: float = self.dt) -> tuple:
             def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
                 end, sigma = self._euler(y, xi, dt, params)
                 if not likelihood:
@@ -114,21 +114,15 @@ class SDE(BatchSimulator):
                 # Noise that reaches every entry leaves nothing to carry, which saves much work.
                 return lax.stop_gradient(end) if isotropic else end, xi, change
 
-            y, brownian, log_ratio, draws = carry
-            xi = noise.unpack(draws, n_noises)
+            y, brownian, log_ratio = carry
             y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
-            return (
-                y,
-                brownian + math.sqrt(dt / (duration or dt)) * xi,
-                log_ratio + change,
-                draw(step + 1),
-            )
+            return y, brownian + math.sqrt(dt / (duration or dt)) * xi, log_ratio + change
 
         zeros = jnp.zeros((n_noises, len(index)), y.dtype)
-        carry = y, zeros, zeros[0], draw(0)
-        carry = lax.fori_loop(0, n_steps, advance, carry)
+        body = noise.one_ahead(advance, draw, n_noises)
+        carry, last = lax.fori_loop(0, n_steps, body, ((y, zeros, zeros[0]), draw(0)))
         if fraction:
-            carry = advance(n_steps, carry, fraction * self.dt)
+            carry = advance(n_steps, carry, noise.unpack(last, n_noises), fraction * self.dt)
         return Bursts(jnp.moveaxis(carry[0], -1, 0), carry[1].T, carry[2] if likelihood else None)
 
     def noise_directions(

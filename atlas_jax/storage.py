@@ -23,10 +23,9 @@ from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.overlaps import Overlaps
-from atlas_jax.learning.assembly import METHODS, step_for
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
-from atlas_jax.model.records import Moments, Recipe
+from atlas_jax.model.records import METHODS, Moments, Recipe, step_for
 
 FORMAT, VERSION = "atlas_jax", 1
 

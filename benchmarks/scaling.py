@@ -15,7 +15,7 @@ from timing import best_of, machine, timed, verdict
 
 import atlas_jax as aj
 from atlas_jax.geometry.net import delta_net
-from atlas_jax.learning.fit import fit
+from atlas_jax.learning.tables.fit import fit_tables
 
 KEY = jax.random.key(0)
 
@@ -47,7 +47,7 @@ def by_charts(wanted):
         atlas, *learning = timed(bowl(2, n_charts))
         start = anywhere(atlas, 4096)
         calls = {
-            "of which calibration": lambda a=atlas: fit(a, a.moments, KEY),
+            "of which calibration": lambda a=atlas: fit_tables(a, KEY),
             "simulate": lambda a=atlas, s=start: aj.simulate(a, s, key=KEY, duration=4000 * a.dt),
             "stationary_mean": lambda a=atlas: aj.stationary_mean(a, square, key=KEY),
         }

@@ -127,7 +127,8 @@ def main(short):
     angles_of = functools.partial(dihedrals, backbone)
     explore_key, path_key = jax.random.split(jax.random.key(0))
     n_bursts, n_frames = (100, 50) if short else (1500, 3000)
-    # JAX has threads, so its process must not be forked.
+    # Processes, since OpenMM's Reference platform has one generator for all threads. They are
+    # spawned, since JAX has threads and must not be forked.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         found = aj.explore(
             aj.HostSimulator(run, executor=pool, batch_size=250),

@@ -38,3 +38,14 @@ def breaks_on_the_right(seed, starts, duration, params):
     if starts[0, 0] > 0.9:
         raise ZeroDivisionError("overlapping atoms")
     return relax(seed, starts, duration, params)
+
+
+def fails_once_another_runs(seed, starts, duration, log):
+    """The first start fails. Each other notes in the folder `log` that it began, and is slow."""
+    if starts[0, 0] == -1:
+        for _ in range(500):
+            time.sleep(0 if os.listdir(log) else 0.01)
+        raise OSError("node lost")
+    with open(os.path.join(log, str(seed)), "x"):
+        time.sleep(0.2)
+    return starts

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Integer, PyTree, Shaped
 
@@ -22,6 +23,16 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 def rows(table: Shaped[Array, "n ..."], index: Integer[Array, "*batch"]) -> Array:
     """`table[index]` for indices known to be valid, without the cost of checking them."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def padded(points: np.ndarray, n: int) -> np.ndarray:
+    """`points` lengthened to `n` rows by repeating the last."""
+    return points if len(points) == n else points[np.minimum(np.arange(n), len(points) - 1)]
+
+
+def even_share(n: int, most: int) -> int:
+    """The size of the fewest equal chunks of at most `most` that hold `n` items."""
+    return math.ceil(n / math.ceil(n / most))
 
 
 def inverse_unit(delta: float) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
 
@@ -112,3 +113,19 @@ def point_cloud(name: str, value: Any) -> np.ndarray:
                 f"{name}[{finite.argmin()}] is not finite. Remove such rows before learning."
             )
     return points
+
+
+def refuse_tracing(name: str, *inputs: Any) -> None:
+    if is_traced(inputs) or is_staging():
+        raise TypeError(
+            f"{name} builds the charts on the host, so it cannot run under jit, grad or vmap. "
+            "Learn once, then call aj.refit there."
+        )
+
+
+def warn_of_faulty_compiler() -> None:
+    if jaxlib.__version__ == "0.10.2":
+        warn(
+            "jaxlib 0.10.2 gives wrong values for some batched matrix products on a CPU, and "
+            "nothing shows it (jax issue 39103). Run: pip install jax==0.10.1 jaxlib==0.10.1"
+        )

@@ -5,7 +5,6 @@ also leaves half of a 512-bit vector unit idle, unless the outermost `jit` asks 
 """
 
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,6 +14,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from atlas_jax._common.devices import mesh_of
+from atlas_jax._common.machine import n_cores
 
 
 def usable_cores(*arrays: Array) -> int:
@@ -22,9 +22,7 @@ def usable_cores(*arrays: Array) -> int:
     platforms = [device.platform for device in set().union(*(a.devices() for a in arrays))]
     if platforms != ["cpu"] or mesh_of(arrays) is not None:
         return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return n_cores()
 
 
 def run_each(function: Any, jobs: Sequence[tuple], n_threads: int) -> Iterator[PyTree]:

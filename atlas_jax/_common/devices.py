@@ -67,6 +67,13 @@ def over_rows(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows
     return _mapped(function, function, (shared, rows), mesh, (PartitionSpec(), spec), spec)
 
 
+def over_split_rows(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree
+) -> PyTree:
+    """`function(shared, rows)` for rows of any batch shape, which stay where they are."""
+    return over_rows(function, shared, rows) if _is_split(rows) else function(shared, rows)
+
+
 def mesh_of(*trees: PyTree) -> AbstractMesh | None:
     """None without one, and inside a `shard_map`, where each device has work of its own."""
     meshes = [jax.sharding.get_abstract_mesh(), *(s.mesh for s in _shardings(trees))]
@@ -79,14 +86,14 @@ def n_devices(*trees: PyTree) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def is_split(tree: PyTree) -> bool:
+def _is_split(tree: PyTree) -> bool:
     """Whether some array is divided along an explicit mesh axis, where JAX will not index it."""
     return any(any(sharding.spec) for sharding in _shardings(tree))
 
 
 def replicated(tree: PyTree) -> PyTree:
     """Whole on each device."""
-    if not is_split(tree):
+    if not _is_split(tree):
         return tree
     return eqx.filter_jit(_placed)(tree, mesh_of(tree), PartitionSpec())
 

@@ -1,14 +1,12 @@
 """Refusing a result that cannot fit, before any time is spent on it."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
 
 import jax
 from jaxtyping import PyTree
 
 from atlas_jax._common.devices import n_devices
+from atlas_jax._common.machine import memory_bytes
 
 
 def bytes_of(tree: PyTree) -> int:
@@ -27,10 +25,4 @@ def check_fits(what: str, n_bytes: float, remedy: str, near: PyTree = ()) -> Non
 
 def _room() -> float:
     """Of one device, or else of this machine or its container."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    room = math.inf
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        room = min(room, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return room
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or memory_bytes()

@@ -8,8 +8,10 @@ Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3" (20
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from itertools import count, islice
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,16 +39,32 @@ def checked(key: PRNGKeyArray) -> PRNGKeyArray:
 
 
 def split(key: PRNGKeyArray, n: int) -> PRNGKeyArray:
-    return jax.random.split(checked(key), n)
+    return _key_by_key(lambda key: jax.random.split(key, n), checked(key))
 
 
 def seed_from(key: PRNGKeyArray) -> Seed:
     """Two random words."""
-    return jax.random.bits(checked(key), (2,), jnp.uint32)
+    return _key_by_key(lambda key: jax.random.bits(key, (2,), jnp.uint32), checked(key))
 
 
 def key_from(seed: Seed) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.key(0), seed[0]), seed[1])
+    """A Threefry key, whatever JAX's default is."""
+    root = jax.random.key(0, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(root, seed[0]), seed[1])
+
+
+def batchable(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key whose offspring each give their own draws under `vmap`."""
+    return key if _is_threefry(key) else key_from(seed_from(key))
+
+
+def _is_threefry(key: PRNGKeyArray) -> bool:
+    return jax.random.key_impl(key) == "threefry2x32"
+
+
+def _key_by_key(draw: Callable[[PRNGKeyArray], Array], key: PRNGKeyArray) -> Array:
+    """Under `vmap`, keys of the rbg kinds would draw for the whole batch from its first key."""
+    return draw(key) if _is_threefry(key) else jax.custom_batching.sequential_vmap(draw)(key)
 
 
 def threefry(
@@ -78,11 +96,7 @@ def later(seed: Seed, step: ArrayLike, n_steps: ArrayLike) -> tuple[Seed, UInt32
 def packed(
     seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"], n: int, dtype: DTypeLike
 ) -> Inexact[Array, "pairs *batch"]:
-    """The draws of `normal`, two in each complex number.
-
-    A CPU kernel has a single output. A loop that carries this one runs the cipher once for each
-    pair, and not again for each use of each draw.
-    """
+    """The draws of `normal`, two in each complex number."""
     pair = lax.broadcasted_iota(jnp.uint32, ((n + 1) // 2, *path.shape), 0)
     radial, angular = threefry((seed[0], seed[1] + pair), (step, path))
     # Box and Muller's transform on half a turn. The bit that the radius leaves picks the half.
@@ -97,6 +111,17 @@ def packed(
 
 def unpack(pairs: Inexact[Array, "pairs *batch"], n: int) -> Float[Array, "n *batch"]:
     return pairs if n == 1 else jnp.concatenate([pairs.real, pairs.imag[: n // 2]])
+
+
+def one_ahead(
+    step: Callable[[Any, Any, Float[Array, "n *batch"]], Any], draw: Callable[[Any], Array], n: int
+) -> Callable[[Any, tuple], tuple]:
+    """`step(i, state, noise)` as the body of a loop that carries `(state, draw(i))`.
+
+    A CPU kernel has a single output. Carrying the `packed` draws runs the cipher once for each
+    pair, and not again for each use of each draw.
+    """
+    return lambda i, carry: (step(i, carry[0], unpack(carry[1], n)), draw(i + 1))
 
 
 def normal(

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.charts import Charts, fit_charts
-from atlas_jax.geometry.damping import fit_damping
+from atlas_jax.geometry.damping import fit_damping, is_damped
 from atlas_jax.geometry.decoders import Decoder, fit_decoder
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames, fit_frames, locate
@@ -37,7 +37,7 @@ def build_geometry(
     step_share: float,
     points: Shaped[np.ndarray, "n *shape"],
     dtype: np.dtype,
-    calibrated: bool,
+    method: str,
     old: tuple[Charts, Frames] | None,
     progress: bool | None,
 ) -> tuple[Charts, Frames, Decoder, Overlaps | None]:
@@ -61,7 +61,7 @@ def build_geometry(
         locate(plain, k, patches[k]) for k in progress_bar(range(len(graph)), "charts", progress)
     ]
     damping = None
-    if later is not None and calibrated and dim > 1:
+    if later is not None and is_damped(method, dim):
         moved = jnp.asarray(later)
         ends = [locate(plain, k, patch, moved) / delta for k, patch in enumerate(patches)]
         damping = fit_damping([x / delta for x in positions], ends, step_share)
@@ -77,7 +77,7 @@ def build_geometry(
         patches = [patch[kept.ravel()] for patch, kept in zip(patches, trusted, strict=True)]
         positions = [x[kept] for x, kept in zip(by_chart, trusted, strict=True)]
     charts = fit_charts(graph, by_chart, trusted, damping, delta, dtype)
-    overlaps = fit_overlaps(plain, graph, progress) if calibrated else None
+    overlaps = fit_overlaps(plain, graph, progress) if method == "calibrated" else None
     frames = dataclasses.replace(plain, metric=metric, landmarks=jnp.asarray(landmarks.states))
     return charts, frames, fit_decoder(frames, patches, positions, points), overlaps
 

@@ -19,6 +19,11 @@ _ONSET, _FULL, _LEAST = 0.4, 0.25, 0.02
 _SAMPLES_A_TERM = 10
 
 
+def is_damped(method: str, dim: int) -> bool:
+    """Whether charts may get a pull. The paper has none, and a lone direction is the slow one."""
+    return method == "calibrated" and dim > 1
+
+
 def fit_damping(
     now: list[Float[np.ndarray, "n dim"]], later: list[Float[np.ndarray, "n dim"]], share: float
 ) -> Float[np.ndarray, "charts dim dim"] | None:

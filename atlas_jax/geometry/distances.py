@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Shaped
 from scipy.spatial.distance import cdist
 
-from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
 from atlas_jax.metrics import Euclidean, Metric, Periodic
 
 _COLUMNS = 64
@@ -18,11 +18,6 @@ _COLUMNS = 64
 def tile_rows(points: np.ndarray) -> int:
     """How many of these points to handle at once."""
     return int(np.clip(CHUNK_ELEMENTS // (16 * math.prod(points.shape[1:])), _COLUMNS, 2048))
-
-
-def padded(points: np.ndarray, n: int) -> np.ndarray:
-    """`points` lengthened to `n` rows by repeating the last."""
-    return points if len(points) == n else points[np.minimum(np.arange(n), len(points) - 1)]
 
 
 @eqx.filter_jit

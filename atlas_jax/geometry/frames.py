@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.arrays import einsum, padded
 from atlas_jax.geometry import spectra
-from atlas_jax.geometry.distances import distances, padded, tile_rows
+from atlas_jax.geometry.distances import distances, tile_rows
 from atlas_jax.metrics import FlatMetric, Metric
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
@@ -41,13 +42,18 @@ class Frames(eqx.Module):
     thickness: float = eqx.field(static=True, default=0.0)
 
     @property
+    def stack(self) -> tuple[int, ...]:
+        """Any leading axes that `vmap` has added."""
+        return self.weights.shape[:-3]
+
+    @property
     def centres(self) -> Shaped[Array, "charts *shape"]:
-        return self.landmarks[:, 0]
+        return lax.index_in_dim(self.landmarks, 0, len(self.stack) + 1, keepdims=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one state."""
-        return self.landmarks.shape[2:]
+        return self.landmarks.shape[len(self.stack) + 2 :]
 
     def stored(self, index: Int[Array, "*batch"]) -> Shaped[Array, "..."]:
         return self.landmarks.reshape(-1, *self.shape)[index]

@@ -1,5 +1,7 @@
 """The delta-net and its neighbour graph (section 3.1 of the paper)."""
 
+import functools
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -16,6 +18,15 @@ _TREE_DIMENSIONS = 8
 
 #: The most points, and the most numbers, that the net is grown on before its gaps are filled.
 _SAMPLE_POINTS, _SAMPLE_ELEMENTS = 2**15, 2**24
+
+#: A net of fewer centres than this is built no more slowly than its size is estimated.
+_FEW = 1000
+
+#: The estimate looks at this many points for each centre allowed, and probes at most so many.
+_OVERSAMPLING, _PROBES = 16, 2000
+
+#: A net within its limit is refused with a chance below the exponential of minus this.
+_SURE = 12.0
 
 Graph = list[Int[np.ndarray, " n"]]
 Neighbourhood = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
@@ -48,14 +59,17 @@ def further_centres(
     if not len(points):
         return free
     limit = len(points) if limit is None else limit
+    too_many = ValueError(
+        f"delta={delta:g} gives more than max_charts={len(centres) + limit} charts. "
+        "Raise delta, or max_charts if you mean it."
+    )
+    if _surely_exceeds(metric, points, radius, limit):
+        raise too_many
     net = list(islice(_grow(metric, centres, points, radius), limit + 1))
     if len(net) <= limit:
-        net += islice(_fill(metric, points, radius, list(net)), limit + 1 - len(net))
+        net += islice(_fill(metric, points, radius, net[:]), limit + 1 - len(net))
     if len(net) > limit:
-        raise ValueError(
-            f"delta={delta:g} gives more than max_charts={len(centres) + limit} charts. "
-            "Raise delta, or max_charts if you mean it."
-        )
+        raise too_many
     return free[net]
 
 
@@ -68,6 +82,33 @@ def nearest_centre(metric: Metric, centres: np.ndarray, points: np.ndarray) -> N
     tiles = (distances(metric, points[i : i + size], centres) for i in range(0, len(points), size))
     index, gap = zip(*((tile.argmin(1), tile.min(1)) for tile in tiles), strict=True)
     return np.concatenate(index), np.concatenate(gap)
+
+
+def _surely_exceeds(metric: Metric, points: np.ndarray, radius: float, limit: int) -> bool:
+    """Whether a net would have more than `limit` centres, found without building it.
+
+    Take the points in random order, and keep each that no kept one covers. The chance that a point
+    is kept depends only on those around it, so a few probes estimate the size of that net. Growing
+    it like a crystal gives one at least as dense.
+    """
+    if len(points) <= limit or limit < _FEW:
+        return False
+    order = np.random.default_rng(0).permutation(len(points))[: _OVERSAMPLING * limit]
+    sample = points[order]
+
+    @functools.cache
+    def is_kept(i: int) -> bool:
+        gaps = distances(metric, sample[:i], sample[i : i + 1])[:, 0] if i else np.zeros(0)
+        return not any(is_kept(j) for j in np.flatnonzero(gaps < radius).tolist())
+
+    # Wald's sequential test, of a net that just meets the limit against a clearly larger one.
+    within = limit / len(sample)
+    beyond, log_odds = min(2 * within, (1 + within) / 2), 0.0
+    for i in np.random.default_rng(1).integers(len(sample), size=_PROBES).tolist():
+        log_odds += math.log(beyond / within if is_kept(i) else (1 - beyond) / (1 - within))
+        if not -3 < log_odds < _SURE:
+            break
+    return log_odds >= _SURE
 
 
 def _grow(metric: Metric, centres: np.ndarray, points: np.ndarray, radius: float) -> Iterator[int]:
@@ -93,7 +134,17 @@ def _grow(metric: Metric, centres: np.ndarray, points: np.ndarray, radius: float
 
 def _fill(metric: Metric, points: np.ndarray, radius: float, net: list[int]) -> Iterator[int]:
     """Each point in turn that is still not covered."""
-    left = np.flatnonzero(nearest_centre(metric, points[net], points)[1] >= radius)
+    size = 8 * _SAMPLE_POINTS if _tree(metric, points[:1]) else _SAMPLE_POINTS // 4
+    for first in range(0, len(points), size):  # in blocks, so that a refusal need not see them all
+        block = points[first : first + size]
+        left = first + np.flatnonzero(nearest_centre(metric, points[net], block)[1] >= radius)
+        for centre in _greedy(metric, points, left, radius):
+            net.append(centre)
+            yield centre
+
+
+def _greedy(metric: Metric, points: np.ndarray, left: np.ndarray, radius: float) -> Iterator[int]:
+    """Each of the points `left` in turn that no earlier one of them covers."""
     if len(left) and (tree := _tree(metric, points[left])) is not None:
         free = np.ones(len(left), bool)
         for i in range(len(left)):

@@ -1,1 +1,1 @@
-"""From a simulator to an atlas."""
+"""From pairs of states to an atlas. `learn.py` shows the steps in order."""

@@ -7,36 +7,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from atlas_jax._common.memory import check_fits
+from atlas_jax.bursts.lost import mended, refuse_identical_ends, report_losses
+from atlas_jax.bursts.runner import end_points, run_once, sweep
+from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.build import Landmarks, States
-from atlas_jax.learning.bursts import end_points, run_once, sweep
-from atlas_jax.learning.losses import mended, refuse_identical_ends, report_losses
-from atlas_jax.learning.source import Source
+from atlas_jax.geometry.damping import is_damped
+from atlas_jax.geometry.net import Graph
+from atlas_jax.learning.settings import Points, Settings
 from atlas_jax.metrics import FlatMetric
-from atlas_jax.model.records import Scales
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Bursts
 
 #: Averaging brings the fast fluctuations of a point down to this share of delta.
 _LEFT = 1 / 6
 
 
-def default_count(scales: Scales) -> int:
-    """Fast fluctuations are noise in every fit to the landmarks, so they call for more."""
-    factor = np.clip(4 * (scales.thickness / scales.delta) ** 2, 1, 40)
-    return round(8 * (scales.dim + 2) * factor)
-
-
 def on_slow_manifold(
-    source: Source, metric: FlatMetric, scales: Scales, progress: bool | None
-) -> Shaped[np.ndarray, "n *shape"]:
-    """Each start of `source` replaced by the mean of relaxed bursts."""
-    points = np.asarray(source.starts)
+    source: Source, settings: Settings, points: Points, key: PRNGKeyArray, progress: bool | None
+) -> Points:
+    """`points` without their fast fluctuations, as far as the metric allows means."""
+    metric, scales = settings.metric, settings.scales
+    if not scales.thickness or not isinstance(metric, FlatMetric):
+        return points
     n = min(math.ceil((scales.thickness / (_LEFT * scales.delta)) ** 2), 4096)
-    relaxing = dataclasses.replace(source, duration=scales.relax)
-    summary = eqx.Partial(_moves, metric, source.starts)
-    moves, n_lost = map(np.asarray, sweep(relaxing, summary, n, 0, progress))
+    relaxing = source.at(points, key, duration=scales.relax, noun="point")
+    summary = eqx.Partial(_moves, metric, relaxing.starts)
+    moves, n_lost = sweep(relaxing, summary, n, 0, progress)
     report_losses(n_lost, n, "point")
+    points = np.asarray(relaxing.starts)
     return points + (moves.T / (n - n_lost)).T.astype(points.dtype)
 
 
@@ -49,20 +50,41 @@ def _moves(
     return total.reshape(starts.shape[1:]), jnp.sum(used & ~finite)
 
 
-def draw(source: Source, n: int, progress: bool | None) -> States:
-    """Each start of `source`, followed by the ends of `n` bursts from it."""
-    centres = np.asarray(source.starts)[source.charts]
-    ends = mended(end_points(source, n, progress), first=source.first_chart)
+def draw_landmarks(
+    source: Source,
+    settings: Settings,
+    graph: Graph,
+    progress: bool | None,
+    old: Atlas | None = None,
+) -> Landmarks:
+    """Each start of `source`, followed by the ends of bursts from it. `old` has the first ones."""
+    source, n = (
+        dataclasses.replace(source, n_skipped=old.n_charts if old else 0),
+        settings.n_landmarks,
+    )
+    check_fits(
+        f"{len(graph):,} charts with n_landmarks={n:,}",
+        source.starts.nbytes * (n + 1),
+        "Raise delta, or lower n_landmarks.",
+    )
+    centres = np.asarray(source.starts)[source.numbers]
+    ends = mended(end_points(source, n, progress), source.noun, source.n_skipped)
     refuse_identical_ends(ends)
     if centres.dtype.kind == "f" or np.array_equal(ends, ends.astype(centres.dtype)):
         ends = ends.astype(centres.dtype)
-    return np.concatenate([centres[:, None].astype(ends.dtype), ends], axis=1)
+    states = np.concatenate([centres[:, None].astype(ends.dtype), ends], axis=1)
+    if old:
+        states = np.concatenate([np.asarray(old.embedding.frames.landmarks), states])
+    if not (settings.scales.thickness or is_damped(settings.recipe.method, settings.scales.dim)):
+        return Landmarks(states)
+    needed = np.unique(np.concatenate(graph[source.n_skipped :]))
+    return Landmarks(states, _one_burst_later(source, states, needed, progress))
 
 
-def run_on(
+def _one_burst_later(
     source: Source, states: States, charts: Int[np.ndarray, " n"], progress: bool | None
-) -> Landmarks:
-    """`states`, and where those of some `charts` are after one more burst."""
+) -> States:
+    """`states`, with those of some `charts` run on."""
     again = dataclasses.replace(source, key=jax.random.split(source.key)[0])
     ends = run_once(
         again, states[charts].reshape(-1, *states.shape[2:]), "landmarks", progress, charts
@@ -70,4 +92,4 @@ def run_on(
     later = states.copy()
     later[charts] = ends.reshape(len(charts), *states.shape[1:])
     # Another burst's end is a poor stand-in, but one among a whole patch of landmarks.
-    return Landmarks(states, mended(later))
+    return mended(later, source.noun)

@@ -6,12 +6,14 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
-from atlas_jax._common import checks
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.geometry.net import delta_net
-from atlas_jax.learning.checkpoint import Folder, keeping
-from atlas_jax.learning.plan import Plan, Request, refuse_tracing
-from atlas_jax.learning.scales import as_points
+from atlas_jax._common import checks, noise
+from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.learning.charts import build_charts, link_neighbours, place_net
+from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
+from atlas_jax.learning.scales.choose import as_points
+from atlas_jax.learning.settings import Options, choose_settings
+from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator
@@ -69,14 +71,27 @@ def learn(
         progress: Whether to show progress bars. By default they appear for long work on a
             terminal or in a notebook.
     """
-    refuse_tracing("learn", key, points, params)
-    request = Request(delta, t0, dim, n_bursts, dt, method, relax, n_landmarks)
-    request.check()
+    checks.refuse_tracing("learn", key, points, params)
+    options = Options(delta, t0, dim, n_bursts, dt, method, relax, n_landmarks)
     metric, max_charts = as_metric(metric), checks.count("max_charts", max_charts, 2)
     points = as_points(points, simulator, metric)
-    pilot_key, mean_key = jax.random.split(jax.random.fold_in(key, 2))
-    with keeping(checkpoint, simulator, points, key, params, metric, call="learn", **vars(request)):
-        plan = Plan.new(request, simulator, params, metric, points, pilot_key, progress)
-        candidates = plan.on_manifold(points, mean_key)
-        net = delta_net(metric.base, features_of(metric, candidates), plan.scales.delta, max_charts)
-        return plan.learn(candidates[net], points, key)
+    landmark_key, table_key = noise.split(key, 2)
+    burst_key, fit_key = noise.split(table_key, 2)
+    pilot_key, mean_key = noise.split(jax.random.fold_in(key, 2), 2)
+
+    with keeping(checkpoint, simulator, points, key, params, metric, call="learn", **vars(options)):
+        # Scales
+        settings = choose_settings(simulator, params, points, metric, options, pilot_key)
+        source = settings.source(simulator, params, points[:1], key)
+        # Net
+        candidates = on_slow_manifold(source, settings, points, mean_key, progress)
+        centres = place_net(settings, candidates, max_charts)
+        graph = link_neighbours(settings, centres)
+        # Landmarks
+        landmarks = draw_landmarks(source.at(centres, landmark_key), settings, graph, progress)
+        # Charts
+        atlas = build_charts(settings, landmarks, graph, points, progress)
+        # Bursts
+        atlas = measure_bursts(atlas, bursts_of(atlas, simulator, params, burst_key), progress)
+        # Tables
+        return fit_tables(atlas, fit_key)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.derivatives import forbid_derivative
-from atlas_jax._common.devices import is_split, over_rows
+from atlas_jax._common.devices import over_split_rows
 from atlas_jax._common.memory import check_fits
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.blend import BlendedStepper
@@ -69,6 +69,11 @@ class Atlas(eqx.Module):
         return self.embedding.frames.centres
 
     @property
+    def _stack(self) -> tuple[int, ...]:
+        """The leading axes that `vmap` gave to any of its arrays."""
+        return self.drift.shape[:-2] or self.diffusion.shape[:-3] or self.embedding.frames.stack
+
+    @property
     def scales(self) -> Scales:
         """`delta`, `t0`, `dim` and `relax`, with the reasons for those that learning chose."""
         recipe, thickness = self.recipe, self.embedding.frames.thickness
@@ -82,8 +87,9 @@ class Atlas(eqx.Module):
     def __repr__(self) -> str:
         if not hasattr(self.drift, "shape"):  # the leaves have been mapped to something else
             return eqx.tree_pformat(self)
+        stack = f"a stack of shape {self._stack}, each with " * bool(self._stack)
         return (
-            f"Atlas({self.n_charts} charts of dim {self.dim} on states of shape "
+            f"Atlas({stack}{self.n_charts} charts of dim {self.dim} on states of shape "
             f"{self.embedding.frames.shape}, delta={self.delta:g}, t0={self.t0:g}, "
             f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype}"
             f"{', smooth' * self.is_smooth})"
@@ -95,7 +101,7 @@ class Atlas(eqx.Module):
         A state that is not finite, or more than `3 delta` from every centre, is an error. Under
         `jit` or `vmap` it gets NaN coordinates instead, which every later step keeps.
         """
-        state, distance = self.embedding.encode(self._as_points(y))
+        state, distance = as_atlas(self).embedding.encode(self._as_points(y))
         inside = distance <= _REACH * self.delta
         if not checks.is_traced(inside) and not inside.all():
             index = tuple(np.argwhere(~np.asarray(inside))[0].tolist())
@@ -148,6 +154,11 @@ class Atlas(eqx.Module):
 def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
     if not isinstance(atlas, Atlas):
         raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.{advice}")
+    if atlas._stack:
+        raise ValueError(
+            f"atlas is a stack of shape {atlas._stack}, as vmap returns it. Use it under jax.vmap, "
+            "or take one out: jax.tree.map(lambda a: a[0], atlas)."
+        )
     return atlas
 
 
@@ -185,12 +196,13 @@ def _step(atlas: Atlas, state: State, seed: noise.Seed) -> State:
         x, chart = stepper(split(state.x), state.chart, stepper.noise(shared[1], 0, rows[1]))
         return State(join(x), chart)
 
-    arguments = (atlas, seed), (state, jnp.arange(state.chart.size).reshape(state.shape))
-    return over_rows(share, *arguments) if is_split(state) else share(*arguments)
+    path = jnp.arange(state.chart.size).reshape(state.shape)
+    return over_split_rows(share, (atlas, seed), (state, path))
 
 
 def as_state(atlas: Atlas, state: State, name: str) -> State:
     """`state` checked, in the atlas's dtypes. Under jit, a chart that does not exist gives NaN."""
+    as_atlas(atlas)
     if not isinstance(state, State):
         raise TypeError(f"{name} must be a State, but is {type(state).__name__}. Use atlas.encode.")
     x, chart = jnp.asarray(state.x, atlas.drift.dtype), jnp.asarray(state.chart, jnp.int32)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from atlas_jax._common.arrays import length, map_in_chunks
-from atlas_jax._common.devices import is_split, over_rows
+from atlas_jax._common.devices import over_split_rows
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.overlaps import Overlaps
@@ -30,8 +30,9 @@ class Embedding(eqx.Module):
     @eqx.filter_jit
     def encode(self, y: Shaped[Array, "..."]) -> tuple[State, Float[Array, "*batch"]]:
         """Each state in the chart of the nearest centre, and its distance from that centre."""
-        if is_split(y):
-            return over_rows(Embedding.encode, self, y)
+        return over_split_rows(Embedding._encode, self, y)
+
+    def _encode(self, y: Shaped[Array, "..."]) -> tuple[State, Float[Array, "*batch"]]:
         frames = lax.stop_gradient(self.frames)
         metric = frames.metric
         centres = jax.vmap(metric.features)(frames.centres)
@@ -57,9 +58,7 @@ class Embedding(eqx.Module):
 
     @eqx.filter_jit
     def decode(self, state: State) -> Shaped[Array, "..."]:
-        if is_split(state):
-            return over_rows(Embedding.decode, self, state)
-        return self._each(lambda y: y, state)
+        return over_split_rows(lambda own, state: own._each(lambda y: y, state), self, state)
 
     def pull_back(self, observable: Observable) -> Callable[[State], PyTree]:
         """`observable` as a function of any batch of reduced states.

@@ -5,6 +5,17 @@ import dataclasses
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from atlas_jax._common import checks
+
+METHODS = ("calibrated", "paper")
+
+
+def step_for(dt: float | None, t0: float) -> float:
+    dt = t0 / 5 if dt is None else checks.positive("dt", dt)
+    if dt > t0 * (1 + 1e-6):
+        raise ValueError(f"dt={dt:g} is longer than t0={t0:g}. Leave dt out to get t0 / 5.")
+    return dt
+
 
 @dataclasses.dataclass(frozen=True)
 class Scales:

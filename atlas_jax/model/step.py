@@ -158,12 +158,11 @@ class Stepper:
     def run(self, walk: Walk, n_steps: ArrayLike, known: Sequence[int] = ()) -> Walk:
         """Fewer than 2**31 steps. `known` is as for `repeat`."""
 
-        def advance(i: Array, carry: tuple) -> tuple:
-            x, chart, draws = carry
-            following = self._packed(*noise.later(walk.seed, walk.step, i + 1), walk.path)
-            return *self(x, chart, noise.unpack(draws, len(x))), following
+        def draw(i: Array) -> Array:
+            return self._packed(*noise.later(walk.seed, walk.step, i), walk.path)
 
-        x, chart, draws = repeat(advance, walk[:3], n_steps, known, self.reversible)
+        advance = noise.one_ahead(lambda _, at, xi: self(*at, xi), draw, len(walk.x))
+        (x, chart), draws = repeat(advance, (walk[:2], walk.draws), n_steps, known, self.reversible)
         return Walk(x, chart, draws, *noise.later(walk.seed, walk.step, n_steps), walk.path)
 
     def _packed(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Array:

@@ -13,7 +13,7 @@ from scipy import special
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum, magnitude, root_mean_square
-from atlas_jax.learning.fit import fit
+from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
 
@@ -78,7 +78,7 @@ def _burst_stderr(atlas: Atlas, statistic: Callable[[Atlas], PyTree], key: PRNGK
         return statistic(dataclasses.replace(atlas, drift=tables[0], diffusion=tables[1]))
 
     def tables_from(change: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        model = fit(atlas, dataclasses.replace(atlas.moments, burst_change=change), key)
+        model = fit_tables(eqx.tree_at(lambda a: a.moments.burst_change, atlas, change), key)
         return model.drift, model.diffusion
 
     value, to_tables = jax.vjp(of_tables, (atlas.drift, atlas.diffusion))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum
-from atlas_jax.learning.healing import heal
+from atlas_jax.bursts.healing import heal
 from atlas_jax.metrics import Euclidean, as_float
 from atlas_jax.simulators import BatchSimulator, Bursts
 from atlas_jax.systems.system import Params, System, as_arrays, complete
@@ -47,13 +47,15 @@ class _String(BatchSimulator):
         bridge = (walk - _GRID[:, None] * walk[-1]).astype(dtype)
         kick = _smooth(jnp.asarray(complete(params, _DEFAULTS)["forcing"], dtype) * bridge)
 
-        def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            f = _smooth(carry[0]) + einsum("ij,jn->in", kick, noise.unpack(carry[1], 100))
-            f *= _NORM * lax.rsqrt(jnp.sum(f**2, axis=0, keepdims=True))
-            return f, noise.packed(seed, i + 1, index, 100, dtype)
+        def step(_: Array, f: Array, xi: Array) -> Array:
+            f = _smooth(f) + einsum("ij,jn->in", kick, xi)
+            return f * (_NORM * lax.rsqrt(jnp.sum(f**2, axis=0, keepdims=True)))
 
-        first = starts.T.astype(dtype), noise.packed(seed, 0, index, 100, dtype)
-        return Bursts(lax.fori_loop(0, round(duration), step, first)[0].T)
+        def draw(i: Array | int) -> Array:
+            return noise.packed(seed, i, index, 100, dtype)
+
+        body, first = noise.one_ahead(step, draw, 100), (starts.T.astype(dtype), draw(0))
+        return Bursts(lax.fori_loop(0, round(duration), body, first)[0].T)
 
 
 def _smooth(f: Float[Array, "100 n"]) -> Float[Array, "100 n"]:

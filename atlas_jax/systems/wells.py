@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common.polynomials import short_sine
-from atlas_jax.learning.healing import heal
+from atlas_jax.bursts.healing import heal
 from atlas_jax.metrics import Euclidean
 from atlas_jax.simulators import SDE
 from atlas_jax.systems.system import Params, System, as_arrays, complete

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import progress_bar
+from atlas_jax.bursts.lost import is_lost
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.net import delta_net
-from atlas_jax.learning.bursts import run_once
-from atlas_jax.learning.losses import is_lost
-from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas, as_atlas, stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split

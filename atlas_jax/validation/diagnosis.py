@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax.bursts.lost import mended
+from atlas_jax.bursts.runner import end_points
+from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames
-from atlas_jax.learning.bursts import end_points
-from atlas_jax.learning.fit import burst_motion
-from atlas_jax.learning.losses import mended
-from atlas_jax.learning.model_bursts import with_motion
-from atlas_jax.learning.source import Source
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.motion import burst_motion, with_motion
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
@@ -68,7 +67,6 @@ def validate(
             jax.random.fold_in(real_key, i),
             duration,
             atlas.recipe.state_dtype,
-            noun="start",
         )
         ends = mended(end_points(source, n_bursts, progress), "start")
         x, residual = map(np.asarray, _measure(frames, charts, ends))
@@ -152,7 +150,7 @@ def _law_noise(atlas: Atlas, key: PRNGKeyArray, n_repeats: int = 6) -> float:
         moved = dataclasses.replace(
             moments, burst_change=moments.burst_change + change.astype(atlas.drift.dtype)
         )
-        return np.asarray(occupancy(with_motion(atlas, burst_motion(atlas, moved)), key).mass)
+        return np.asarray(occupancy(with_motion(atlas, burst_motion(moved)), key).mass)
 
     base = mass(np.zeros(values.shape))
     return float(

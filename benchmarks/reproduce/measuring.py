@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from timing import best_of
 
 import atlas_jax as aj
-from atlas_jax.learning.fit import fit
+from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.validation.comparisons import LawComparison, SoftBins, transition_times
 
 key = jax.random.key
@@ -69,7 +69,7 @@ class Run:
         else:  # the paper's method would run the very same bursts
             recipe = dataclasses.replace(atlas.recipe, method="paper")
             bare = dataclasses.replace(atlas, recipe=recipe, charts=atlas.charts.undamped())
-            paper = fit(bare, atlas.moments, key(0))
+            paper = fit_tables(bare, key(0))
         return {"calibrated": atlas, "paper": paper}, seconds
 
 

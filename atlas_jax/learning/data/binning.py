@@ -7,6 +7,7 @@ from jaxtyping import Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from atlas_jax.bursts.recordings import Recording, States
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.net import (
     delta_net,
@@ -15,7 +16,6 @@ from atlas_jax.geometry.net import (
     neighbour_graph,
     within,
 )
-from atlas_jax.learning.data.recordings import Recording, States
 from atlas_jax.metrics import Metric
 
 #: A burst belongs to the nearest centre within this many delta.

@@ -1,5 +1,6 @@
 """Learning from stored trajectories, with no simulator."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,18 +8,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks, noise
-from atlas_jax.learning import assembly
+from atlas_jax.bursts.recordings import Recording
+from atlas_jax.learning.charts import build_charts, link_neighbours
 from atlas_jax.learning.data.binning import bin_recording
 from atlas_jax.learning.data.moments import landmarks_of, moments_of
-from atlas_jax.learning.data.recordings import Recording
-from atlas_jax.learning.data.scales import sample_of, scales_of
-from atlas_jax.learning.fit import fit
-from atlas_jax.learning.landmarks import default_count
-from atlas_jax.learning.plan import refuse_tracing
-from atlas_jax.learning.reach import warn_if_too_long
+from atlas_jax.learning.scales.stored import sample_of, scales_of
+from atlas_jax.learning.settings import Settings, checked_dim, default_landmarks, model_dtype
+from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.learning.tables.reach import warn_if_too_long
 from atlas_jax.metrics import FlatMetric, as_metric
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.records import Recipe
+from atlas_jax.model.records import METHODS, Recipe, step_for
 
 #: Independent bursts that a chart needs by default.
 _ENOUGH = 25
@@ -61,18 +61,19 @@ def learn_from_data(
 
     The other arguments are as for `learn`. For angles, pass `metric=aj.metrics.Periodic()`.
     """
-    refuse_tracing("learn_from_data", key, trajectories)
+    checks.refuse_tracing("learn_from_data", key, trajectories)
     t0, relax = checks.positive("t0", t0), checks.positive("relax", relax, or_zero=True)
-    method, metric = checks.one_of("method", method, assembly.METHODS), as_metric(metric)
-    dt, max_charts = assembly.step_for(dt, t0), checks.count("max_charts", max_charts, 2)
+    method, metric = checks.one_of("method", method, METHODS), as_metric(metric)
+    dt, max_charts = step_for(dt, t0), checks.count("max_charts", max_charts, 2)
+    dim = None if dim is None else checked_dim(dim)
     recording = Recording(trajectories, frame_time, t0, relax)
     if recording.dtype.kind != "f" and isinstance(metric, FlatMetric):
         recording.dtype = np.dtype(float)
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
     sample, notes = sample_of(recording, generator), recording.notes
     scales = scales_of(sample, metric, delta, t0, dim, relax)
-    dtype = assembly.model_dtype(sample.origin, metric, scales.delta)
-    n_landmarks = default_count(scales) if n_landmarks is None else n_landmarks
+    dtype = model_dtype(sample.origin, metric, scales.delta)
+    n_landmarks = default_landmarks(scales) if n_landmarks is None else n_landmarks
     n_landmarks = checks.count("n_landmarks", n_landmarks, scales.dim)
 
     overlap = max(1.0, recording.lag / 2)
@@ -89,12 +90,12 @@ def learn_from_data(
         if bins.counts.sum() < 0.99 * n_finite:
             checks.warn(f"{notes[-1]} Raise delta, or give more data.")
 
-    graph = assembly.graph_of(metric, bins.centres, scales, method)
-    landmarks = landmarks_of(recording, bins, n_landmarks, generator)
     n_bursts = int(np.median(bins.counts))
     recipe = Recipe(method, n_bursts, relax, recording.dtype.name, scales.reasons, tuple(notes))
-    options: dict[str, Any] = {"points": sample.origin, "dtype": dtype, "progress": progress}
-    empty = assembly.empty_atlas(metric, landmarks, graph, scales, dt, recipe, **options)
-    moments = moments_of(recording, bins, empty.embedding.frames, overlap, progress)
-    warn_if_too_long(empty, moments)
-    return fit(empty, moments, key)
+    settings = Settings(metric, scales, dt, recipe, n_landmarks, dtype)
+    graph = link_neighbours(settings, bins.centres)
+    landmarks = landmarks_of(recording, bins, n_landmarks, generator)
+    atlas = build_charts(settings, landmarks, graph, sample.origin, progress)
+    moments = moments_of(recording, bins, atlas.embedding.frames, overlap, progress)
+    warn_if_too_long(atlas, moments)
+    return fit_tables(dataclasses.replace(atlas, moments=moments), key)

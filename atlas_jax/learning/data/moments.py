@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csr_array
 
-from atlas_jax._common.arrays import CHUNK_ELEMENTS
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import progress_bar
+from atlas_jax.bursts.recordings import Recording
 from atlas_jax.geometry.build import Landmarks
-from atlas_jax.geometry.distances import padded
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.learning.data.binning import Bins
-from atlas_jax.learning.data.recordings import Recording
 from atlas_jax.model.records import Moments
 
 

@@ -1,0 +1,62 @@
+"""The memory and the cores that this process may use.
+
+psutil knows the machine, on any system. It does not know Linux's control groups, by which
+containers and batch schedulers such as Slurm set their limits, at any level above the process.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+
+def memory_bytes(root: Path = Path("/")) -> float:
+    return min(_installed_memory(), _group_limits(root)[0])
+
+
+def n_cores(root: Path = Path("/")) -> int:
+    process = psutil.Process()
+    allowed = (
+        len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
+    )
+    return max(1, math.ceil(min(allowed or 1, _group_limits(root)[1])))
+
+
+@functools.cache
+def _installed_memory() -> int:
+    return psutil.virtual_memory().total
+
+
+@functools.cache
+def _group_limits(root: Path) -> tuple[float, float]:
+    """The least memory, and the least quota of cores, in either version of control groups."""
+    memory, cores = [math.inf], [math.inf]
+    for folder in _groups(root):
+        memory += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
+        quota = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(quota) == 2 and min(quota) > 0:  # no limit is "max" or -1
+            cores.append(quota[0] / quota[1])
+    return min(memory), min(cores)
+
+
+def _groups(root: Path) -> Iterator[Path]:
+    """The folder of each group that holds this process, and those above it."""
+    base = root / "sys/fs/cgroup"
+    yield base
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own = PurePosixPath(path.lstrip("/"))
+            for mount in {controllers, *controllers.split(",")}:
+                yield from (base / mount / level for level in (own, *own.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[float]:
+    words = []
+    for name in names:
+        with contextlib.suppress(OSError):
+            words += (folder / name).read_text().split()
+    return [float(word) for word in words if word.isdigit()]

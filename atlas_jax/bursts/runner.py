@@ -1,0 +1,51 @@
+"""The one burst runner: any simulator, in chunks, reduced to sums for each start."""
+
+import dataclasses
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int, PyTree, Shaped
+
+from atlas_jax.bursts import host_runs, jax_runs
+from atlas_jax.bursts.source import Source, Summary
+
+
+def run_once(
+    source: Source,
+    starts: Shaped[np.ndarray, "n *shape"],
+    label: str,
+    progress: bool | None,
+    owners: Int[np.ndarray, " owners"] | None = None,
+) -> Shaped[np.ndarray, "n *shape"]:
+    """The end of one burst from each of `starts`, in place of the source's own, without relaxing.
+
+    `owners` numbers equal runs of the starts. There may then be more or fewer runs from call to
+    call without compiling anything.
+    """
+    starts = starts.astype(jax.dtypes.canonicalize_dtype(starts.dtype), copy=False)
+    source = dataclasses.replace(source, starts=jnp.asarray(starts[:1]), relax=0.0)
+    ends = _runs(source).once(source, starts, owners, label, progress)
+    return np.concatenate(list(ends))[: len(starts)]
+
+
+def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarray, "starts n ..."]:
+    """The ends of a few bursts from each start."""
+    blocks = _runs(source).ends(source, n, progress)
+    return np.concatenate(list(blocks))[: len(source.numbers)]
+
+
+def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | None) -> PyTree:
+    """Sum `summary` over `n` bursts from each start. It needs `cost` numbers for each burst."""
+    blocks = _runs(source).sums(source, summary, n, cost, progress)
+    return jax.tree.map(lambda *a: np.concatenate(a)[: len(source.numbers)], *blocks)
+
+
+def traced_sweep(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
+    """`sweep` as one JAX computation, for jit, grad and vmap."""
+    return _runs(source).traced_sums(source, summary, n, cost)
+
+
+def _runs(source: Source) -> ModuleType:
+    return host_runs if source.on_host else jax_runs

@@ -1,0 +1,148 @@
+"""Bursts from any kind of simulator, addressed by the number of their start and their own."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, paths_in_flight
+from atlas_jax.bursts.host_calls import Job, run_jobs
+from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, run_paths
+
+#: Reduces a chunk of one start's bursts, of which only some may count, to something that adds up.
+Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
+
+
+class Source(eqx.Module):
+    """The bursts from some starts. The noise depends on the key, the start and the burst's index.
+
+    A burst first runs for `relax`, and is then measured for `duration`. `likelihood` is as for
+    `SDE.bursts`, and `host_dtype` is what a `HostSimulator` gets its starts in. The first
+    `n_skipped` starts get no bursts. `noun` is what an error calls a start.
+    """
+
+    simulator: Simulator
+    params: PyTree
+    starts: Shaped[Array, "starts *shape"]
+    key: PRNGKeyArray
+    duration: float = eqx.field(static=True)
+    host_dtype: str = eqx.field(static=True)
+    relax: float = eqx.field(static=True, default=0.0)
+    likelihood: bool = eqx.field(static=True, default=False)
+    n_skipped: int = eqx.field(static=True, default=0)
+    noun: str = eqx.field(static=True, default="start")
+
+    def __post_init__(self) -> None:
+        if self.on_host:
+            return
+        if not callable(self.simulator):
+            raise TypeError(
+                "simulator must be a function (key, y, duration, params), an aj.SDE or an "
+                f"aj.HostSimulator, but is {self.simulator!r}."
+            )
+        self.params = checks.floats_as_arrays(self.params)
+
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.simulator, HostSimulator)
+
+    @property
+    def numbers(self) -> Int[np.ndarray, " n"]:
+        """Of the starts that get bursts."""
+        return np.arange(self.n_skipped, len(self.starts), dtype=np.int32)
+
+    @property
+    def entries(self) -> int:
+        """Of one state."""
+        return math.prod(self.starts.shape[1:])
+
+    def at(self, starts: Any, key: PRNGKeyArray, **changes: Any) -> "Source":
+        """The same simulator's bursts from other starts."""
+        return dataclasses.replace(self, starts=jnp.asarray(starts), key=key, **changes)
+
+    def paths_at_once(self, cost: int = 0) -> int:
+        """How many bursts to run together, if each needs `cost` numbers besides its state."""
+        most = paths_in_flight(self.entries)
+        if isinstance(self.simulator, HostSimulator):
+            most = self.simulator.batch_size
+        return max(1, min(most, CHUNK_ELEMENTS // (cost + self.entries)))
+
+    def is_traced(self) -> bool:
+        """Whether jit, grad or vmap is at work, if only on what the simulator closes over."""
+        if checks.is_traced(self) or checks.is_staging():
+            return True
+        if self.on_host:
+            return False
+        return checks.is_traced(jax.make_jaxpr(lambda: self.run(0, 0, 1))().consts)
+
+    def run(self, number: Any, first: Any, size: int) -> Bursts:
+        """Bursts `first` to `first + size` from one start."""
+        if self.on_host:
+            return self._call_back(number, first, size)
+        key, start = jax.random.fold_in(noise.batchable(self.key), number), self.starts[number]
+        starts = jnp.broadcast_to(start, (size, *start.shape))
+        if not self.relax:
+            return self.advance(key, first, starts, self.duration)
+        relax_key, key = jax.random.split(key)
+        relaxed = self.advance(relax_key, first, starts, self.relax)
+        bursts = self.advance(key, first, relaxed.ends, self.duration)
+        if bursts.log_ratio is not None and relaxed.log_ratio is not None:
+            bursts = bursts._replace(log_ratio=bursts.log_ratio + relaxed.log_ratio)
+        return bursts._replace(starts=relaxed.ends)
+
+    def advance(
+        self, key: PRNGKeyArray, first: Any, starts: Shaped[Array, "n *shape"], duration: float
+    ) -> Bursts:
+        """Run a JAX simulator from each of `starts`, which are numbered from `first`."""
+        simulator, index = self.simulator, first + jnp.arange(len(starts), dtype=jnp.int32)
+        assert not isinstance(simulator, HostSimulator)
+        seed = noise.seed_from(key)
+        if isinstance(simulator, SDE):
+            return simulator.bursts(seed, index, starts, duration, self.params, self.likelihood)
+        return run_paths(simulator, seed, index, starts, duration, self.params)
+
+    def host_job(
+        self,
+        seed: np.ndarray,
+        number: int,
+        first: int,
+        start: np.ndarray,
+        size: int,
+        params: PyTree,
+    ) -> Job:
+        """What `run` asks of a `HostSimulator`."""
+        address, starts = (*seed.tolist(), int(number), int(first)), (size, *start.shape)
+        return Job(f"{self.noun} {number}", address, np.broadcast_to(start, starts), params)
+
+    def host_bursts(self, jobs: Iterable[Job]) -> Iterator[Bursts]:
+        assert isinstance(self.simulator, HostSimulator)
+        legs = [self.relax] * bool(self.relax) + [self.duration]
+        for job in run_jobs(self.simulator, jobs, legs, self.host_dtype):
+            stops: list = [stop.astype(job.starts.dtype) for stop in job.stops]
+            yield Bursts(stops[-1], starts=stops[0] if self.relax else None)
+
+    def _call_back(self, number: Any, first: Any, size: int) -> Bursts:
+        """Under `vmap` all the jobs arrive in one call, so an executor can share them out."""
+        traced, fixed = eqx.partition(self.params, checks.is_traced)
+
+        def call(*arguments: Any) -> Bursts:
+            seed, number, first, start, traced = jax.tree.map(np.asarray, arguments)
+
+            def job(i: tuple[int, ...]) -> Job:
+                params = eqx.combine(jax.tree.map(lambda a: np.asarray(a[i]), traced), fixed)
+                return self.host_job(seed[i], number[i], first[i], start[i], size, params)
+
+            results = list(self.host_bursts(map(job, np.ndindex(number.shape))))
+            return jax.tree.map(lambda *a: np.reshape(a, number.shape + a[0].shape), *results)
+
+        ends: Any = jax.ShapeDtypeStruct((size, *self.starts.shape[1:]), self.starts.dtype)
+        shapes = Bursts(ends, starts=ends if self.relax else None)
+        arguments = noise.seed_from(self.key), number, first, self.starts[number], traced
+        return jax.pure_callback(call, shapes, *arguments, vmap_method="broadcast_all")

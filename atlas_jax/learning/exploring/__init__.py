@@ -1,0 +1,1 @@
+"""Growing an atlas: to where its bursts go, or over further points."""

@@ -1,0 +1,176 @@
+"""Learning without knowing the state space: from a few states, or on from an atlas."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray, PyTree
+
+from atlas_jax._common import checks, noise
+from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.learning.charts import place_net
+from atlas_jax.learning.exploring.extend import add_charts
+from atlas_jax.learning.exploring.scouting import Scouts
+from atlas_jax.learning.landmarks import on_slow_manifold
+from atlas_jax.learning.scales.choose import as_points
+from atlas_jax.learning.settings import Options, choose_settings, settings_of
+from atlas_jax.metrics import as_metric
+from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.simulators import Simulator
+
+
+@dataclasses.dataclass(frozen=True)
+class Exploration:
+    """The result of `explore`.
+
+    Attributes:
+        atlas: The model.
+        stopped_by: `"tolerance"`, or else the budget that was spent: `"max_charts"` or
+            `"max_bursts"`.
+        leaving: The estimated chance that a burst from the stationary law leaves the charts.
+        n_bursts: The bursts that were run, as `max_bursts` counts them.
+    """
+
+    atlas: Atlas
+    stopped_by: str
+    leaving: float
+    n_bursts: int
+
+    def __str__(self) -> str:
+        chance = f"about {self.leaving:.1g}" if self.leaving else "too small for the scouts to see"
+        return (
+            f"Exploration was stopped by {self.stopped_by} at {self.atlas.n_charts} charts and "
+            f"{self.n_bursts} bursts. The chance that a burst leaves is {chance}."
+        )
+
+
+def explore(
+    simulator: Simulator,
+    start: ArrayLike | Atlas,
+    *,
+    key: PRNGKeyArray,
+    tolerance: float = 1e-8,
+    max_charts: int = 1000,
+    max_bursts: int | None = None,
+    delta: float | None = None,
+    t0: float | None = None,
+    dim: int | None = None,
+    params: PyTree = None,
+    metric: Any = None,
+    n_bursts: int | None = None,
+    dt: float | None = None,
+    method: str | None = None,
+    relax: float | None = None,
+    n_landmarks: int | None = None,
+    checkpoint: Folder = None,
+    progress: bool | None = None,
+) -> Exploration:
+    """Add charts where bursts leave those that there are, and learn them.
+
+    Each chart first sends out scouts, a twentieth of `n_bursts` but 64 to 512. A way out that none
+    of them takes is not found, so a barrier should rise by less than about 3 kT in one `delta`.
+
+    Args:
+        simulator: As for `learn`.
+        start: One or a few states, one a row. Or an atlas to go on from: its settings are kept,
+            and its charts only send out scouts.
+        key: A JAX random key.
+        tolerance: Growth ends when a burst from the stationary law leaves with a smaller chance.
+            Barriers are crossed up to a height of about `-log(tolerance)` in units of kT.
+        max_charts, max_bursts: The budget. If it is spent first there is a `ConvergenceWarning`.
+            Pilot bursts, and those that average out fast variables, do not count.
+
+    The other arguments are as for `learn`, but `delta` or `t0` is needed.
+    """
+    checks.refuse_tracing("explore", key, start, params)
+    if (tolerance := checks.positive("tolerance", tolerance)) >= 1:
+        raise ValueError(f"tolerance is a probability, so it must be below 1, but is {tolerance}.")
+    max_charts = checks.count("max_charts", max_charts, 2)
+    budget = math.inf if max_bursts is None else checks.count("max_bursts", max_bursts)
+    given: dict[str, Any] = {"delta": delta, "t0": t0, "dim": dim, "n_bursts": n_bursts, "dt": dt}
+    given |= {"method": method, "relax": relax, "n_landmarks": n_landmarks}
+    pilot_key, mean_key, scout_key, learn_key = noise.split(key, 4)
+    old = as_atlas(start) if isinstance(start, Atlas) else None
+    if isinstance(start, Atlas):
+        if names := [name for name, v in (given | {"metric": metric}).items() if v is not None]:
+            raise ValueError(f"start is an atlas, whose settings are kept. Leave out {names}.")
+    else:
+        if delta is None and t0 is None:
+            raise ValueError("A few states set no scale. Give delta or t0.")
+        defaults: dict[str, Any] = {"n_bursts": 10_000, "method": "calibrated"}
+        options = Options(**given | {k: v for k, v in defaults.items() if given[k] is None})
+        metric = as_metric(metric)
+        start = as_points(start, simulator, metric, "start")
+
+    # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
+    with keeping(checkpoint, simulator, start, key, params, metric, call="explore", **given):
+        if isinstance(start, Atlas):
+            settings, centres = settings_of(start), np.asarray(start.net)
+            source = settings.source(simulator, params, centres, key)
+        else:
+            settings = choose_settings(simulator, params, start, metric, options, pilot_key)
+            source = settings.source(simulator, params, start, key)
+            candidates = on_slow_manifold(source, settings, start, mean_key, progress)
+            centres = place_net(settings, candidates, max_charts)
+        scouts = Scouts(source, settings, centres, progress)
+        stopped_by, leaving, spent = _scout(
+            scouts, old is not None, scout_key, tolerance, max_charts, budget
+        )
+        if len(scouts.centres) == 1 and stopped_by == "tolerance":
+            raise ValueError(
+                f"No burst of t0={settings.scales.t0:g} went as far as "
+                f"delta={settings.scales.delta:g} from start. Lower delta, or raise t0."
+            )
+        centres = scouts.centres
+        if old and len(centres) == old.n_charts:
+            atlas = old
+        else:
+            atlas = add_charts(old, source, settings, centres, centres, learn_key, progress)
+    result = Exploration(atlas, stopped_by, leaving, spent)
+    if stopped_by != "tolerance":
+        checks.warn(f"{result} To go on, pass its atlas as start.", checks.ConvergenceWarning)
+    return result
+
+
+def _scout(
+    scouts: Scouts,
+    first_are_learned: bool,
+    key: PRNGKeyArray,
+    tolerance: float,
+    max_charts: int,
+    budget: float,
+) -> tuple[str, float, int]:
+    """What stopped the growth, the chance of leaving, and the bursts with those still to learn."""
+    settings, batch, cells = scouts.settings, scouts.batch, np.arange(len(scouts.centres))
+    learning = settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
+    spent = len(cells) * (batch + (settings.n_landmarks + 1 if first_are_learned else learning))
+    if (least := spent + (len(cells) == 1) * (batch + learning)) > budget:
+        raise ValueError(
+            f"max_bursts={budget} is less than the {least} that the first charts need."
+        )
+    for round_ in itertools.count():
+        scouts.send(cells, jax.random.fold_in(key, round_))
+        weights = scouts.weights(max(1e-3 * tolerance, 1e-14))
+        leaving, negligible = float(weights @ scouts.left), tolerance / len(weights)
+        # Where bursts left, the estimate has to be renewed once the net has grown.
+        doubtful = np.flatnonzero(weights * scouts.left > negligible)
+        claim = weights * scouts.uncovered()
+        claim[claim <= negligible] = 0
+        rooms = {
+            "max_charts": max_charts - len(weights),
+            "max_bursts": (budget - spent) / (batch + learning),
+        }
+        limit = min(rooms, key=lambda name: rooms[name])
+        new = scouts.grow(claim, max(0, int(rooms[limit]))) if claim.any() else doubtful[:0]
+        spent += len(new) * (batch + learning)
+        if not len(new) and claim.any() and rooms[limit] < 1:
+            return limit, leaving, spent
+        again = doubtful[: int(min(len(doubtful), (budget - spent) / batch))]
+        cells, spent = np.r_[again, new], spent + len(again) * batch
+        if not len(cells):
+            break
+    return "tolerance" if leaving <= tolerance else "max_bursts", leaving, spent

@@ -1,0 +1,94 @@
+"""Growing a net from a few centres, by cheap bursts that go where the probability does.
+
+Every cell gets its scouts however rarely a path would be there, which is what crosses barriers.
+Their counts make a rough Markov chain on the cells, and only a cell whose weight in that chain is
+not negligible may add centres, which is what ends the growth.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from atlas_jax.bursts.lost import mended
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
+from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.net import further_centres, nearest_centre
+from atlas_jax.learning.landmarks import on_slow_manifold
+from atlas_jax.learning.settings import Points, Settings
+
+#: A burst has left if it ends this many delta from every centre, where the model's wall begins.
+_GONE = 1.5
+
+#: The count that each cell is granted towards its parent, so that no new well keeps all weight.
+_WAY_BACK = 0.1
+
+
+class Scouts:
+    """The cells so far, and the ends of all bursts from them."""
+
+    def __init__(
+        self, source: Source, settings: Settings, centres: Points, progress: bool | None
+    ) -> None:
+        self.source, self.settings, self.progress = source, settings, progress
+        self.centres, self.n_roots = centres, len(centres)
+        self.features = features_of(settings.metric, centres)
+        self.parent = np.arange(len(centres))
+        self.left = np.zeros(len(centres))  # the share of each cell's latest bursts that left
+        self.batch = int(np.clip(settings.recipe.n_bursts // 20, 64, 512))
+        self.ends, self.seen = centres[:0], self.features[:0]  # states, and their features
+        self.origin, self.cell, self.gap = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+
+    def send(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> None:
+        """Run a batch from each of `cells`."""
+        settings, (run_key, mean_key) = self.settings, jax.random.split(key)
+        duration = settings.scales.relax + settings.scales.t0
+        source = self.source.at(self.centres[:1], run_key, duration=duration)
+        origin = np.repeat(cells, self.batch)
+        ends = run_once(source, self.centres[origin], "scouts", self.progress, cells)
+        ends = mended(ends.reshape(len(cells), self.batch, *ends.shape[1:]), "scouted cell")
+        ends = ends.reshape(-1, *ends.shape[2:])
+        ends = on_slow_manifold(source, settings, ends, mean_key, self.progress)
+        seen = features_of(settings.metric, ends)
+        cell, gap = nearest_centre(settings.metric.base, self.features, seen)
+        self.left[cells] = (gap > _GONE * settings.scales.delta).reshape(len(cells), -1).mean(1)
+        self.ends = np.concatenate([self.ends, ends[gap >= settings.scales.delta]])
+        self.seen = np.concatenate([self.seen, seen])
+        self.origin, self.cell = np.r_[self.origin, origin], np.r_[self.cell, cell]
+        self.gap = np.r_[self.gap, gap]
+
+    def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
+        """The chain's stationary law, if each step returns to the first cells with this chance."""
+        n = len(self.centres)
+        index = np.r_[self.origin, np.arange(n)], np.r_[self.cell, self.parent]
+        counts = np.r_[np.ones(len(self.origin)), np.full(n, _WAY_BACK)]
+        flow = sparse.csr_array((counts / np.bincount(index[0], counts)[index[0]], index), (n, n))
+        generator = sparse.diags_array(flow.sum(1) + restart) - flow
+        law = abs(np.atleast_1d(spsolve(generator.T.tocsc(), 1.0 * (np.arange(n) < self.n_roots))))
+        return law / law.sum()
+
+    def uncovered(self) -> Float[np.ndarray, " cells"]:
+        """The share of each cell's bursts that ended `delta` or more from every centre."""
+        n, free = len(self.centres), self.gap >= self.settings.scales.delta
+        return np.bincount(self.origin, free, n) / np.bincount(self.origin, minlength=n).clip(1)
+
+    def grow(self, claim: Float[np.ndarray, " cells"], room: int) -> Int[np.ndarray, " new"]:
+        """Add up to `room` centres where cells with a `claim` are uncovered, strongest first."""
+        metric, delta = self.settings.metric.base, self.settings.scales.delta
+        free = np.flatnonzero(self.gap >= delta)  # these are the ends whose states are kept
+        offered = np.flatnonzero(claim[self.origin[free]] > 0)
+        chosen = offered[further_centres(metric, self.features, self.seen[free[offered]], delta)]
+        chosen = chosen[np.argsort(-claim[self.origin[free[chosen]]], kind="stable")[:room]]
+        new = len(self.centres) + np.arange(len(chosen))
+        if len(new):
+            self.centres = np.concatenate([self.centres, self.ends[chosen]])
+            self.features = np.concatenate([self.features, self.seen[free[chosen]]])
+            self.parent = np.r_[self.parent, self.origin[free[chosen]]]
+            self.left = np.r_[self.left, np.zeros(len(new))]
+            cell, gap = nearest_centre(metric, self.features[new], self.seen)
+            self.cell = np.where(gap < self.gap, new[cell], self.cell)
+            self.gap = np.minimum(gap, self.gap)
+            self.ends = self.ends[self.gap[free] >= delta]
+        return new

@@ -1,0 +1,1 @@
+"""From bursts to their moments in each chart, and on to the drift and diffusion tables."""

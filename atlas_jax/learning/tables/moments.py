@@ -1,0 +1,155 @@
+"""From bursts to their moments in each chart.
+
+An `SDE` burst follows its own Brownian motion closely, and that motion's moments are known. So the
+bursts' moments are regressed on it, which removes most of their noise. Where it explains nothing
+the regression's slope is zero, and nothing is lost.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from atlas_jax._common.arrays import einsum, map_in_chunks
+from atlas_jax._common.polynomials import monomials, n_monomials
+from atlas_jax.bursts.lost import report_losses
+from atlas_jax.bursts.runner import sweep, traced_sweep
+from atlas_jax.bursts.source import Source, Summary
+from atlas_jax.geometry.frames import Frames
+from atlas_jax.learning.tables.reach import warn_if_carried, warn_if_too_long
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.records import Moments
+from atlas_jax.simulators import SDE, Bursts, Simulator
+
+#: Bursts needed for each monomial, so that the regression's own bias is negligible.
+_BURSTS_TO_REGRESS = 40
+
+
+class _Sums(NamedTuple):
+    """Over the bursts, of a row: one, the start, the monomials' change, and any controls."""
+
+    first: Float[Array, "*charts row"]
+    second: Float[Array, "*charts row row"]
+    n_bad: Int[Array, "*charts"]
+
+
+def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
+    """The bursts that the recipe of `atlas` asks for, from its centres."""
+    centres, recipe = lax.stop_gradient(atlas.net), atlas.recipe
+    dtype, relax = recipe.state_dtype, recipe.relax
+    return Source(simulator, params, centres, key, atlas.t0, dtype, relax, noun="chart")
+
+
+def measure_bursts(
+    atlas: Atlas, source: Source, progress: bool | None, old: Atlas | None = None
+) -> Atlas:
+    """`atlas` with the moments of its bursts. The first charts keep those that `old` has."""
+    recipe, n_old = atlas.recipe, old.n_charts if old else 0
+    source = dataclasses.replace(source, n_skipped=n_old)
+    summary, cost = _summary(atlas, source)
+    sums = sweep(source, summary, recipe.n_bursts, cost, progress)
+    note = report_losses(sums.n_bad, recipe.n_bursts, source.noun, n_old)
+    moments = _moments(sums._replace(n_bad=0 * sums.n_bad), atlas.dim, recipe.method != "paper")
+    if old:
+        moments = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.moments, moments)
+    warn_if_carried(atlas, moments)
+    warn_if_too_long(atlas, moments)
+    notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
+    recipe = dataclasses.replace(recipe, notes=notes)
+    return dataclasses.replace(atlas, moments=moments, recipe=recipe)
+
+
+def traced_moments(atlas: Atlas, source: Source) -> Moments:
+    """The same under jit, grad or vmap, where a lost burst gives NaN."""
+    summary, cost = _summary(atlas, source)
+    sums = traced_sweep(source, summary, atlas.recipe.n_bursts, cost)
+    return _moments(sums, atlas.dim, atlas.recipe.method != "paper")
+
+
+def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:
+    """What reduces a chart's bursts to `_Sums`, and the numbers that it needs for each."""
+    frames, n_terms = lax.stop_gradient(atlas.embedding.frames), n_monomials(atlas.dim)
+    directions = None
+    if isinstance(source.simulator, SDE) and atlas.recipe.n_bursts >= _BURSTS_TO_REGRESS * n_terms:
+        directions = _noise_directions(source, frames)
+    return eqx.Partial(_sums, frames, directions), frames.anchors.shape[1] + 2 * n_terms
+
+
+def displacements(
+    frames: Frames, chart: Int[Array, ""], bursts: Bursts
+) -> tuple[Float[Array, "n dim"], Float[Array, "n moments"]]:
+    """Each burst's start, and the change of its monomials."""
+    end = frames.coordinates(chart, bursts.ends) / frames.delta
+    if bursts.starts is None:
+        return jnp.zeros_like(end), monomials(end)[:, 1:]
+    start = frames.coordinates(chart, bursts.starts) / frames.delta
+    return start, (monomials(end) - monomials(start))[:, 1:]
+
+
+@eqx.filter_jit
+def _noise_directions(source: Source, frames: Frames) -> Float[Array, "charts noises controls"]:
+    """Orthonormal combinations of the noises that move each chart's coordinates."""
+    sde = source.simulator
+    assert isinstance(sde, SDE)
+
+    def one(chart: Array) -> Array:
+        y = source.starts[chart][None]
+        kick = lax.stop_gradient(source.duration**0.5 * sde.noise_directions(y[0], source.params))
+        response = frames.coordinates(chart, y + kick) - frames.coordinates(chart, y - kick)
+        return jnp.linalg.qr(jnp.nan_to_num(response / frames.delta))[0]
+
+    charts = jnp.arange(len(source.starts))
+    size = source.starts[0].size
+    return map_in_chunks(one, charts, charts.shape, size * (size + frames.anchors.shape[1]))
+
+
+def _sums(
+    frames: Frames,
+    directions: Float[Array, "charts noises controls"] | None,
+    chart: Int[Array, ""],
+    bursts: Bursts,
+    used: Bool[Array, " n"],
+) -> _Sums:
+    start, change = displacements(frames, chart, bursts)
+    finite = jnp.isfinite(change).all(1) & jnp.isfinite(bursts.ends).reshape(len(used), -1).all(1)
+    columns = [jnp.ones_like(start[:, :1]), start, change]
+    if directions is not None:  # each control has mean zero, whatever the parameters
+        u = einsum("nw,wc->nc", bursts.brownian, directions[chart])
+        expected = np.r_[np.zeros(u.shape[1]), np.equal(*np.triu_indices(u.shape[1]))]
+        columns.append(monomials(u)[:, 1:] - expected.astype(u.dtype)[None])
+        if bursts.starts is not None:
+            columns.append((start[:, :, None] * u[:, None, :]).reshape(len(u), -1))
+    row = jnp.where((used & finite)[:, None], jnp.concatenate(columns, axis=1), 0)
+    fixed = lax.stop_gradient(row)
+    if bursts.log_ratio is not None:
+        row *= jnp.exp(bursts.log_ratio).astype(row.dtype)[:, None]
+    return _Sums(row.sum(0), einsum("ni,nj->ij", fixed, fixed), jnp.sum(used & ~finite))
+
+
+@eqx.filter_jit
+def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
+    """Without `reduce_variance` the values are plain means, but their derivatives still get it."""
+    wanted, controls = (
+        slice(dim, dim + n_monomials(dim) - 1),
+        slice(dim + n_monomials(dim) - 1, None),
+    )
+
+    def one(first: Array, second: Array, n_bad: Array) -> Moments:
+        n = lax.stop_gradient(first[0])
+        means = jnp.where(n_bad > 0, jnp.nan, first[1:] / first[0])
+        spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
+        change, error = means[wanted], spread[wanted, wanted]
+        if n_controls := len(means[controls]):
+            ridge = 1e-5 * jnp.eye(n_controls, dtype=means.dtype)  # a start may have no spread
+            slope = jnp.linalg.solve(spread[controls, controls] + ridge, spread[controls, wanted])
+            explained = einsum("c,ct->t", means[controls], slope)
+            change -= explained if reduce_variance else explained - lax.stop_gradient(explained)
+            error -= reduce_variance * einsum("ct,cu->tu", spread[controls, wanted], slope)
+        return Moments(means[:dim], change, error / n, jnp.zeros((dim, dim), n.dtype), n)
+
+    return jax.vmap(one)(*sums)

@@ -1,0 +1,72 @@
+"""Several devices, and several processes, against one device."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import on_devices
+import pytest
+from programs import ROOT, python
+
+import atlas_jax as aj
+
+PROGRAM = ROOT / "tests/_common/on_devices.py"
+STRICT = "-W", "error:Every device"
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return on_devices.results()
+
+
+def assert_agrees(path, alone, n_devices):
+    with np.load(path) as found:
+        assert (alone["shares"], alone["exchanges"]) == (1, 0)
+        assert found["shares"] == n_devices and found["exchanges"] > 0
+        np.testing.assert_allclose(found["drift"], alone["drift"], atol=2e-3)  # of up to 40
+        for name in ("paths", "uneven"):
+            np.testing.assert_allclose(found[name], alone[name], atol=1e-4)
+        # Another key would move these by about 0.005 and 1%.
+        assert found["value"] == pytest.approx(alone["value"], abs=1e-4)
+        assert found["slope"] == pytest.approx(alone["slope"], rel=1e-3)
+
+
+@pytest.mark.long
+def test_three_devices(alone, tmp_path):
+    python(*STRICT, PROGRAM, "out.npz", 3, folder=tmp_path)
+    assert_agrees(tmp_path / "out.npz", alone, 3)
+
+
+def test_two_processes_of_two_devices(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+
+    def process(i):
+        python(*STRICT, PROGRAM, f"{i}.npz", 2, i, port, folder=tmp_path)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(process, (0, 1)))
+    for i in (0, 1):
+        assert_agrees(tmp_path / f"{i}.npz", alone, 4)
+
+
+SHARDED_START = """
+import sys, jax, numpy as np, atlas_jax as aj
+jax.config.update("jax_num_cpu_devices", 4)
+atlas, key, y = aj.load(sys.argv[1]), jax.random.key(0), np.linspace(0, 1, 8)[:, None]
+
+def run(y):
+    start = atlas.step(atlas.encode(y), key)
+    return atlas.decode(aj.simulate(atlas, start, key=key, duration=0.1).final)
+
+mesh, spec = jax.make_mesh((2, 2), ("a", "b")), jax.P(("a", "b"))
+found = run(jax.device_put(y, jax.NamedSharding(mesh, spec)))
+assert [len(shard.data) for shard in found.addressable_shards] == [2] * 4
+np.testing.assert_allclose(found, run(y), atol=1e-6)
+"""
+
+
+def test_a_sharded_start_is_enough(well, tmp_path):
+    aj.save(tmp_path / "well", well)
+    python("-c", SHARDED_START, "well", folder=tmp_path)

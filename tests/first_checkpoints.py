@@ -1,0 +1,42 @@
+"""The calls behind `data/checkpoints_1.zip`, whose folders release 0.1 wrote.
+
+Each takes a `strength`. The folders were made with 1, so with any other the same atlas can only
+have come from them.
+"""
+
+import jax
+import numpy as np
+
+import atlas_jax as aj
+
+
+def on_host(strength):
+    def run(seed, starts, duration, params):
+        kick = np.random.default_rng(seed).normal(size=starts.shape)
+        return starts - duration * params * starts + strength * duration**0.5 * kick
+
+    return aj.HostSimulator(run, batch_size=64)
+
+
+def function(strength):
+    def run(key, y, duration, params):
+        return y - duration * params * y + strength * duration**0.5 * jax.random.normal(key, (1,))
+
+    return run
+
+
+def sde(strength):
+    return aj.SDE(lambda y, params: -strength * params * y, 1.0, dt=0.01)
+
+
+SIMULATORS = {"host": on_host, "function": function, "sde": sde}
+
+
+def learn_and_refit(name, strength, folder):
+    simulator, key = SIMULATORS[name](strength), jax.random.key(0)
+    scales = {"delta": 0.25, "t0": 0.04, "dim": 1, "relax": 0.01}
+    points, kept = np.linspace(-0.5, 0.5, 17), folder / name
+    atlas = aj.learn(
+        simulator, points, key=key, params=2.0, n_bursts=128, checkpoint=kept / "learn", **scales
+    )
+    return atlas, aj.refit(atlas, simulator, 3.0, key=key, checkpoint=kept / "refit")

@@ -1,0 +1,31 @@
+"""The manual: its code runs, its site builds, and its reference is complete."""
+
+import re
+
+import pytest
+from programs import ROOT, python
+
+import atlas_jax as aj
+
+PAGES = {
+    path.stem: blocks
+    for path in sorted((ROOT / "docs").glob("*.md"))
+    if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.M | re.S))
+}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": page}
+    for block in PAGES[page]:
+        exec(compile(block, f"docs/{page}.md", "exec"), names)
+    assert names["aj"] is aj
+
+
+def test_the_site_builds_with_every_public_name(tmp_path):
+    python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, folder=ROOT)
+    page = (tmp_path / "reference.html").read_text()
+    for module in (aj, aj.metrics, aj.plot, aj.systems):
+        for name in set(module.__all__) - {"metrics", "plot", "systems"}:
+            assert f'id="{module.__name__}.{name}"' in page

@@ -1,0 +1,82 @@
+"""The examples and the paper's experiments, run as a user would."""
+
+import re
+
+import numpy as np
+import pytest
+from programs import ROOT, python
+
+long = pytest.mark.long
+
+
+def run(script, *arguments, folder):
+    return python(ROOT / script, *arguments, folder=folder, MPLBACKEND="agg")
+
+
+def numbers(output, label):
+    """Those on the line that begins with `label`, after it."""
+    line = re.search(rf"^\s*{label}(.*)", output, re.M).group(1)
+    return np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line), float)
+
+
+def test_alanine_dipeptide_in_short(tmp_path):
+    output = run("examples/alanine_dipeptide.py", "--short", folder=tmp_path)
+    extended, _, _, _, exchange, _ = numbers(output, "atlas ")
+    # A long direct run gives 0.35 and 13 ps. With so few bursts the model is only roughly right.
+    assert 0.05 < extended < 0.75 and 4 < exchange < 50
+    assert (tmp_path / "alanine_dipeptide.png").exists()
+
+
+@long
+def test_prinz(tmp_path):
+    output = run("examples/prinz.py", folder=tmp_path)
+    np.testing.assert_allclose(numbers(output, "Timescales")[:3], [0.834, 0.1267, 0.0651], 0.05)
+    assert numbers(output, "L1 error")[0] < 0.08
+
+
+@long
+def test_quadruple_well(tmp_path):
+    output = run("examples/quadruple_well.py", folder=tmp_path)
+    np.testing.assert_allclose(numbers(output, "Share of each well"), 0.25, atol=0.03)
+    np.testing.assert_allclose(numbers(output, "Timescales")[:3], [33.58, 33.58, 16.79], 0.1)
+
+
+@long
+def test_diffrax(tmp_path):
+    found, exact = numbers(run("examples/diffrax_solver.py", folder=tmp_path), r"d E\[x\] / d tilt")
+    assert found == pytest.approx(exact, rel=0.05)
+
+
+def reproduce(name, folder):
+    run("benchmarks/reproduce", name, "--quick", folder=folder)
+    return (folder / f"reproduced/{name}.txt").read_text()
+
+
+OTHERS = ["rough_double_well", "three_wells", "rough_three_wells", "images", "rough_images"]
+OTHERS += ["string", "lorenz96"]
+
+
+@pytest.mark.parametrize("name", ["double_well", *(pytest.param(n, marks=long) for n in OTHERS)])
+def test_an_experiment_of_the_paper(name, tmp_path):
+    output = reproduce(name, tmp_path)
+    errors, spreads = numbers(output, "calibrated:").reshape(-1, 2).T  # of the transition times
+    assert (abs(errors) < 25 + 3 * spreads).all()
+    assert (tmp_path / f"reproduced/{name}.png").exists()
+
+
+@long
+@pytest.mark.parametrize(
+    ("name", "exact", "tolerance"),
+    [("sphere", 1.0, 0.05), ("half_moons", 0.0783, 0.025), ("butane", 0.7404, 0.05)],
+)
+def test_an_experiment_with_fast_variables(name, exact, tolerance, tmp_path):
+    output = reproduce(name, tmp_path)
+    assert numbers(output, "calibrated:")[0] == pytest.approx(exact, abs=tolerance)
+
+
+@long
+def test_experiments_run_side_by_side(tmp_path):
+    names = ["double_well", "rough_double_well"]
+    run("benchmarks/reproduce", *names, "--quick", "--jobs", 2, folder=tmp_path)
+    for name in names:
+        assert "Speed-up" in (tmp_path / f"reproduced/{name}.txt").read_text()
