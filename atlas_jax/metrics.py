@@ -238,20 +238,36 @@ class Custom(Metric):
         return result.reshape(())
 
     def _on_host(self, a: Array, b: Array) -> Float[Array, ""]:
-        axes = ",".join(f"n{i}" for i in range(a.ndim))
         dtype = as_float(a).dtype
-        pairs = np.vectorize(
-            lambda u, v: np.asarray(self.function(u, v)).item(),
-            otypes=[dtype],
-            signature=f"({axes}),({axes})->()",
-        )
         return jax.pure_callback(
-            lambda u, v: pairs(np.asarray(u), np.asarray(v)),
+            _PairByPair(self.function, a.ndim, dtype),
             jax.ShapeDtypeStruct((), dtype),
             a,
             b,
             vmap_method="expand_dims",
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class _PairByPair:
+    """Unlike a closure it equals the one of the last trace, so nothing is compiled again."""
+
+    function: Callable[[Any, Any], Any]
+    ndim: int
+    dtype: np.dtype
+
+    def __call__(self, a: Array, b: Array) -> np.ndarray:
+        axes = ",".join(f"n{i}" for i in range(self.ndim))
+        return np.vectorize(
+            lambda u, v: np.asarray(self.function(u, v)).item(),
+            otypes=[self.dtype],
+            signature=f"({axes}),({axes})->()",
+        )(np.asarray(a), np.asarray(b))
+
+
+def is_built_in(metric: Metric) -> bool:
+    """Whether it runs no code of the user's."""
+    return type(metric) in (Euclidean, Periodic, RMSD, Hamming, _Mismatches)
 
 
 def as_metric(metric: Any) -> Metric:

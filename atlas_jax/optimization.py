@@ -11,10 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.progress import progress_bar
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.learning.refit import refit
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, dynamics_of
+from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.simulators import Simulator
+from atlas_jax.statistics.chain import Chain
+from atlas_jax.statistics.cloud import settle
 from atlas_jax.statistics.occupancy import occupancy
 
 #: The share of stationary time outside the net at which its statistics become doubtful.
@@ -38,6 +42,7 @@ class Optimization:
     history: PyTree = dataclasses.field(repr=False)
 
 
+@task("optimize")
 def optimize(
     atlas: Atlas,
     simulator: Simulator,
@@ -111,8 +116,16 @@ def optimize(
     return Optimization(eqx.combine(free, fixed), model, np.array(losses), stacked)
 
 
+@driver
+def _outside(team: Team, dynamics: Dynamics, seed: noise.Seed) -> Float[Array, ""]:
+    chain = Chain.of(dynamics, effort=1.0)
+    return occupancy(chain, settle(team, chain, seed), noise.branch(seed, 0)).outside
+
+
 def _warn_of_edge(model: Atlas, key: PRNGKeyArray, step: int) -> bool:
-    share = float(occupancy(dataclasses.replace(model, is_smooth=False), key).outside)
+    share = float(
+        _outside(dynamics_of(dataclasses.replace(model, is_smooth=False)), noise.seed_from(key))
+    )
     if share > _EDGE_SHARE:
         checks.warn(
             f"By step {step}, {share:.0%} of the stationary mass has moved past the edge of the "

@@ -178,7 +178,7 @@ def _project(y: Array, project: Projection) -> Float[np.ndarray, "n shown"]:
 
 
 def _shown(atlas: Atlas, state: State, project: Projection) -> Float[np.ndarray, "*batch shown"]:
-    return np.asarray(jax.jit(as_atlas(atlas).embedding.pull_back(_projection(project)))(state))
+    return np.asarray(as_atlas(atlas).embedding.pull_back(_projection(project)).of(state))
 
 
 def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -30,6 +30,19 @@ def whole_steps(duration: float, dt: float) -> tuple[int, float]:
     return math.floor(ratio), ratio % 1
 
 
+class Steps(NamedTuple):
+    """A duration as an `SDE` takes it. With an array for `n`, a new one compiles nothing."""
+
+    n: Any
+    sizes: Float[np.ndarray, "2 3"]  # of a whole step and the last: dt, its root, and its share's
+
+    @classmethod
+    def of(cls, duration: float, dt: float) -> "Steps":
+        n, fraction = whole_steps(duration, dt)
+        steps = np.array([dt, (fraction or 1) * dt])
+        return cls(n + (fraction > 0), np.c_[steps, steps**0.5, (steps / (duration or dt)) ** 0.5])
+
+
 class Bursts(NamedTuple):
     """Where some paths ended, and what else is known of them."""
 
@@ -92,7 +105,7 @@ class SDE(BatchSimulator):
         seed: noise.Seed,
         index: Integer[Array, " n"],
         starts: Float[Array, "n *shape"],
-        duration: float,
+        duration: float | Steps,
         params: PyTree,
         likelihood: bool = False,
     ) -> Bursts:
@@ -100,14 +113,17 @@ class SDE(BatchSimulator):
         y = jnp.moveaxis(as_float(starts), 0, -1)
         n_noises = self._sigma(y[..., 0], params).shape[-1]
         isotropic = self._diffusion(y[..., 0], params).ndim == 0
-        n_steps, fraction = whole_steps(duration, self.dt)
+        steps = duration if isinstance(duration, Steps) else Steps.of(duration, self.dt)
+        sizes = steps.sizes.astype(y.dtype)
 
         def draw(step: ArrayLike) -> Array:
             return noise.packed(seed, step, index, n_noises, y.dtype)
 
-        def advance(_: ArrayLike, carry: tuple, xi: Array, dt: float = self.dt) -> tuple:
+        def advance(i: ArrayLike, carry: tuple, xi: Array) -> tuple:
+            dt, root, weight = (jnp.where(i < steps.n - 1, *both) for both in sizes.T)
+
             def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
-                end, sigma = self._euler(y, xi, dt, params)
+                end, sigma = self._euler(y, xi, dt, root, params)
                 if not likelihood:
                     return end, xi, jnp.zeros((), y.dtype)
                 end, xi, change = _hold(end, sigma, xi)
@@ -116,14 +132,16 @@ class SDE(BatchSimulator):
 
             y, brownian, log_ratio = carry
             y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
-            return y, brownian + math.sqrt(dt / (duration or dt)) * xi, log_ratio + change
+            return y, brownian + weight * xi, log_ratio + change
 
         zeros = jnp.zeros((n_noises, len(index)), y.dtype)
         body = noise.one_ahead(advance, draw, n_noises)
-        carry, last = lax.fori_loop(0, n_steps, body, ((y, zeros, zeros[0]), draw(0)))
-        if fraction:
-            carry = advance(n_steps, carry, noise.unpack(last, n_noises), fraction * self.dt)
+        carry = lax.fori_loop(0, steps.n, body, ((y, zeros, zeros[0]), draw(0)))[0]
         return Bursts(jnp.moveaxis(carry[0], -1, 0), carry[1].T, carry[2] if likelihood else None)
+
+    def coefficients(self, y: Float[Array, "*shape"], params: PyTree) -> tuple[Array, Array]:
+        """The drift and the diffusion at `y`, in the shapes that the user gave them."""
+        return jnp.asarray(self.drift(y, params), y.dtype), self._diffusion(y, params)
 
     def noise_directions(
         self, y: Float[Array, "*shape"], params: PyTree
@@ -132,7 +150,9 @@ class SDE(BatchSimulator):
         sigma = self._sigma(y, params)
         return (jnp.diag(sigma) if sigma.ndim == 1 else sigma.T).reshape(-1, *y.shape)
 
-    def _euler(self, y: Array, xi: Array, dt: float, params: PyTree) -> tuple[Array, Array]:
+    def _euler(
+        self, y: Array, xi: Array, dt: Array, root: Array, params: PyTree
+    ) -> tuple[Array, Array]:
         """The end of one step, and the diffusion over it."""
         drift = jnp.asarray(self.drift(y, params), y.dtype)
         if drift.shape != y.shape and not drift.size == y.size == 1:
@@ -140,7 +160,7 @@ class SDE(BatchSimulator):
                 f"drift returned shape {drift.shape} for a state of shape {y.shape}. "
                 "The two must be equal."
             )
-        sigma = math.sqrt(dt) * self._sigma(y, params)
+        sigma = root * self._sigma(y, params)
         return y + (dt * drift.reshape(y.shape) + _apply(sigma, xi).reshape(y.shape)), sigma
 
     def _diffusion(self, y: Array, params: PyTree) -> Array:

@@ -19,6 +19,7 @@ from atlas_jax._common import checks
 from atlas_jax._common.files import replacing
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import n_monomials
+from atlas_jax._common.progress import task
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
@@ -56,6 +57,7 @@ _LAYOUT = {
 }
 
 
+@task("save")
 def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
     """Write `atlas` to exactly `path`. An existing file is replaced whole or not at all."""
     as_atlas(atlas, " Call save(path, atlas).")
@@ -105,6 +107,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         os.fsync(file.fileno())
 
 
+@task("load")
 def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
     """Read an atlas that `save` wrote.
 

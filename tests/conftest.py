@@ -1,10 +1,5 @@
 import os
-from importlib.metadata import version
 
-# The tests spend most of their time compiling, which this halves. Later releases have no such
-# flag. Setting XLA_FLAGS, even to nothing, runs them with the compiler's own settings.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 import jax
@@ -24,12 +19,12 @@ def well():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one whenever XLA compiles something."""
+    """A list that gets the name of each program that XLA compiles."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(duration)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -131,3 +131,16 @@ def chain_of(atlas, cells=40):
     z = (offset - (points - centres[k] + drift[k] * dt)[:, None]) / spread[:, None]
     chances = np.where(z[:, 1:] < 0, np.diff(ndtr(z)), -np.diff(ndtr(-z)))
     return GridChain(points[:, None], sparse.csr_array(chances), dt)
+
+
+def stationary_without_subtraction(chain):
+    """For wells so deep that an ordinary solve fails even in float64. The grid must be small."""
+    matrix = chain.kernel.toarray()
+    for k in range(len(matrix) - 1, 0, -1):
+        matrix[:k, k] /= matrix[k, :k].sum() + 1e-200
+        matrix[:k, :k] += np.outer(matrix[:k, k], matrix[k, :k])
+    law = np.ones(len(matrix))
+    for k in range(1, len(matrix)):
+        law[k] = law[:k] @ matrix[:k, k]
+        law[: k + 1] /= law[: k + 1].sum()
+    return law

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Integer, PyTree, Shaped
-
-from atlas_jax._common.devices import Team
 
 #: Numbers that one chunk of any batched computation may hold.
 CHUNK_ELEMENTS = 2**22
@@ -30,20 +29,64 @@ def padded(points: np.ndarray, n: int) -> np.ndarray:
     return points if len(points) == n else points[np.minimum(np.arange(n), len(points) - 1)]
 
 
+@jax.custom_jvp
+def stored(tree: PyTree) -> PyTree:
+    """The same values, computed once.
+
+    On a CPU, XLA would fuse their computation into each use, where it is repeated, and where it is
+    not vectorised if that use stacks or gathers. Nothing is fused across a branch, which stands in
+    for the barrier that JAX 0.10 removes too early.
+    """
+    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+        return lax.optimization_barrier(tree)
+    return lax.platform_dependent(
+        tree,
+        cpu=lambda a: lax.cond(
+            lax.optimization_barrier(True), lambda: a, lambda: jax.tree.map(jnp.zeros_like, a)
+        ),
+        default=lax.optimization_barrier,
+    )
+
+
+@stored.defjvp
+def _stored_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    return stored(*primals), tangents[0]
+
+
+def like(values: np.ndarray, other: Array) -> Array:
+    """`values` on the device that `other` is bound to, if any."""
+    return jax.device_put(values, other.sharding if other.committed else None)
+
+
 def even_share(n: int, most: int) -> int:
     """The size of the fewest equal chunks of at most `most` that hold `n` items."""
     return math.ceil(n / math.ceil(n / most))
 
 
-def inverse_unit(delta: float) -> float:
-    """Scales `delta` to about one, so that squares stay in range. It rounds nothing."""
-    return 2.0 ** -round(math.log2(delta))
+def power_of_two(value: ArrayLike) -> Array:
+    """The largest that is not above `value`, which is positive. Scaling by it rounds nothing."""
+    value = jnp.asarray(value)
+    bits = lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & -(2 ** jnp.finfo(value.dtype).nmant), value.dtype)
 
 
-def divide(a: Array, b: Array) -> Array:
-    """`a / b`, with a derivative that does not overflow where the square of `b` would vanish."""
-    scale = lax.stop_gradient(1 / b)
-    return (a * scale) / (b * scale)
+def exact_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """Over the last axis, as if only the result were rounded, however much the terms cancel.
+
+    Each term is cut into parts on common grids, which are so coarse that their sums are exact.
+    """
+    info = jnp.finfo(terms.dtype)
+    finer = 2.0 ** -(info.nmant - terms.shape[-1].bit_length())
+    largest = lax.stop_gradient(abs(terms).max(-1, keepdims=True))
+    unit, parts = power_of_two(jnp.maximum(largest, info.tiny / finer**2)), []
+    for _ in range(2):
+        unit *= finer
+        parts.append(
+            lax.stop_gradient(unit * lax.round(terms / unit, lax.RoundingMethod.TO_NEAREST_EVEN))
+        )
+        terms -= parts[-1]
+    coarse, fine, rest = jnp.stack([*parts, terms]).sum(-1)
+    return (coarse + fine) + rest
 
 
 def magnitude(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
@@ -63,6 +106,22 @@ def length(vector: Float[Array, "..."]) -> Float[Array, ""]:
     return scale * jnp.sqrt(jnp.sum((vector / scale) ** 2))
 
 
+def small_inverse(
+    matrix: Float[Array, "... n n"],
+) -> tuple[Float[Array, "... n n"], Float[Array, "... n"]]:
+    """The inverses and the pivots of matrices that are positive definite, or near the identity.
+
+    Gauss-Jordan sweeps across the whole batch compile and run faster than calls of LAPACK.
+    """
+    index, pivots = lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - 1), []
+    for i in range(matrix.shape[-1]):
+        row, column = matrix[..., i : i + 1, :], matrix[..., i : i + 1]
+        pivots.append(row[..., 0, i])
+        row = jnp.where(index == i, 1, row) / row[..., i : i + 1]
+        matrix = jnp.where(index.mT == i, row, jnp.where(index == i, 0, matrix) - column * row)
+    return matrix, jnp.stack(pivots, -1)
+
+
 def map_in_chunks(
     function: Callable[[Any], PyTree], inputs: PyTree, batch: tuple[int, ...], cost: int
 ) -> PyTree:
@@ -72,22 +131,6 @@ def map_in_chunks(
     size = max(1, CHUNK_ELEMENTS // cost)
     out = jax.vmap(function)(flat) if n <= size else lax.map(function, flat, batch_size=size)
     return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), out)
-
-
-def map_over_charts(
-    team: Team, function: Callable[..., PyTree], *tables: PyTree, cost: int
-) -> PyTree:
-    """`function(chart, *rows)` for each chart, which runs `cost` paths.
-
-    A gradient repeats each chart's work instead of storing it.
-    """
-    one = jax.checkpoint(lambda row: function(*row))
-
-    def share(rows: tuple) -> PyTree:
-        batch = min(len(rows[0]), paths_in_flight() // cost)
-        return lax.map(one, rows, batch_size=batch if batch > 4 else None)
-
-    return team.map(share, (jnp.arange(len(jax.tree.leaves(tables)[0]), dtype=jnp.int32), *tables))
 
 
 def paths_in_flight(entries: int = 1) -> int:

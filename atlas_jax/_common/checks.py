@@ -32,9 +32,18 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_readable(array: Any) -> bool:
+    """Whether NumPy can see its values: it is not traced, and no other process holds a part."""
+    return not is_traced(array) and (array.is_fully_addressable or array.is_fully_replicated)
+
+
 def is_staging() -> bool:
     """Whether this code runs under jit or in a loop's body, where even constants are traced."""
     return is_traced(jax.numpy.zeros(()))
+
+
+def is_transformed(*trees: Any) -> bool:
+    return is_traced(trees) or is_staging()
 
 
 def floats_as_arrays(tree: Any) -> Any:
@@ -116,7 +125,7 @@ def point_cloud(name: str, value: Any) -> np.ndarray:
 
 
 def refuse_tracing(name: str, *inputs: Any) -> None:
-    if is_traced(inputs) or is_staging():
+    if is_transformed(inputs):
         raise TypeError(
             f"{name} builds the charts on the host, so it cannot run under jit, grad or vmap. "
             "Learn once, then call aj.refit there."

@@ -1,18 +1,16 @@
-"""Calls from outside any transformation, which can use a CPU better than XLA would by itself.
+"""Calls from outside any transformation, on all the cores of a CPU.
 
-XLA gives a loop over small arrays little more than one core, so each core gets its own loop. It
-also leaves half of a 512-bit vector unit idle, unless the outermost `jit` asks for all of it.
+XLA gives a loop over small arrays little more than one core, so each core gets its own loop.
 """
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+from atlas_jax._common.compiling import outermost
 from atlas_jax._common.devices import mesh_of
 from atlas_jax._common.machine import n_cores
 
@@ -27,7 +25,7 @@ def usable_cores(*arrays: Array) -> int:
 
 def run_each(function: Any, jobs: Sequence[tuple], n_threads: int) -> Iterator[PyTree]:
     """`function(*job)` for each job, in order. It is jitted, and all jobs have the same shapes."""
-    function = _outermost(function.__wrapped__)
+    function = outermost(function.__wrapped__)
     if n_threads == 1 or len(jobs) == 1:
         yield from (jax.block_until_ready(function(*job)) for job in jobs)
         return
@@ -44,20 +42,3 @@ def run_each(function: Any, jobs: Sequence[tuple], n_threads: int) -> Iterator[P
         yield from pool.map(work, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@functools.cache
-def _outermost(function: Callable) -> Any:
-    return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
-
-
-@functools.cache
-def _options() -> dict[str, int]:
-    if jax.default_backend() != "cpu":
-        return {}
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA promises nothing about its options
-        return {}
-    return options

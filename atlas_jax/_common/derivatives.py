@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from atlas_jax._common import checks
+
 T = TypeVar("T")
 
 
@@ -14,8 +16,15 @@ def is_zero(tangent: object) -> bool:
     return isinstance(tangent, SymbolicZero)
 
 
+def without_derivative(tree: T) -> T:
+    """`lax.stop_gradient`, for a tree that may hold more than arrays."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if checks.is_traced(a) else a, tree)
+
+
 def forbid_derivative(tree: T, message: str) -> T:
     """The identity, except that differentiating through it raises a TypeError."""
+    if not checks.is_traced(tree):
+        return tree
 
     @jax.custom_jvp
     def identity(tree: T) -> T:

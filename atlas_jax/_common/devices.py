@@ -19,6 +19,7 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from atlas_jax._common import checks
+from atlas_jax._common.compiling import compiled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +55,22 @@ def team_jit(function: Callable) -> Callable:
         return _together(function, arguments)
 
     on_mesh.__name__ = function.__name__
-    return eqx.filter_jit(on_mesh)
+    return compiled(on_mesh)
+
+
+def driver(function: Callable) -> Callable:
+    """Like `team_jit` under a transformation or on a mesh. Otherwise Python runs `function`.
+
+    It must leave all work on arrays to `compiled` functions, and its loops must be driven ones.
+    """
+    whole = team_jit(function)
+
+    def call(*arguments: Any) -> PyTree:
+        if checks.is_transformed(arguments) or mesh_of(arguments) is not None:
+            return whole(*arguments)
+        return function(Team(), *arguments)
+
+    return call
 
 
 def over_rows(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree) -> PyTree:

@@ -20,6 +20,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact, Integer, PRNGKeyArray, UInt32
 
+from atlas_jax._common.arrays import stored
 from atlas_jax._common.polynomials import short_sine
 
 Seed = UInt32[Array, "2"]
@@ -67,6 +68,16 @@ def _key_by_key(draw: Callable[[PRNGKeyArray], Array], key: PRNGKeyArray) -> Arr
     return draw(key) if _is_threefry(key) else jax.custom_batching.sequential_vmap(draw)(key)
 
 
+def branch(seed: Seed, i: int) -> Seed:
+    """Another seed, for a part of the work that numbers its steps and paths by itself."""
+    return _branch(seed, np.uint32(i))
+
+
+@jax.jit
+def _branch(seed: Seed, i: ArrayLike) -> Seed:
+    return jnp.stack(threefry((seed[0], seed[1]), (np.uint32(2**32 - 1), i)))
+
+
 def threefry(
     key: tuple[ArrayLike, ArrayLike], counter: tuple[ArrayLike, ArrayLike]
 ) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
@@ -89,7 +100,7 @@ def later(seed: Seed, step: ArrayLike, n_steps: ArrayLike) -> tuple[Seed, UInt32
     """The address `n_steps` on. A step's count carries into the seed, so it has 64 bits."""
     step = jnp.asarray(step).astype(jnp.uint32)
     moved = step + jnp.asarray(n_steps).astype(jnp.uint32)
-    return seed + (moved < step) * np.array([1, 0], np.uint32), moved
+    return seed + jnp.where(moved < step, np.array([1, 0], np.uint32), 0), moved
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -106,7 +117,9 @@ def packed(
     if n == 1:
         return radius * short_sine(angle)
     cosine = short_sine(math.pi / 2 - abs(angle))
-    return lax.complex(radius * short_sine(angle), jnp.where(radial & 1, radius, -radius) * cosine)
+    return lax.complex(
+        radius * short_sine(angle), jnp.where(radial & 1 == 1, radius, -radius) * cosine
+    )
 
 
 def unpack(pairs: Inexact[Array, "pairs *batch"], n: int) -> Float[Array, "n *batch"]:
@@ -131,6 +144,13 @@ def normal(
     return unpack(packed(seed, step, path, n, dtype), n)
 
 
+def uniform(
+    seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"], dtype: DTypeLike
+) -> Float[Array, "*batch"]:
+    """One draw for each path, between zero and one."""
+    return (threefry((seed[0], seed[1]), (step, path))[0] >> 8).astype(dtype) * 2.0**-24
+
+
 def even_normal(
     seed: Seed,
     step: ArrayLike,
@@ -147,13 +167,14 @@ def even_normal(
     # The first axis is stratified. The others advance by the golden ratio and by roots of primes.
     primes = (p for p in count(2) if p != 5 and all(p % q for q in range(2, math.isqrt(p) + 1)))
     strides = np.array([1 / draws, (5**0.5 - 1) / 2, *(p**0.5 for p in islice(primes, n))][:n])
-    node, mirrored = np.divmod(np.arange(draws), 2)
-    spread = (1,) * path.ndim
-    lattice = (np.outer(strides, node) % 1 * 2**32).astype(np.uint32).reshape(n, draws, *spread)
-    sign = (1 - 2 * mirrored).astype(dtype).reshape(1, draws, *spread)
+    half, spread = draws // 2, (1,) * path.ndim
+    lattice = (np.outer(strides, np.arange(half)) % 1 * 2**32).astype(np.uint32)
     stratum = np.array([draws] + [1] * (n - 1), np.uint32).reshape(n, 1, *spread)
     component = lax.broadcasted_iota(jnp.uint32, (n, 1, *path.shape), 0)
-    bits = lattice + threefry((seed[0], seed[1] + component), (step, path))[0] // stratum
+    shift = threefry((seed[0], seed[1] + component), (step, path))[0] // stratum
+    bits = lattice.reshape(n, half, *spread) + shift
     kept = min(32, jnp.finfo(dtype).nmant + 1)  # so that rounding never reaches an infinite draw
     centred = (bits >> (32 - kept)).astype(dtype) - (2.0 ** (kept - 1) - 0.5)
-    return math.sqrt(2) * sign * lax.erf_inv(centred * 2.0 ** (1 - kept))
+    signs = np.array([2**0.5, -(2**0.5)], dtype).reshape(1, 2, 1, *spread)
+    drawn = stored(lax.erf_inv(centred * 2.0 ** (1 - kept)))
+    return (signs * drawn[:, None]).reshape(n, draws, *path.shape)

@@ -12,12 +12,23 @@ A = TypeVar("A", Array, np.ndarray)
 
 def monomials(x: A, degree: int = 2) -> A:
     """1, each x_i, then each x_i x_j with i <= j, along the last axis."""
-    xp = x.__array_namespace__()
     columns: list[A] = [x[..., i] for i in range(x.shape[-1])]
-    products: list[A] = (
-        [a * b for a, b in combinations_with_replacement(columns, 2)] if degree > 1 else []
-    )
-    return xp.stack([xp.ones_like(columns[0]), *columns, *products], axis=-1)
+    return x.__array_namespace__().stack(monomial_list(columns, degree), axis=-1)
+
+
+def monomial_list(x: list[A], degree: int = 2) -> list[A]:
+    """The same, with an array for each coordinate and for each monomial."""
+    pairs = combinations_with_replacement(x, 2) if degree > 1 else ()
+    return [x[0].__array_namespace__().ones_like(x[0]), *x, *(a * b for a, b in pairs)]
+
+
+def symmetric(upper: A) -> A:
+    """The matrices whose entries with i <= j lie along the last axis, as `monomials` has them."""
+    dim = math.isqrt(2 * upper.shape[-1])
+    index = np.zeros((dim, dim), np.int32)
+    index[np.triu_indices(dim)] = index.T[np.triu_indices(dim)] = np.arange(upper.shape[-1])
+    xp = upper.__array_namespace__()
+    return xp.stack([upper[..., i] for i in index.ravel()], -1).reshape(*upper.shape[:-1], dim, dim)
 
 
 def n_monomials(dim: int, degree: int = 2) -> int:

@@ -1,21 +1,101 @@
-"""A progress bar that appears only where somebody is watching, and only for long work."""
+"""What a wait is for. It is shown only where somebody is watching, and only for long work."""
 
+import contextlib
+import functools
 import sys
-from collections.abc import Iterable
-from typing import TypeVar
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
+import jax
+
+from atlas_jax._common.current import one_call
+
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+
+#: The seconds before anything is drawn, and between two drawings.
+_DELAY, _TICK = 1.0, 0.25
+
+_labels = ContextVar[list[str] | None]("labels", default=None)
 
 
 def progress_bar(
     items: Iterable[T], label: str, show: bool | None, total: int | None = None
 ) -> Iterable[T]:
     """Iterate over `items`. With `show=None`, draw on a terminal or in a notebook."""
-    delay = 1.0 if show is None else 0.0
-    if show is None:
-        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not show:
+    if not _is_watched(show):
         return items
+    return _tqdm(items, desc=label, total=total, delay=0.0 if show else _DELAY)
+
+
+def task(label: str) -> Callable[[F], F]:
+    """Marks work that a user waits for: a public function, or a step inside one.
+
+    The outermost task keeps a line with the labels of those under way, unless its keyword
+    `progress` is False. It is also `one_call`.
+    """
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            with contextlib.ExitStack() as stack:
+                if (labels := _labels.get()) is None:
+                    stack.callback(_labels.reset, _labels.set(labels := []))
+                    stack.enter_context(one_call())
+                    if _is_watched(keywords.get("progress")):
+                        stack.enter_context(_status_line(labels))
+                labels.append(label)
+                stack.callback(labels.pop)
+                return function(*arguments, **keywords)
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def _is_watched(show: bool | None) -> bool:
+    if show is None:
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return show
+
+
+def _tqdm(*arguments: Any, **keywords: Any) -> Any:
     from tqdm.auto import tqdm  # imported late, as it probes for notebook widgets
 
-    return tqdm(items, desc=label, total=total, delay=delay, leave=False)
+    return tqdm(*arguments, leave=False, **keywords)
+
+
+@contextlib.contextmanager
+def _status_line(labels: list[str]) -> Iterator[None]:
+    """Drawn by a thread, since the compiler holds the caller's until it is done."""
+    began, done, depth = time.monotonic(), threading.Event(), [0]
+
+    def count(change: int, event: str, *_: Any, **__: Any) -> None:
+        depth[0] += change * event.startswith("/jax/core/compile/")
+
+    def draw() -> None:
+        if done.wait(_DELAY):
+            return
+        with _tqdm(bar_format="{desc}", total=1) as line:
+            while not done.is_set():
+                doing = ": ".join(dict.fromkeys(labels[:])) + ", compiling" * (depth[0] > 0)
+                line.set_description_str(f"{doing} [{time.monotonic() - began:.0f} s]")
+                done.wait(_TICK)
+
+    starts, ends, thread = (
+        *(functools.partial(count, n) for n in (1, -1)),
+        threading.Thread(target=draw, daemon=True),
+    )
+    jax.monitoring.register_scalar_listener(starts)
+    jax.monitoring.register_event_duration_secs_listener(ends)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        jax.monitoring.unregister_scalar_listener(starts)
+        jax.monitoring.unregister_event_duration_listener(ends)

@@ -6,12 +6,14 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.simulators import Simulator
 
 
+@task("heal")
 def heal(
     simulator: Simulator,
     points: ArrayLike,

@@ -1,17 +1,17 @@
 """The runner's work for a `HostSimulator`: cut into jobs of at most its batch size."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, even_share
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts.host_calls import Job
@@ -41,8 +41,9 @@ def ends(source: Source, n: int, progress: bool | None) -> Iterator[np.ndarray]:
 
 
 def sums(
-    source: Source, summary: Summary, n: int, cost: int, progress: bool | None
+    source: Source, summary: Summary, n: int, cost: int, name: Callable, progress: bool | None
 ) -> Iterator[PyTree]:
+    """A checkpoint holds the ends themselves, so the sums need no `name`."""
     size = even_share(n, source.paths_at_once(cost))
     chunks: Any = _chunks(source, n, size, "bursts", progress)
     with contextlib.closing(chunks):
@@ -78,6 +79,6 @@ def _chunks(
             yield islice(results, len(firsts))
 
 
-@eqx.filter_jit
+@compiled
 def _summarise(summary: Summary, number: Any, bursts: Bursts, used: Any) -> PyTree:
     return summary(number, bursts, used)

@@ -1,7 +1,8 @@
 """The runner's work for a JAX simulator: compiled blocks, shared among cores or devices."""
 
+import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,9 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from atlas_jax._common.arrays import even_share, padded
+from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.cores import run_each, usable_cores
+from atlas_jax._common.current import Current
 from atlas_jax._common.devices import Team, n_devices, team_jit
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts import checkpoint
@@ -31,18 +34,22 @@ def once(
     pieces = [
         (np.int32(i), padded(starts[i : i + size], size)) for i in range(0, len(starts), size)
     ]
-    return progress_bar(_run_kept(_advance, (source,), pieces), label, progress, len(pieces))
+    now = source.current()
+    results = _run_kept(_advance, [(now, *piece) for piece in pieces], source, tuple, pieces, size)
+    return progress_bar(results, label, progress, len(pieces))
 
 
 def ends(source: Source, n: int, progress: bool | None) -> Iterable[Array]:
-    return _blocks(source, _keep, n, n, source.paths_at_once(), "landmarks", progress)
+    return _blocks(
+        source, _keep, lambda: _keep, n, n, source.paths_at_once(), "landmarks", progress
+    )
 
 
 def sums(
-    source: Source, summary: Summary, n: int, cost: int, progress: bool | None
+    source: Source, summary: Summary, n: int, cost: int, name: Callable, progress: bool | None
 ) -> Iterable[PyTree]:
     most = source.paths_at_once(cost)
-    return _blocks(source, summary, n, even_share(n, most), most, "bursts", progress)
+    return _blocks(source, summary, name, n, even_share(n, most), most, "bursts", progress)
 
 
 def traced_sums(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
@@ -51,7 +58,8 @@ def traced_sums(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
         cost += math.ceil(source.entries * n_steps / 16)
     most, numbers = source.paths_at_once(cost), source.numbers
     size = even_share(n, most)
-    return _shared_sums(source, summary, n, size, min(len(numbers), most // size), numbers)
+    width = min(len(numbers), most // size)
+    return _shared_sums(source.current(), summary, n, size, width, numbers)
 
 
 def block_sums(
@@ -84,7 +92,9 @@ def block_sums(
     return team.map(share, jnp.asarray(numbers))
 
 
-_shared_sums = team_jit(block_sums)
+@team_jit
+def _shared_sums(team: Team, source: Current[Source], *arguments: Any) -> PyTree:
+    return block_sums(team, source.tree, *arguments)
 
 
 def _keep(number: Array, bursts: Bursts, used: Array) -> Array:
@@ -94,6 +104,7 @@ def _keep(number: Array, bursts: Bursts, used: Array) -> Array:
 def _blocks(
     source: Source,
     summary: Summary,
+    name: Callable,
     n: int,
     size: int,
     most: int,
@@ -105,31 +116,53 @@ def _blocks(
     width = min(math.ceil(len(numbers) / n_devices(source)), max(1, most // size))
     length = width * n_devices(source)
     blocks = padded(numbers, math.ceil(len(numbers) / length) * length).reshape(-1, length)
-    results = _run_kept(_shared_sums, (source, summary, n, size, width), [(b,) for b in blocks])
+    room = min(rounded_up(width, 32, 2048), max(1, most // size))  # which other sources share
+    shared = source.current(), summary, n, size, room
+    jobs = [(*shared, padded(block, room * n_devices(source))) for block in blocks]
+    pieces = [(block,) for block in blocks]
+    results = _run_kept(
+        _shared_sums, jobs, source, lambda: (name(), n, size, width), pieces, length
+    )
     return progress_bar(results, label, progress, len(blocks))
 
 
-def _run_kept(function: Any, shared: tuple, pieces: list[tuple]) -> Iterator[PyTree]:
-    """`function(*shared, *piece)` for each piece, unless a checkpoint folder has it already."""
-    source, store = shared[0], checkpoint.active()
-    cores, jobs = usable_cores(source.starts), [(*shared, *piece) for piece in pieces]
-    if store is None or store.folder is None:
-        yield from run_each(function, jobs, cores)
+def _run_kept(
+    function: Any,
+    jobs: list[tuple],
+    source: Source,
+    common: Callable[[], tuple],
+    pieces: list[tuple],
+    n_rows: int,
+) -> Iterator[PyTree]:
+    """The first rows of `function(*job)` for each job, unless a checkpoint folder has them.
+
+    There a job is named by `source`, `common()` and its piece. These names are part of the folder's
+    format, down to the order and the names of the fields that hold their values.
+    """
+
+    def run(jobs: list[tuple]) -> Iterator[PyTree]:
+        for result in run_each(function, jobs, usable_cores(source.starts)):
+            yield jax.tree.map(lambda a: np.asarray(a)[:n_rows], result)
+
+    if (store := checkpoint.active()) is None or store.folder is None:
+        yield from run(jobs)
         return
-    # These names are part of the folder's format, down to the order and the fields of `shared`.
-    common = checkpoint.digest(shared, source.duration, source.relax)
-    names = [checkpoint.digest(common, piece) for piece in pieces]
+    timeless = dataclasses.replace(source, duration=None, relax=None)
+    shared = checkpoint.digest((timeless, *common()), source.duration, source.relax)
+    names = [checkpoint.digest(shared, piece) for piece in pieces]
     kept = [store.get(name) for name in names]
-    fresh = run_each(function, [job for job, k in zip(jobs, kept, strict=True) if not k], cores)
+    fresh = run([job for job, leaves in zip(jobs, kept, strict=True) if not leaves])
     structure = jax.tree.structure(eqx.filter_eval_shape(function, *jobs[0]))
     for name, leaves in zip(names, kept, strict=True):
         if not leaves:
-            store.put(name, leaves := [np.asarray(a) for a in jax.tree.leaves(next(fresh))])
+            store.put(name, leaves := jax.tree.leaves(next(fresh)))
         yield jax.tree.unflatten(structure, leaves)
 
 
 @team_jit
-def _advance(team: Team, source: Source, first: Any, starts: np.ndarray) -> Array:
+def _advance(team: Team, held: Current[Source], first: Any, starts: np.ndarray) -> Array:
+    source = held.tree
+
     def share(rows: tuple[Array, Array]) -> Array:
         return source.advance(source.key, rows[0][0], rows[1], source.duration).ends
 

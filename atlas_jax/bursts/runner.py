@@ -1,6 +1,7 @@
 """The one burst runner: any simulator, in chunks, reduced to sums for each start."""
 
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 
 import jax
@@ -36,9 +37,19 @@ def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarr
     return np.concatenate(list(blocks))[: len(source.numbers)]
 
 
-def sweep(source: Source, summary: Summary, n: int, cost: int, progress: bool | None) -> PyTree:
-    """Sum `summary` over `n` bursts from each start. It needs `cost` numbers for each burst."""
-    blocks = _runs(source).sums(source, summary, n, cost, progress)
+def sweep(
+    source: Source,
+    summary: Summary,
+    n: int,
+    cost: int,
+    progress: bool | None,
+    name: Callable[[], PyTree] | None = None,
+) -> PyTree:
+    """Sum `summary` over `n` bursts from each start. It needs `cost` numbers for each burst.
+
+    A checkpoint knows the sums by the values in `name()`, or else by those in `summary`.
+    """
+    blocks = _runs(source).sums(source, summary, n, cost, name or (lambda: summary), progress)
     return jax.tree.map(lambda *a: np.concatenate(a)[: len(source.numbers)], *blocks)
 
 

@@ -12,9 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import CHUNK_ELEMENTS, paths_in_flight
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded, paths_in_flight
+from atlas_jax._common.compiling import rounded_up
+from atlas_jax._common.current import Current, current
+from atlas_jax._common.devices import mesh_of
 from atlas_jax.bursts.host_calls import Job, run_jobs
-from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, run_paths
+from atlas_jax.metrics import as_float
+from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, Steps, run_paths
 
 #: Reduces a chunk of one start's bursts, of which only some may count, to something that adds up.
 Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
@@ -23,7 +27,8 @@ Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
 class Source(eqx.Module):
     """The bursts from some starts. The noise depends on the key, the start and the burst's index.
 
-    A burst first runs for `relax`, and is then measured for `duration`. `likelihood` is as for
+    A burst first runs for `relax`, and is then measured for `duration`: two floats, or `Steps`.
+    `likelihood` is as for
     `SDE.bursts`, and `host_dtype` is what a `HostSimulator` gets its starts in. The first
     `n_skipped` starts get no bursts. `noun` is what an error calls a start.
     """
@@ -32,9 +37,9 @@ class Source(eqx.Module):
     params: PyTree
     starts: Shaped[Array, "starts *shape"]
     key: PRNGKeyArray
-    duration: float = eqx.field(static=True)
+    duration: Any
     host_dtype: str = eqx.field(static=True)
-    relax: float = eqx.field(static=True, default=0.0)
+    relax: Any = 0.0
     likelihood: bool = eqx.field(static=True, default=False)
     n_skipped: int = eqx.field(static=True, default=0)
     noun: str = eqx.field(static=True, default="start")
@@ -76,11 +81,28 @@ class Source(eqx.Module):
 
     def is_traced(self) -> bool:
         """Whether jit, grad or vmap is at work, if only on what the simulator closes over."""
-        if checks.is_traced(self) or checks.is_staging():
-            return True
-        if self.on_host:
-            return False
-        return checks.is_traced(jax.make_jaxpr(lambda: self.run(0, 0, 1))().consts)
+        return checks.is_transformed(self) or checks.is_traced(self.on_host or self.current())
+
+    def current(self) -> Current["Source"]:
+        """For a JAX simulator: the form that compiled code gets, which similar sources share."""
+        plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype="")
+        if not checks.is_transformed(self) and mesh_of(self) is None:
+            if 1 < len(self.starts) <= CHUNK_ELEMENTS // self.entries:
+                starts = padded(np.asarray(self.starts), rounded_up(len(self.starts), 32, 2048))
+                plain = plain.at(starts, self.key)
+            # On a GPU, a loop of unknown length would wait for the host at every step.
+            if isinstance(self.simulator, SDE) and jax.default_backend() == "cpu":
+                duration, relax = (
+                    Steps.of(t, self.simulator.dt) for t in (self.duration, self.relax)
+                )
+                duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
+                plain = dataclasses.replace(plain, duration=duration, relax=self.relax and relax)
+        return current(plain, Source._probe)
+
+    def _probe(self) -> PyTree:
+        if isinstance(self.simulator, SDE):  # this is much quicker to trace
+            return self.simulator.coefficients(as_float(self.starts[0]), self.params)
+        return self.run(0, 0, 1)
 
     def run(self, number: Any, first: Any, size: int) -> Bursts:
         """Bursts `first` to `first + size` from one start."""
@@ -98,7 +120,7 @@ class Source(eqx.Module):
         return bursts._replace(starts=relaxed.ends)
 
     def advance(
-        self, key: PRNGKeyArray, first: Any, starts: Shaped[Array, "n *shape"], duration: float
+        self, key: PRNGKeyArray, first: Any, starts: Shaped[Array, "n *shape"], duration: Any
     ) -> Bursts:
         """Run a JAX simulator from each of `starts`, which are numbered from `first`."""
         simulator, index = self.simulator, first + jnp.arange(len(starts), dtype=jnp.int32)

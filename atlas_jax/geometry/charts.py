@@ -45,28 +45,21 @@ class Charts(eqx.Module):
         switch_matrix: ArrayLike,
         switch_offset: ArrayLike,
         damping: ArrayLike | None = None,
+        order: tuple[Array, int, tuple[tuple[int, int], ...]] | None = None,
     ) -> None:
+        """`order` gives `rank`, `bandwidth` and `parts`, if they are known."""
         self.neighbours = jnp.asarray(neighbours, jnp.int32)
         self.centres = jnp.asarray(centres)
         self.switch_matrix = jnp.asarray(switch_matrix)
         self.switch_offset = jnp.asarray(switch_offset)
         self.damping = None if damping is None else jnp.asarray(damping, self.centres.dtype)
-
-        heads = np.asarray(neighbours)
-        tails = np.indices(heads.shape)[0]
-        graph = csr_array((np.ones(heads.size), (tails.ravel(), heads.ravel())), (len(heads),) * 2)
-        rank = np.argsort(reverse_cuthill_mckee(graph))
-        self.rank = jnp.asarray(rank.astype(np.int32))
-        self.bandwidth = max(1, int(np.abs(rank[heads] - rank[tails]).max()))
-        labels = connected_components(graph, directed=False)[1]
-        _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-        self.parts = tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
+        self.rank, self.bandwidth, self.parts = order or _order(np.asarray(neighbours))
 
     def ways_back(self) -> tuple[Int[Array, "charts slots"], Bool[Array, "charts slots"]]:
         """The slot in which each neighbour holds this chart, and which slots are not padding."""
         # If a jitted function closes over the atlas, XLA would spend seconds on folding this.
         neighbours = lax.optimization_barrier(self.neighbours)
-        home, slot = jnp.indices(neighbours.shape)
+        home, slot = jnp.indices(neighbours.shape, jnp.int32)
         back = jnp.argmax(neighbours[neighbours] == home[..., None], axis=2)
         return back.astype(jnp.int32), (slot == 0) | (neighbours != home)
 
@@ -88,6 +81,18 @@ class Charts(eqx.Module):
             f"between them: {'; '.join(names)}{'; and more' * (len(self.parts) > 8)}. "
             "Add points in the gaps, remove stray points, or raise delta."
         )
+
+
+def _order(
+    heads: Int[np.ndarray, "charts slots"],
+) -> tuple[Array, int, tuple[tuple[int, int], ...]]:
+    tails = np.indices(heads.shape)[0]
+    graph = csr_array((np.ones(heads.size), (tails.ravel(), heads.ravel())), (len(heads),) * 2)
+    rank = np.argsort(reverse_cuthill_mckee(graph)).astype(np.int32)
+    labels = connected_components(graph, directed=False)[1]
+    _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    parts = tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
+    return jnp.asarray(rank), max(1, int(np.abs(rank[heads] - rank[tails]).max())), parts
 
 
 def fit_charts(

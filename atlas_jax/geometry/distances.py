@@ -1,6 +1,8 @@
 """Many distances at a time: flat ones in float64, others in tiles that compile once."""
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +12,10 @@ from jaxtyping import Array, Float, Shaped
 from scipy.spatial.distance import cdist
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
-from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax._common.current import Current, current, once_a_call, unchanging
+from atlas_jax.metrics import Euclidean, Metric, Periodic, is_built_in
+
+T = TypeVar("T")
 
 _COLUMNS = 64
 
@@ -20,22 +25,42 @@ def tile_rows(points: np.ndarray) -> int:
     return int(np.clip(CHUNK_ELEMENTS // (16 * math.prod(points.shape[1:])), _COLUMNS, 2048))
 
 
-@eqx.filter_jit
-def _features(metric: Metric, points: np.ndarray) -> Array:
-    return jax.vmap(metric.features)(jnp.asarray(points))
+def with_current_metric(
+    tree: T, metric: Metric, probe: Callable[[T, Array, Array], Any], states: Any
+) -> Current[T]:
+    """`tree`, in which `probe` runs `metric` on two of `states`, as `jit` may be given it."""
+    if is_built_in(metric):
+        return unchanging(tree)
+    one = jax.ShapeDtypeStruct(states.shape[1:], jax.dtypes.canonicalize_dtype(states.dtype))
+    return once_a_call(tree, (probe, one), lambda: current(tree, probe, one, one))
+
+
+def _one_feature(metric: Metric, y: Array, _: Array) -> Array:
+    return metric.features(y)
+
+
+def _one_distance(metric: Metric, a: Array, b: Array) -> Array:
+    return metric.distance(a, b)
 
 
 @eqx.filter_jit
-def _pairwise(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[Array, "a b"]:
-    return jax.vmap(jax.vmap(metric.distance, (None, 0)), (0, None))(jnp.asarray(a), jnp.asarray(b))
+def _features(metric: Current[Metric], points: np.ndarray) -> Array:
+    return jax.vmap(metric.tree.features)(jnp.asarray(points))
+
+
+@eqx.filter_jit
+def _pairwise(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, "a b"]:
+    row = jax.vmap(metric.tree.distance, (None, 0))
+    return jax.vmap(row, (0, None))(jnp.asarray(a), jnp.asarray(b))
 
 
 def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[np.ndarray, "n ..."]:
     if metric.base is metric:
         return points
     size = tile_rows(points) if len(points) > 1 else 1
+    now = with_current_metric(metric, metric, _one_feature, points)
     tiles = [
-        _features(metric, padded(points[i : i + size], size)) for i in range(0, len(points), size)
+        _features(now, padded(points[i : i + size], size)) for i in range(0, len(points), size)
     ]
     features = np.concatenate(tiles)[: len(points)]
     if not np.isfinite(features).all():
@@ -45,12 +70,12 @@ def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[n
 
 def paired_distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " n"]:
     """Between the rows of two sets of features."""
-    return np.asarray(_paired(metric, a, b), float)
+    return np.asarray(_paired(with_current_metric(metric, metric, _one_distance, a), a, b), float)
 
 
 @eqx.filter_jit
-def _paired(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[Array, " n"]:
-    return map_in_chunks(lambda pair: metric.distance(*pair), (a, b), a.shape[:1], a[0].size)
+def _paired(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, " n"]:
+    return map_in_chunks(lambda pair: metric.tree.distance(*pair), (a, b), a.shape[:1], a[0].size)
 
 
 def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "a b"]:
@@ -64,8 +89,9 @@ def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray,
         )
     height, width = tile_rows(a) if len(a) > _COLUMNS else _COLUMNS, _COLUMNS if len(b) > 1 else 1
     columns = [padded(b[j : j + width], width) for j in range(0, len(b), width)]
+    now = with_current_metric(metric, metric, _one_distance, a)
     tiles = [
-        [np.asarray(_pairwise(metric, padded(a[i : i + height], height), tile)) for tile in columns]
+        [np.asarray(_pairwise(now, padded(a[i : i + height], height), tile)) for tile in columns]
         for i in range(0, len(a), height)
     ]
     result = np.block(tiles)[: len(a), : len(b)]

@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from atlas_jax._common.arrays import einsum, padded
+from atlas_jax._common.current import Current
 from atlas_jax.geometry import spectra
-from atlas_jax.geometry.distances import distances, tile_rows
-from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.geometry.distances import distances, tile_rows, with_current_metric
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
 _RANK_TOLERANCE = 1e-6
@@ -77,6 +78,15 @@ class Frames(eqx.Module):
 
             measured = jax.vmap(squared)(points) - squared(centre[0])[None]
         return self.delta * einsum("dm,nm->nd", self.weights[chart], measured)
+
+
+def current_frames(frames: Frames) -> Current[Frames]:
+    states = jax.ShapeDtypeStruct((1, *frames.shape), frames.landmarks.dtype)
+    return with_current_metric(frames, frames.metric, _one_distance, states)
+
+
+def _one_distance(frames: Frames, a: Array, b: Array) -> Array:
+    return frames.metric(a, b)
 
 
 def fit_frames(
@@ -144,15 +154,25 @@ def locate(
     states: Shaped[Array, "charts landmarks *shape"] | None = None,
 ) -> Float[np.ndarray, "n dim"]:
     """Some of the landmarks, or of `states` laid out like them, in the coordinates of one chart."""
-    size = min(1024, tile_rows(np.empty((0, *frames.shape))))
     states, index = frames.landmarks if states is None else states, index.astype(np.int32)
+    if isinstance(frames.metric, Euclidean | Periodic):
+        centre = np.asarray(frames.landmarks)[chart, :1].astype(float)
+        change = frames.metric.difference(
+            centre, np.asarray(states).reshape(-1, *frames.shape)[index]
+        )
+        return (
+            frames.metric.scale
+            * change.reshape(len(index), -1)
+            @ np.asarray(frames.weights)[chart].T
+        )
+    size = min(1024, tile_rows(np.empty((0, *frames.shape))))
     tiles = [
-        _locate(frames, np.int32(chart), states, padded(index[i : i + size], size))
+        _locate(current_frames(frames), np.int32(chart), states, padded(index[i : i + size], size))
         for i in range(0, len(index), size)
     ]
     return np.concatenate(tiles)[: len(index)].astype(float)
 
 
 @eqx.filter_jit
-def _locate(frames: Frames, chart: np.int32, states: Array, index: np.ndarray) -> Array:
-    return frames.coordinates(jnp.asarray(chart), states.reshape(-1, *frames.shape)[index])
+def _locate(frames: Current[Frames], chart: np.int32, states: Array, index: np.ndarray) -> Array:
+    return frames.tree.coordinates(jnp.asarray(chart), states.reshape(-1, *states.shape[2:])[index])

@@ -36,7 +36,7 @@ class Overlaps(eqx.Module):
 
     @property
     def degree(self) -> int:
-        return 1 if self.overlap_maps.shape[2] == self.overlap_maps.shape[3] + 1 else 2
+        return 1 if self.overlap_maps.shape[-2] == self.overlap_maps.shape[-1] + 1 else 2
 
 
 def fit_overlaps(

@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from atlas_jax._common import checks
 from atlas_jax._common.polynomials import n_monomials
+from atlas_jax._common.progress import task
 from atlas_jax.geometry.build import Landmarks, build_geometry
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.net import Graph, delta_net, neighbour_graph
@@ -15,6 +16,7 @@ from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.records import Moments
 
 
+@task("net")
 def place_net(settings: Settings, points: Points, limit: int) -> Points:
     """The centres: some of `points`, `delta` apart."""
     metric = settings.metric
@@ -33,6 +35,7 @@ def link_neighbours(settings: Settings, centres: Points) -> Graph:
     return neighbour_graph(metric.base, features_of(metric, centres), scales.delta, reach)
 
 
+@task("charts")
 def build_charts(
     settings: Settings,
     landmarks: Landmarks,

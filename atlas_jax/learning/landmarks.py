@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from atlas_jax._common.memory import check_fits
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import mended, refuse_identical_ends, report_losses
 from atlas_jax.bursts.runner import end_points, run_once, sweep
 from atlas_jax.bursts.source import Source
@@ -50,6 +51,7 @@ def _moves(
     return total.reshape(starts.shape[1:]), jnp.sum(used & ~finite)
 
 
+@task("landmarks")
 def draw_landmarks(
     source: Source,
     settings: Settings,

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.charts import build_charts, link_neighbours, place_net
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
@@ -19,6 +20,7 @@ from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator
 
 
+@task("learn")
 def learn(
     simulator: Simulator,
     points: ArrayLike,

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.derivatives import first_order_only
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.settings import checked_bursts
 from atlas_jax.learning.tables.differences import Probe, differentiable
@@ -26,6 +27,7 @@ from atlas_jax.simulators import SDE, HostSimulator, Simulator
 _PROBE_CHARTS, _PROBE_BURSTS = 12, 512
 
 
+@task("refit")
 def refit(
     atlas: Atlas,
     simulator: Simulator,

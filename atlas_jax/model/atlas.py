@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,18 +12,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.derivatives import forbid_derivative
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import over_split_rows
 from atlas_jax._common.memory import check_fits
+from atlas_jax._common.progress import task
 from atlas_jax.geometry.charts import Charts
-from atlas_jax.model.blend import BlendedStepper
-from atlas_jax.model.embedding import Embedding
+from atlas_jax.model.dynamics import Dynamics, stepper_for
+from atlas_jax.model.embedding import REACH, Embedding
+from atlas_jax.model.padding import can_pad, capacity_for, padded_charts, padded_table
 from atlas_jax.model.records import Moments, Recipe, Scales
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
-
-#: How far from the nearest centre, in units of delta, a state can still be encoded.
-_REACH = 3.0
 
 
 class Atlas(eqx.Module):
@@ -95,16 +95,19 @@ class Atlas(eqx.Module):
             f"{', smooth' * self.is_smooth})"
         )
 
+    @task("encode")
     def encode(self, y: ArrayLike) -> State:
         """Place states, with any leading batch shape, in the chart of the nearest centre.
 
         A state that is not finite, or more than `3 delta` from every centre, is an error. Under
         `jit` or `vmap` it gets NaN coordinates instead, which every later step keeps.
         """
-        state, distance = as_atlas(self).embedding.encode(self._as_points(y))
-        inside = distance <= _REACH * self.delta
-        if not checks.is_traced(inside) and not inside.all():
-            index = tuple(np.argwhere(~np.asarray(inside))[0].tolist())
+        state, distance = as_atlas(self).embedding.encode(self._as_points(y), strict=True)
+        if (
+            checks.is_readable(distance)
+            and not (inside := np.asarray(distance) <= REACH * self.delta).all()
+        ):
+            index = tuple(np.argwhere(~inside)[0].tolist())
             name, gap = f"y{list(index) if index else ''}", np.asarray(distance)[index]
             if np.isnan(gap):
                 raise ValueError(f"{name} is not finite. Leave such states out.")
@@ -113,8 +116,9 @@ class Atlas(eqx.Module):
                 f"{self.delta:g}. "
                 "Learn from points that cover it."
             )
-        return State(jnp.where(inside[..., None], state.x, jnp.nan), state.chart)
+        return state
 
+    @task("decode")
     def decode(self, state: State) -> Shaped[Array, "..."]:
         """The states in the original space.
 
@@ -129,7 +133,8 @@ class Atlas(eqx.Module):
 
     def step(self, state: State, key: PRNGKeyArray) -> State:
         """One step of `dt`: choose the nearest chart, switch to it, move, and confine."""
-        return _step(self, as_state(self, state, "state"), noise.seed_from(key))
+        state = as_state(self, state, "state")
+        return _step(*stepper_for(dynamics_of(self), state), noise.seed_from(key))
 
     def smooth(self) -> "Atlas":
         """The form whose paths can be differentiated: coefficients are blended across charts.
@@ -162,42 +167,30 @@ def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
     return atlas
 
 
-def for_running(atlas: Atlas) -> Atlas:
-    """Without what only learning needs, so that models learned differently share compiled code."""
-    atlas = as_atlas(atlas)
-    embedding = dataclasses.replace(atlas.embedding, overlaps=None)
-    return dataclasses.replace(atlas, embedding=embedding, recipe=Recipe("", 0, 0.0, ""))
-
-
-def stepper_of(atlas: Atlas) -> Stepper:
-    kind = BlendedStepper if atlas.is_smooth else Stepper
-    return kind.of(atlas.charts, atlas.drift, atlas.diffusion, atlas.delta, atlas.dt)
-
-
-def stepper_for(atlas: Atlas, state: State) -> tuple[Stepper, State]:
-    """For paths that users get: a derivative along them is right, or else it is an error."""
-    if not atlas.is_smooth:
-        drift, diffusion, x = forbid_derivative(
-            (atlas.drift, atlas.diffusion, state.x),
-            "Derivatives along the paths of an atlas are wrong, because its coefficients are "
-            "constant in each chart. For a loss on short paths use the smooth form, "
-            "atlas.smooth(). For statistics use aj.stationary_mean, aj.expectation or "
-            "aj.mean_passage_time.",
+def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:
+    arrays, n_used = (as_atlas(atlas).drift, atlas.diffusion, atlas.charts), None
+    if pad and can_pad(arrays):
+        arrays = (
+            padded_table(atlas.drift),
+            padded_table(atlas.diffusion),
+            padded_charts(atlas.charts),
         )
-        atlas = dataclasses.replace(atlas, drift=drift, diffusion=diffusion)
-        state = State(x, state.chart)
-    return stepper_of(atlas), state
+        n_used = np.int32(atlas.n_charts)
+    scales: Any = [*(np.asarray(a, atlas.drift.dtype) for a in (atlas.delta, atlas.dt)), n_used]
+    return Dynamics(
+        *arrays, scales[0], scales[1], scales[2], capacity_for(atlas.n_charts), atlas.is_smooth
+    )
 
 
-@eqx.filter_jit
-def _step(atlas: Atlas, state: State, seed: noise.Seed) -> State:
-    def share(shared: tuple[Atlas, noise.Seed], rows: tuple[State, Array]) -> State:
-        stepper, state = stepper_for(shared[0], rows[0])
-        x, chart = stepper(split(state.x), state.chart, stepper.noise(shared[1], 0, rows[1]))
+@compiled
+def _step(stepper: Stepper, state: State, seed: noise.Seed) -> State:
+    def share(shared: tuple[Stepper, noise.Seed], rows: tuple[State, Array]) -> State:
+        (stepper, seed), (state, path) = shared, rows
+        x, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path))
         return State(join(x), chart)
 
     path = jnp.arange(state.chart.size).reshape(state.shape)
-    return over_split_rows(share, (atlas, seed), (state, path))
+    return over_split_rows(share, (stepper, seed), (state, path))
 
 
 def as_state(atlas: Atlas, state: State, name: str) -> State:
@@ -211,7 +204,7 @@ def as_state(atlas: Atlas, state: State, name: str) -> State:
             f"{name}.x has shape {x.shape}, but with {name}.chart of shape {chart.shape} and "
             f"dim {atlas.dim} it must have shape {(*chart.shape, atlas.dim)}."
         )
-    if checks.is_traced(chart) or checks.is_staging() or not chart.is_fully_addressable:
+    if not checks.is_readable(chart) or checks.is_staging():
         exists = (chart >= 0) & (chart < atlas.n_charts)
         return State(jnp.where(exists[..., None], x, jnp.nan), jnp.where(exists, chart, 0))
     named = np.asarray(chart)

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common.arrays import einsum
@@ -11,7 +12,6 @@ from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.step import Chart, Noise, Stepper, Vector, join
 
 
-@dataclasses.dataclass(frozen=True)
 class BlendedStepper(Stepper):
     """Moves with a weighted mean of the nearby charts' coefficients.
 
@@ -33,10 +33,11 @@ class BlendedStepper(Stepper):
         charts: Charts,
         drift: Float[Array, "charts dim"],
         diffusion: Float[Array, "charts dim dim"],
-        delta: float,
-        dt: float,
+        delta: ArrayLike,
+        dt: ArrayLike,
     ) -> "BlendedStepper":
         charts = lax.stop_gradient(charts)
+        delta, dt = (jnp.asarray(a, drift.dtype) for a in (delta, dt))
         nearby, (slot_back, used) = charts.neighbours, charts.ways_back()
         back = charts.switch_matrix[nearby, slot_back]
         spread = einsum("ksij,ksjl->ksil", back, diffusion[nearby] * (dt**0.5 / delta))
@@ -45,8 +46,9 @@ class BlendedStepper(Stepper):
             pull = charts.damping[nearby] - jnp.eye(drift.shape[1], dtype=drift.dtype)[None, None]
             moves += einsum("ksij,ksj->ksi", pull, charts.switch_offset / delta)
             slope = einsum("ksij,ksjl,kslm->ksim", back, pull, charts.switch_matrix)
+        plain = Stepper.of(charts.undamped(), drift, diffusion, delta, dt)
         return cls(
-            **vars(Stepper.of(charts.undamped(), drift, diffusion, delta, dt)),
+            **{field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)},
             nearby_centres=charts.centres / delta,
             nearby_drift=einsum("ksij,ksj->ksi", back, moves),
             nearby_slope=slope,

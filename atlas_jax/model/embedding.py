@@ -1,7 +1,9 @@
 """The link between states and charts. Its arrays can be large, and no step reads them."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,10 +12,15 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from atlas_jax._common.arrays import length, map_in_chunks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.current import Current, current
+from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import over_split_rows
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
-from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.geometry.overlaps import Overlaps
+from atlas_jax.metrics import Euclidean, Periodic
+from atlas_jax.model.padding import padded_frames, padded_rows
 from atlas_jax.model.state import State
 
 Observable = Callable[[Array], PyTree]
@@ -21,71 +28,129 @@ Observable = Callable[[Array], PyTree]
 #: Fast fluctuations stay within this many times their typical size.
 _TAIL = 5.0
 
+#: How far from the nearest centre, in units of delta, a state can still be encoded.
+REACH = 3.0
+
 
 class Embedding(eqx.Module):
     frames: Frames
     decoder: Decoder
     overlaps: Overlaps | None  # only calibration needs them
 
-    @eqx.filter_jit
-    def encode(self, y: Shaped[Array, "..."]) -> tuple[State, Float[Array, "*batch"]]:
-        """Each state in the chart of the nearest centre, and its distance from that centre."""
-        return over_split_rows(Embedding._encode, self, y)
+    def encode(self, y: Any, strict: bool = False) -> tuple[State, Float[Array, "*batch"]]:
+        """Each state in the chart of the nearest centre, and its distance from that centre.
 
-    def _encode(self, y: Shaped[Array, "..."]) -> tuple[State, Float[Array, "*batch"]]:
-        frames = lax.stop_gradient(self.frames)
-        metric = frames.metric
-        centres = jax.vmap(metric.features)(frames.centres)
-
-        def one(y: Array) -> tuple[State, Array]:
-            features = metric.features(lax.stop_gradient(y))
-            distance = jax.vmap(metric.base.distance, (0, None))(centres, features)
-            chart = jnp.argmin(distance).astype(jnp.int32)
-            if not frames.thickness:
-                return State(frames.coordinates(chart, y[None])[0], chart), distance[chart]
-            # Fast fluctuations can point to the wrong centre, but its coordinates are free of them.
-            for _ in range(2):
-                apart = jax.vmap(metric.base.distance, (0, None))(centres, centres[chart])
-                x = frames.coordinates(chart, lax.stop_gradient(y)[None])
-                gap = jax.vmap(length)(frames.coordinates(chart, frames.centres) - x)
-                chart = jnp.argmin(jnp.where(apart < 3 * frames.delta, gap, jnp.inf))
-            state = State(frames.coordinates(chart, y[None])[0], chart.astype(jnp.int32))
-            slow = length(lax.stop_gradient(state.x))
-            return state, jnp.maximum(slow, distance[chart] - _TAIL * frames.thickness)
-
-        cost = centres.size + (1 + frames.anchors.shape[1]) * math.prod(frames.shape)
-        return map_in_chunks(one, y, y.shape[: y.ndim - len(frames.shape)], cost)
-
-    @eqx.filter_jit
-    def decode(self, state: State) -> Shaped[Array, "..."]:
-        return over_split_rows(lambda own, state: own._each(lambda y: y, state), self, state)
-
-    def pull_back(self, observable: Observable) -> Callable[[State], PyTree]:
-        """`observable` as a function of any batch of reduced states.
-
-        If decoding picks among stored states, these are observed once, here, so that later
-        calls never touch the original space.
+        If `strict`, one that is out of reach gets NaN coordinates.
         """
+        return _encode(current_frames(padded_frames(self.frames)), y, strict)
+
+    def decode(self, state: State) -> Shaped[Array, "..."]:
+        return _observe(Observer(*self._decoding(), None, None), state)
+
+    def pull_back(self, observable: Observable) -> "Observer":
+        frames, decoder = self._decoding()
+        stored = isinstance(decoder, NearestDecoder)
+        dtype = frames.landmarks.dtype if stored else frames.weights.dtype
+        function = current(observable, lambda f, y: f(y), jax.ShapeDtypeStruct(frames.shape, dtype))
+        table = _observe_stored(function, frames.landmarks) if stored else None
+        return Observer(frames, decoder, function, table)
+
+    def _decoding(self) -> tuple[Frames, Decoder]:
+        """Of the metric, decoding needs only any periods."""
+        frames = padded_frames(self.frames, not isinstance(self.decoder, NearestDecoder))
+        metric = frames.metric if isinstance(frames.metric, Periodic) else Euclidean()
+        decoder = self.decoder
+        if isinstance(decoder, NearestDecoder):
+            decoder = padded_rows(decoder)
+        else:
+            decoder = dataclasses.replace(decoder, coefficients=padded_rows(decoder.coefficients))
+        return dataclasses.replace(frames, metric=metric, thickness=0.0), decoder
+
+
+class Observer(eqx.Module):
+    """An observable, or else decoding itself, as a function of any batch of reduced states.
+
+    If decoding picks among stored states, these have been observed once, in `table`, so that
+    calls never touch the original space.
+    """
+
+    frames: Frames
+    decoder: Decoder
+    function: Current[Observable] | None
+    table: PyTree
+
+    def __call__(self, state: State) -> PyTree:
         decoder, frames = lax.stop_gradient((self.decoder, self.frames))
-        if not isinstance(decoder, NearestDecoder):
-            return lambda state: self._each(observable, state)
-        stored = frames.landmarks.reshape(-1, *frames.shape)
-        table = map_in_chunks(observable, stored, stored.shape[:1], stored[0].size)
-
-        def look_up(state: State) -> PyTree:
-            index = decoder.nearest(frames, state.x, state.chart)
-            return jax.tree.map(lambda a: _unless_lost(a[index], state), table)
-
-        return lambda state: map_in_chunks(look_up, state, state.shape, decoder.cost)
-
-    def _each(self, observable: Observable, state: State) -> PyTree:
-        decoder, frames = lax.stop_gradient((self.decoder, self.frames))
+        looks_up = self.function is not None and isinstance(decoder, NearestDecoder)
 
         def one(state: State) -> PyTree:
-            values = observable(decoder(frames, state.x, state.chart))
+            if looks_up:
+                index = decoder.nearest(frames, state.x, state.chart)
+                values = jax.tree.map(lambda a: a[index], self.table)
+            else:
+                values = decoder(frames, state.x, state.chart)
+                values = values if self.function is None else self.function.tree(values)
             return jax.tree.map(lambda a: _unless_lost(a, state), values)
 
-        return map_in_chunks(one, state, state.shape, decoder.cost + math.prod(frames.shape))
+        cost = decoder.cost + (0 if looks_up else math.prod(frames.shape))
+        return map_in_chunks(one, state, state.shape, cost)
+
+    @property
+    def shapes(self) -> PyTree:
+        """Of the observable's value at one state."""
+        assert self.function is not None
+        return jax.tree.unflatten(self.function.result[1], self.function.result[0])
+
+    def of(self, state: State) -> PyTree:
+        """The call, compiled."""
+        return _observe(self, state)
+
+
+@compiled
+def _observe(observer: Observer, state: State) -> PyTree:
+    return over_split_rows(Observer.__call__, observer, state)
+
+
+@compiled
+def _observe_stored(function: Current[Observable], landmarks: Array) -> PyTree:
+    stored = lax.stop_gradient(landmarks).reshape(-1, *landmarks.shape[2:])
+    return map_in_chunks(lambda y: function.tree(y), stored, stored.shape[:1], stored[0].size)
+
+
+@compiled
+def _encode(frames: Current[Frames], y: Array, strict: bool) -> tuple[State, Array]:
+    state, distance = over_split_rows(_nearest_chart, frames, y)
+    if strict:
+        inside = distance <= REACH * frames.tree.delta
+        state = State(jnp.where(inside[..., None], state.x, jnp.nan), state.chart)
+    return state, distance
+
+
+def _nearest_chart(held: Current[Frames], y: Array) -> tuple[State, Array]:
+    frames = without_derivative(held.tree)
+    metric, dtype = frames.metric, frames.weights.dtype
+    centres = jax.vmap(metric.features)(frames.centres)
+
+    def from_centres(features: Array) -> Array:
+        return jax.vmap(metric.base.distance, (0, None))(centres, features).astype(dtype)
+
+    def one(y: Array) -> tuple[State, Array]:
+        distance = from_centres(metric.features(lax.stop_gradient(y)))
+        chart = jnp.argmin(distance).astype(jnp.int32)
+        if not frames.thickness:
+            return State(frames.coordinates(chart, y[None])[0], chart), distance[chart]
+        # Fast fluctuations can point to the wrong centre, but its coordinates are free of them.
+        for _ in range(2):
+            x = frames.coordinates(chart, lax.stop_gradient(y)[None])
+            gap = jax.vmap(length)(frames.coordinates(chart, frames.centres) - x)
+            near = from_centres(centres[chart]) < 3 * frames.delta
+            chart = jnp.argmin(jnp.where(near, gap, jnp.inf))
+        state = State(frames.coordinates(chart, y[None])[0], chart.astype(jnp.int32))
+        slow = length(lax.stop_gradient(state.x))
+        return state, jnp.maximum(slow, distance[chart] - _TAIL * frames.thickness)
+
+    cost = centres.size + (1 + frames.anchors.shape[1]) * math.prod(frames.shape)
+    return map_in_chunks(one, y, y.shape[: y.ndim - len(frames.shape)], cost)
 
 
 def _unless_lost(value: Array, state: State) -> Array:

@@ -1,14 +1,15 @@
 """Tables and burst moments in one form: the motion over `t0`, in units of `delta`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from atlas_jax._common.arrays import einsum
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.polynomials import symmetric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Moments
 
@@ -19,21 +20,25 @@ class Motion(NamedTuple):
     mean: Float[Array, "*charts dim"]
     spread: Float[Array, "*charts dim dim"]
 
+    def tables(self, units: Float[Array, "2"]) -> tuple[Array, Array]:
+        """As a drift and a diffusion, in `units_of` an atlas."""
+        return units[0] * self.mean, units[1] * self.spread
 
-def with_motion(atlas: Atlas, motion: Motion) -> Atlas:
-    tables = motion.mean * (atlas.delta / atlas.t0), motion.spread * (atlas.delta / atlas.t0**0.5)
-    return eqx.tree_at(lambda a: (a.drift, a.diffusion), atlas, tables)
+
+def units_of(atlas: Atlas) -> Any:
+    return np.array([atlas.delta / atlas.t0, atlas.delta / atlas.t0**0.5], atlas.drift.dtype)
+
+
+@compiled
+def plain_tables(moments: Moments, units: Float[Array, "2"]) -> tuple[Array, Array]:
+    return burst_motion(moments).tables(units)
 
 
 def burst_motion(moments: Moments) -> Motion:
     """The growth of the bursts' mean and covariance over `t0`: the paper's fit."""
     dim, n = moments.burst_start.shape[1], lax.stop_gradient(moments.burst_count)[:, None, None]
     start, mean = moments.burst_start, moments.burst_change[:, :dim]
-    index = np.zeros((dim, dim), int)
-    index[np.triu_indices(dim)] = index.T[np.triu_indices(dim)] = dim + np.arange(
-        dim * (dim + 1) // 2
-    )
-    covariance = moments.burst_change[:, index] - _square(start + mean) + _square(start)
+    covariance = symmetric(moments.burst_change[:, dim:]) - _square(start + mean) + _square(start)
     return Motion(mean, _root(covariance * (n / (n - 1)), jnp.sum((start + mean) ** 2, axis=1)))
 
 

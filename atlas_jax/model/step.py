@@ -5,11 +5,11 @@ coordinate, and every table is split likewise, so that each operation is element
 and no tiny matrix product is ever launched.
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, Integer, UInt32
 
 from atlas_jax._common import noise
-from atlas_jax._common.arrays import einsum, inverse_unit, rows
+from atlas_jax._common.arrays import einsum, power_of_two, rows
 from atlas_jax._common.loops import repeat
 from atlas_jax._common.noise import Seed
 from atlas_jax.geometry.charts import Charts
@@ -51,8 +51,7 @@ class Walk(NamedTuple):
         return State(join(self.x), self.chart)
 
 
-@dataclasses.dataclass(frozen=True)
-class Stepper:
+class Stepper(eqx.Module):
     """The tables of an atlas, laid out for the step. Build it outside the loop over time."""
 
     neighbours: Int[Array, " edges"]
@@ -61,8 +60,8 @@ class Stepper:
     switch_offset: Vector
     drift: Vector  # times dt
     diffusion: list[Vector]  # times the root of dt
-    n_slots: int
-    delta: float
+    n_slots: int = eqx.field(static=True)
+    delta: Float[Array, ""]
     reversible: ClassVar[bool] = False  # whether gradients may pass along its paths
 
     @classmethod
@@ -71,11 +70,12 @@ class Stepper:
         charts: Charts,
         drift: Float[Array, "charts dim"],
         diffusion: Float[Array, "charts dim dim"],
-        delta: float,
-        dt: float,
+        delta: ArrayLike,
+        dt: ArrayLike,
     ) -> "Stepper":
         charts = lax.stop_gradient(charts)
         _, n_slots, dim = charts.centres.shape
+        delta, dt = (jnp.asarray(a, drift.dtype) for a in (delta, dt))
         matrix, offset = charts.switch_matrix, charts.switch_offset
         if charts.damping is not None:  # folded into the switch, so that it costs nothing
             pull = charts.damping[charts.neighbours]
@@ -84,7 +84,7 @@ class Stepper:
         matrix = matrix.reshape(-1, dim, dim)
         return cls(
             charts.neighbours.ravel(),
-            [split(block) for block in _blocks(charts.centres * inverse_unit(delta))],
+            [split(block) for block in _blocks(charts.centres / power_of_two(delta))],
             [split(matrix[:, i]) for i in range(dim)],
             split(offset.reshape(-1, dim)),
             split(drift * dt),
@@ -107,7 +107,7 @@ class Stepper:
         integer = jnp.int32 if x[0].dtype.itemsize == 4 else jnp.int64
         width = self.centres[0][0].shape[1]
         mask = 2 ** (width * len(self.centres) - 1).bit_length() - 1
-        scores, x = [], [a * inverse_unit(self.delta) for a in x]
+        scores, x = [], [a * (1 / power_of_two(self.delta)) for a in x]
         for b, block in enumerate(self.centres):
             squared = sum(
                 (rows(c, chart) - a[..., None]) ** 2 for c, a in zip(block, x, strict=True)

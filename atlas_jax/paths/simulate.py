@@ -6,10 +6,11 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.memory import bytes_of, check_fits
-from atlas_jax.model.atlas import Atlas, as_state, for_running
-from atlas_jax.model.embedding import Observable
+from atlas_jax._common.progress import task
+from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
+from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
-from atlas_jax.paths.legs import run_legs, trace
+from atlas_jax.paths.legs import run_legs
 
 
 class Paths(eqx.Module):
@@ -44,6 +45,7 @@ class Paths(eqx.Module):
         return (self.last_step - self.first_step) * self.dt
 
 
+@task("simulate")
 def simulate(
     atlas: Atlas,
     start: State,
@@ -71,18 +73,18 @@ def simulate(
         first_step: To continue a run exactly, pass its `final` as `start`, its `last_step` here,
             and the same key.
     """
-    atlas = for_running(atlas)
     start, seed = as_paths(atlas, start), noise.seed_from(key)
     n_steps, first = steps_in("duration", duration, atlas.dt), as_step(first_step)
     stride = max(n_steps, 1) if save_every is None else stride_of(save_every, atlas.dt)
     steps = range(first, first + n_steps + 1, stride)
+    observer = observer_of(atlas, observable)
     check_fits(
         f"{len(steps):,} saved values for each of {start.shape[0]:,} paths",
-        len(steps) * frame_bytes(atlas, start, observable),
+        len(steps) * frame_bytes(start, observer),
         "Raise save_every, save an observable, or use aj.stream.",
         start,
     )
-    final, saved = run_legs(atlas, start, seed, first, n_steps, stride, observable)
+    final, saved = run_legs(dynamics_of(atlas), start, seed, first, n_steps, stride, observer)
     states, values = (saved, None) if observable is None else (None, saved)
     return Paths(final, states, values, steps, first, first + n_steps, atlas.dt)
 
@@ -118,8 +120,10 @@ def stride_of(save_every: float, dt: float) -> int:
     return max(1, steps_in("save_every", checks.positive("save_every", save_every), dt))
 
 
-def frame_bytes(atlas: Atlas, start: State, observable: Observable | None) -> int:
+def observer_of(atlas: Atlas, observable: Observable | None) -> Observer | None:
+    return None if observable is None else atlas.embedding.pull_back(observable)
+
+
+def frame_bytes(start: State, observer: Observer | None) -> int:
     """What all paths save at one time."""
-    if observable is None:
-        return bytes_of(start)
-    return start.shape[0] * bytes_of(trace(atlas, observable).out_avals)
+    return bytes_of(start) if observer is None else start.shape[0] * bytes_of(observer.shapes)

@@ -7,7 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.progress import progress_bar
+from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
@@ -16,6 +16,7 @@ from atlas_jax.paths.simulate import (
     as_paths,
     as_step,
     frame_bytes,
+    observer_of,
     simulate,
     steps_in,
     stride_of,
@@ -74,14 +75,15 @@ def stream(
     else:
         n_strides = _CHUNK_STEPS // (stride * max(start.shape[0], 16))
         if save_every is not None:
-            n_strides = min(
-                n_strides, _CHUNK_BYTES // max(1, frame_bytes(atlas, start, observable))
-            )
+            n_bytes = frame_bytes(start, observer_of(atlas, observable))
+            n_strides = min(n_strides, _CHUNK_BYTES // max(1, n_bytes))
     size = stride * max(1, n_strides)
+
+    run = task("stream")(lambda *arguments, progress, **options: simulate(*arguments, **options))
 
     def chunks(state: State) -> Iterator[Paths]:
         for step in progress_bar(range(first, max(last, 1), size), "chunks", progress):
-            paths = simulate(
+            paths = run(
                 atlas,
                 state,
                 key=key,
@@ -89,6 +91,7 @@ def stream(
                 save_every=save_every,
                 observable=observable,
                 first_step=step,
+                progress=progress,
             )
             state = paths.final
             yield _without_start(paths) if step else paths

@@ -2,26 +2,34 @@
 
 Every chart keeps the same number of points, however rarely it is visited. In each round they take
 a step, a solve on the chart graph weighs the charts, and each chart draws new points from what
-arrived in it. The solve carries weight across barriers at once, so a few rounds are enough.
+arrived in it. The solve carries weight across barriers at once, so a few rounds are enough. After
+those, each further round gives one group of points.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from atlas_jax._common import noise
-from atlas_jax._common.arrays import map_over_charts
-from atlas_jax.model.step import split
-from atlas_jax.statistics.chain import GROUPS, Chain
-from atlas_jax.statistics.elimination import visits
+from atlas_jax._common import checks, noise
+from atlas_jax._common.compiling import compiled, driven_if, driven_loop, driven_scan
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team
+from atlas_jax.model.embedding import Observer
+from atlas_jax.model.state import State
+from atlas_jax.model.step import join, split
+from atlas_jax.statistics.chain import GROUPS, Chain, Stops, is_used
+from atlas_jax.statistics.elimination import LEAK, eliminate, visits
 
-Cloud = Float[Array, "charts points dim"]
+
+class Cloud(NamedTuple):
+    points: Float[Array, "charts groups points dim"]
+    mass: Float[Array, " charts"]  # roughly, and up to a factor
 
 
-class _Arrivals(NamedTuple):
+class Arrivals(NamedTuple):
     """For each chart and each way into it: a run of rows in `x`, and the weight of that run."""
 
     x: Float[Array, "n dim"]
@@ -30,48 +38,79 @@ class _Arrivals(NamedTuple):
     weight: Float[Array, "charts ways"]
 
 
-def settle(chain: Chain, seed: noise.Seed) -> Cloud:
-    n_charts, n_points, n_slots = chain.n_charts, chain.n_points, chain.n_slots
-    neighbours, (back, used) = chain.charts.neighbours, chain.charts.ways_back()
+def settle(
+    team: Team,
+    chain: Chain,
+    seed: noise.Seed,
+    regions: Observer | None = None,
+    entering: Arrivals | None = None,
+) -> Cloud:
+    """For a chain that runs for ever, or else for one that is `entering` and stops in `regions`."""
+    chain, regions, entering = without_derivative((chain, regions, entering))
+    n_charts, dim = chain.dynamics.drift.shape
+    n_rounds = chain.n_rounds if checks.is_staging() else np.int32(chain.n_rounds)
+    gap = 1 + n_rounds // 48  # by which the groups have forgotten the fine detail of each other
+    # A solve on a wide graph costs as much as this many rounds.
+    period = 1 + chain.dynamics.charts.bandwidth**2 // (1024 * chain.n_points)
 
-    def advance(i: Array, cloud: Cloud) -> Cloud:
-        def one(chart: Array, x: Array) -> tuple[Array, Array]:
-            path = chart * n_points + jnp.arange(n_points)
-            xi = noise.even_normal(seed, 3 * i, path, chain.dim, 2, chain.dtype)
-            hop = chain.hop(split(x[None]), chart, xi)
-            return _grouped(hop.x, hop.slot, chain.n_exits)
+    def advance(i: Any, carry: tuple) -> tuple:
+        x, chances, mass = carry
+        stops = chain.stops(team, regions, x, seed, i, 2)
+        moved, counts, chances = _step(team, chain, x, stops, chances, seed, i)
+        due = (i % period == period - 1) | (i & (i + 1) == 0) & (i < period)
+        mass = driven_if(due, lambda _: _weigh(chain, chances, entering), mass)
+        return _resample(chain, x, moved, counts, mass, entering, seed, i), chances, mass
 
-        x, counts = map_over_charts(chain.team, one, cloud, cost=2 * n_points)
-        chances = counts.astype(chain.dtype) / (2 * n_points)
-        entering = None if chain.start is None else _entering(chain, seed, 3 * i + 1)
-        source = jnp.zeros(n_charts, chain.dtype) if entering is None else entering.weight[:, 0]
-        mass = visits(chain.charts, chances[:, :n_slots], chances[:, n_slots:].sum(1), source)
-        arrivals = _Arrivals(
-            x.reshape(-1, chain.dim),
-            2 * n_points * neighbours + _firsts(counts)[neighbours, back],
-            counts[neighbours, back],
-            jnp.where(used, mass[neighbours] * chances[neighbours, back], 0),
-        )
-        if entering is not None:
-            entering = entering._replace(first=entering.first + len(arrivals.x))
-            both = zip(arrivals, entering, (0, 1, 1, 1), strict=True)
-            arrivals = _Arrivals(*(jnp.concatenate([a, b], axis) for a, b, axis in both))
-        draws = noise.normal(seed, 3 * i + 2, jnp.arange(n_charts), 1, chain.dtype)[0]
-        return _resample(cloud, arrivals, jax.scipy.special.ndtr(draws))
+    def group(g: Any, carry: tuple) -> tuple[tuple, Array]:
+        first, last = _first_round(g, n_rounds, gap), n_rounds + g * gap
+        carry = driven_loop(last - first, lambda i, carry: advance(first + i, carry), carry)
+        return carry, carry[0]
 
-    cloud = jnp.zeros((n_charts, n_points, chain.dim), chain.dtype)
-    return lax.fori_loop(0, chain.n_rounds, advance, cloud)
+    shapes = (n_charts, chain.n_points, dim), (n_charts, chain.n_exits), (n_charts,)
+    zeros = jnp.zeros if checks.is_staging() else np.zeros
+    (_, _, mass), points = driven_scan(GROUPS, group, tuple(zeros(s, chain.dtype) for s in shapes))
+    return Cloud(points, mass)
 
 
-def _entering(chain: Chain, seed: noise.Seed, step: Array) -> _Arrivals:
-    """The first steps of a started chain."""
-    start = lax.stop_gradient(chain.start)
-    assert start is not None
-    first = chain.leave(start, seed, step, 2 * max(1, chain.n_points // (GROUPS * start.shape[0])))
-    alive = (first.slot < chain.n_slots) & (chain.stopped(start) < 0)[None, None]
-    x, counts = _grouped(first.x, jnp.where(alive, first.chart, chain.n_charts), chain.n_charts + 1)
+def _first_round(group: Any, n_rounds: Any, gap: Any) -> Any:
+    return (group > 0).astype(np.int32) * (n_rounds + (group - 1) * gap)
+
+
+def entering_arrivals(chain: Chain, ends: State, alive: Array) -> Arrivals:
+    """The first steps of a started chain, as one more way into each chart."""
+    n = chain.dynamics.n_charts
+    x, counts = _grouped(ends.x, jnp.where(alive, ends.chart, n), n + 1)
     counts, firsts = counts[:-1, None], _firsts(counts)[:-1, None]
-    return _Arrivals(x, firsts, counts, counts.astype(chain.dtype) / alive.size)
+    return Arrivals(x, firsts, counts, counts.astype(chain.dtype) / alive.size)
+
+
+@compiled
+def _step(
+    team: Team, chain: Chain, x: Array, stops: Stops, chances: Array, seed: noise.Seed, i: Array
+) -> tuple[Float[Array, "charts 2*points dim"], Int[Array, "charts exits"], Array]:
+    """Two steps from each point in the order of their exits, their counts, and the new chances."""
+
+    def one(chart: Array, x: Array, stops: Stops) -> tuple[Array, Array]:
+        seen = chain.move(split(x[None]), chart, chain.draws(seed, i, chart, len(x), 2))
+        exit_, y, _ = chain.arrive(seen, chart, stops)
+        return _grouped(join(y), exit_, chain.n_exits)
+
+    moved, counts = chain.map(team, one, x, stops, cost=2 * chain.n_points)
+    # A mean over the rounds, in which the later ones count most.
+    latest = counts.astype(chain.dtype) / (2 * chain.n_points)
+    return moved, counts, chances + 3 / (i + 3).astype(chain.dtype) * (latest - chances)
+
+
+def _weigh(chain: Chain, chances: Float[Array, "charts exits"], entering: Arrivals | None) -> Array:
+    source = _source(chain, entering)
+    return visits(eliminate(chain.dynamics.charts, chances), source)
+
+
+@compiled
+def _source(chain: Chain, entering: Arrivals | None) -> Float[Array, " charts"]:
+    """A chain that runs for ever gets back what it leaks."""
+    trickle = jnp.where(is_used(chain.dynamics), 1e-3 * LEAK, 0).astype(chain.dtype)
+    return trickle if entering is None else trickle + entering.weight[:, 0]
 
 
 def _grouped(
@@ -90,22 +129,42 @@ def _firsts(counts: Int[Array, "*batch n"]) -> Int[Array, "*batch n"]:
     return jnp.cumsum(counts, -1, jnp.int32) - counts
 
 
-def _resample(cloud: Cloud, arrivals: _Arrivals, offset: Float[Array, " charts"]) -> Cloud:
+@compiled
+def _resample(
+    chain: Chain,
+    old: Float[Array, "charts points dim"],
+    moved: Float[Array, "charts 2*points dim"],
+    counts: Int[Array, "charts exits"],
+    mass: Float[Array, " charts"],
+    entering: Arrivals | None,
+    seed: noise.Seed,
+    i: Array,
+) -> Float[Array, "charts points dim"]:
     """Systematic resampling within each chart. One that nothing reached keeps its points."""
-    n_points, total = cloud.shape[1], arrivals.weight.sum(1, keepdims=True)
-    # Shares become whole tickets, so that rounding in the weights seldom changes a draw.
-    share = jnp.where(arrivals.weight > 0, arrivals.weight / total, 0)
-    tickets = jnp.round(share * (16 * n_points)).astype(jnp.int32)
-    before, held = _firsts(tickets), tickets.sum(1, keepdims=True)
-    # Even places come first, so that no group of points lies in just one corner of the chart.
-    places = jnp.arange(n_points).reshape(-1, 2).T.ravel().astype(cloud.dtype)
-    drawn = (places[None] + offset[:, None]) * (held.astype(cloud.dtype) / n_points)
-    whole = jnp.minimum(drawn.astype(jnp.int32), held - 1)
-    way = jnp.sum(whole[..., None] >= (before + tickets)[:, None], axis=2)
-    before, tickets, first, count = (
-        jnp.take_along_axis(a, way, 1, mode="clip")
-        for a in (before, tickets, arrivals.first, arrivals.size)
+    (n_charts, n_points, dim), neighbours = old.shape, chain.dynamics.charts.neighbours
+    mass = lax.reduce_precision(
+        mass, jnp.finfo(mass.dtype).nexp, 9
+    )  # so that rounding seldom matters
+    size = chain.links.arriving(counts)
+    first = 2 * n_points * neighbours + chain.links.arriving(_firsts(counts))
+    weight = mass[neighbours] * size.astype(mass.dtype) / (2 * n_points)
+    arrivals = Arrivals(moved.reshape(-1, dim), first, size, weight)
+    if entering is not None:
+        entering = entering._replace(first=entering.first + len(arrivals.x))
+        both = zip(arrivals, entering, (0, 1, 1, 1), strict=True)
+        arrivals = Arrivals(*(jnp.concatenate([a, b], axis) for a, b, axis in both))
+
+    after = jnp.cumsum(arrivals.weight, 1)
+    total, chart = after[:, -1:], jnp.arange(n_charts, dtype=jnp.int32)
+    offset = noise.uniform(seed[::-1], i, chart, mass.dtype)[:, None]
+    drawn = (
+        (jnp.arange(n_points, dtype=mass.dtype)[None] + offset) * ((1 - 1e-6) / n_points) * total
     )
-    within = ((drawn - before) / jnp.maximum(tickets, 1) * count).astype(jnp.int32)
-    chosen = arrivals.x[first + jnp.minimum(within, count - 1)]
-    return jnp.where(held[..., None] > 0, chosen, cloud)
+    way = jnp.sum(drawn[..., None] >= after[:, None], axis=2, dtype=jnp.int32)
+    after, weight, first, size = (
+        jnp.take_along_axis(a, way, 1, mode="clip")
+        for a in (after, arrivals.weight, arrivals.first, arrivals.size)
+    )
+    within = ((after - drawn) / weight * size.astype(mass.dtype)).astype(jnp.int32)
+    chosen = arrivals.x[first + jnp.clip(within, 0, size - 1)]
+    return jnp.where(((total > 0) & (size > 0))[..., None], chosen, old)

@@ -2,41 +2,45 @@
 
 An ordinary solve loses a digit for each factor of ten in the slowest timescale, so in float32 it
 cannot weigh two deep wells at all. Here each pivot is the sum of what leaves a state, never one
-minus what stays, so every entry of the result keeps its relative accuracy, and so do derivatives.
+minus what stays, so for a positive source every entry of the result keeps its relative accuracy.
 
 Grassmann, Taksar and Heyman, "Regenerative analysis and steady state distributions for Markov
 chains" (1985).
 """
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from atlas_jax._common.arrays import divide, einsum
+from atlas_jax._common.arrays import einsum
+from atlas_jax._common.compiling import compiled
 from atlas_jax.geometry.charts import Charts
 
-#: Every chart loses this much in a step, and gets a little back, so that no pivot is ever zero.
-#: A chain with no other loss or source is then weighted by its stationary law.
+#: Every chart loses this much in a step, so that no pivot is ever zero.
 LEAK = 1e-20
 
 
-def trickle(n_charts: int) -> float:
-    return 1e-3 * LEAK / n_charts
+class Factors(NamedTuple):
+    """The charts leave in panels of `size`, and each panel touches only the next `width` charts."""
+
+    rank: Int[Array, " charts"]
+    reaches: Float[Array, "panels size size"]  # with the next, as in `_stays`
+    returns: Float[Array, "panels size size"]
+    onward: Float[Array, "panels size width"]  # the chances of then moving on to a later chart
+    shares: Float[Array, "panels width size"]  # the visits that a visit to a later chart leads to
 
 
-def visits(
-    charts: Charts,
-    rates: Float[Array, "charts slots"],
-    loss: Float[Array, " charts"],
-    source: Float[Array, " charts"],
-) -> Float[Array, " charts"]:
-    """Visits to each chart, from the chances of moving and of being lost, and what enters."""
-    n, width = len(rates), charts.bandwidth
-    size = min(n, max(8, min(width // 2, 40)))
+@compiled
+def eliminate(charts: Charts, chances: Float[Array, "charts exits"]) -> Factors:
+    """From the chances of leaving by each slot. Those beyond the slots are of being lost."""
+    (n, n_slots), width = charts.neighbours.shape, charts.bandwidth
+    rates, loss = chances[:, :n_slots], chances[:, n_slots:].sum(1) + LEAK
+    size = min(n, max(32, min(width // 4, 128)))
     n_panels = math.ceil(n / size)
-    # The charts leave in panels of `size`, and each panel touches only the next `width` charts.
     here = jnp.broadcast_to(charts.rank[:, None], rates.shape)
     there = charts.rank[charts.neighbours]
     panel = jnp.minimum(here, there) // size
@@ -48,13 +52,9 @@ def visits(
         rates, mode="drop"
     )
 
-    def in_panels(values: Array, padding: float) -> Array:
-        ordered = jnp.full(n_panels * size, padding, rates.dtype).at[charts.rank].set(values)
-        return ordered.reshape(n_panels, size)
-
-    def eliminate(passed: tuple, own: tuple) -> tuple[tuple, tuple]:
-        """`passed` holds the chances, losses and sources that go by way of the charts now gone."""
-        loss, source = (jnp.pad(a, (0, size)) for a in passed[1:])
+    def remove(passed: tuple, own: tuple) -> tuple[tuple, tuple]:
+        """`passed` holds the chances and the losses that go by way of the charts now gone."""
+        loss = jnp.pad(passed[1], (0, size))
 
         def chances(rows: slice, columns: slice, shape: tuple[int, ...]) -> Array:
             # Cut first and padded after, each part is read in place and never copied.
@@ -65,42 +65,74 @@ def visits(
         arriving = own[1] + chances(slice(size, None), slice(size), own[1].shape)
         kept = chances(slice(size, None), slice(size, None), (width, width))
         lost, onward = own[2] + loss[:size], leaving[:, size:]
-        stays = _stays(leaving[:, :size], lost + onward.sum(1))
-        shares, entered = (
-            einsum("ij,jk->ik", arriving, stays),
-            _times(own[3] + source[:size], stays),
-        )
+        stays, reaches, returns = _stays(leaving[:, :size], lost + onward.sum(1))
+        shares = einsum("ij,jk->ik", arriving, stays)
         passed = (
             kept + einsum("ij,jk->ik", shares, onward),
-            loss[size:] + _times(lost, shares.T),
-            source[size:] + _times(entered, onward),
+            loss[size:] + einsum("ij,j->i", shares, lost),
         )
-        return passed, (shares, entered)
+        return passed, (reaches, returns, onward, shares)
 
-    def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts = row[1] + _times(later, row[0])
+    zeros = jnp.zeros((width, width), rates.dtype)
+    panels = leaving, arriving, _in_panels(charts.rank, loss, (n_panels, size), 1)
+    return Factors(charts.rank, *lax.scan(remove, (zeros, zeros[0]), panels)[1])
+
+
+@compiled
+def visits(
+    factors: Factors, source: Float[Array, "*batch charts"]
+) -> Float[Array, "*batch charts"]:
+    """To each chart, by what enters."""
+    if source.ndim > 1:
+        return jax.vmap(visits, (None, 0))(factors, source)
+    n_panels, size, width = factors.onward.shape
+
+    def forward(passed: Array, row: tuple) -> tuple[Array, Array]:
+        passed = jnp.pad(passed, (0, size))
+        entered = _times(einsum("i,ji->j", row[0] + passed[:size], row[1]), row[2])
+        return passed[size:] + _times(entered, row[3]), entered
+
+    def backward(later: Array, row: tuple) -> tuple[Array, Array]:
+        counts = row[0] + _times(later, row[1])
         return jnp.concatenate([counts, later])[:width], counts
 
-    zeros = jnp.zeros(width, rates.dtype)
-    panels = leaving, arriving, in_panels(loss + LEAK, 1), in_panels(source + trickle(n), 0)
-    rows = lax.scan(eliminate, (jnp.outer(zeros, zeros), zeros, zeros), panels)[1]
-    return lax.scan(substitute, zeros, rows, reverse=True)[1].ravel()[charts.rank]
+    zeros, own = (
+        jnp.zeros(width, source.dtype),
+        _in_panels(factors.rank, source, (n_panels, size), 0),
+    )
+    entered = lax.scan(forward, zeros, (own, factors.reaches, factors.returns, factors.onward))[1]
+    return lax.scan(backward, zeros, (entered, factors.shares), reverse=True)[1].ravel()[
+        factors.rank
+    ]
+
+
+def _in_panels(rank: Array, values: Array, shape: tuple[int, int], padding: float) -> Array:
+    ordered = jnp.full(math.prod(shape), padding, values.dtype)
+    return ordered.at[rank].set(values, unique_indices=True).reshape(shape)
 
 
 def _times(vector: Float[Array, " n"], matrix: Float[Array, "n m"]) -> Float[Array, " m"]:
     return einsum("i,ij->j", vector, matrix)
 
 
-def _stays(within: Float[Array, "n n"], out: Float[Array, " n"]) -> Float[Array, "n n"]:
-    """The visits to each state of a panel from each other, by Gauss-Jordan sweeps in place."""
+def _stays(within: Float[Array, "n n"], out: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """The visits to each state of a panel from each other, by Gauss-Jordan sweeps in place.
+
+    They are `reaches.T @ returns`, two triangular matrices. A source of either sign goes through
+    these in turn, so that its rounding error is a smooth law and not noise from state to state.
+    """
     n = len(out)
     index = jnp.arange(n + 1)
 
-    def sweep(matrix: Array, i: Array) -> tuple[Array, None]:
+    def sweep(matrix: Array, i: Array) -> tuple[Array, tuple]:
         row, column = matrix[i], matrix[:, i]
         pivot = jnp.sum(jnp.where(index > i, row, 0))
         row, column = jnp.where(index == i, 1, row), jnp.where(index[:n] == i, 1, column)
         kept = (index[:n, None] != i) & (index[None] != i)
-        return jnp.where(kept, matrix, 0) + column[:, None] * divide(row, pivot)[None], None
+        return jnp.where(kept, matrix, 0) + column[:, None] * (row / pivot)[None], (
+            column,
+            row[:n] / pivot,
+        )
 
-    return lax.scan(sweep, jnp.c_[within, out], index[:n])[0][:, :n]
+    stays, factors = lax.scan(sweep, jnp.c_[within, out], index[:n])
+    return stays[:, :n], jnp.tril(factors[0]), jnp.tril(factors[1])

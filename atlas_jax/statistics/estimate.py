@@ -1,19 +1,23 @@
 """What a statistic returns."""
 
-from collections.abc import Callable
+import math
+from itertools import accumulate
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from atlas_jax._common import checks
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import spoil_derivative_unless
 from atlas_jax._common.devices import replicated
-from atlas_jax.model.atlas import Atlas, as_state, for_running
-from atlas_jax.model.embedding import Observable
+from atlas_jax.model.atlas import Atlas, as_atlas, as_state, dynamics_of
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 
 
@@ -43,8 +47,23 @@ def estimate(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estim
     return Estimate(value, stderr, converged)
 
 
+def joined(values: PyTree, n_axes: int) -> Float[Array, "*batch outputs"]:
+    """The leaves side by side, flattened after their first axes."""
+    leaves = jax.tree.leaves(values)
+    return jnp.concatenate(
+        [a.reshape(*a.shape[:n_axes], math.prod(a.shape[n_axes:])) for a in leaves], -1
+    )
+
+
+def parted(flat: Float[Array, " outputs"], shapes: PyTree) -> PyTree:
+    """The inverse of `joined`."""
+    leaves, structure = jax.tree.flatten(shapes)
+    parts = jnp.split(flat, list(accumulate(a.size for a in leaves))[:-1])
+    return structure.unflatten(part.reshape(a.shape) for part, a in zip(parts, leaves, strict=True))
+
+
 def known_false(flag: Any) -> bool:
-    return eqx.is_array(flag) and not checks.is_traced(flag) and not flag.all()
+    return eqx.is_array(flag) and not checks.is_traced(flag) and not np.all(np.asarray(flag))
 
 
 def warn_unless(converged: Bool[Array, ""], name: str) -> None:
@@ -56,27 +75,28 @@ def warn_unless(converged: Bool[Array, ""], name: str) -> None:
         )
 
 
-def ordinary(atlas: Atlas) -> Atlas:
+def ordinary(atlas: Atlas) -> Dynamics:
     """`atlas` checked, in the form that statistics are compiled for."""
-    atlas = for_running(atlas)
-    if atlas.is_smooth:
+    if as_atlas(atlas).is_smooth:
         raise ValueError("atlas is the smooth form, which is for paths. Pass the ordinary one.")
-    return atlas
+    return dynamics_of(atlas)
 
 
-def connected(atlas: Atlas) -> Atlas:
+def connected(atlas: Atlas) -> Dynamics:
     """Like `ordinary`, for statistics that need paths to be able to go everywhere."""
-    atlas = ordinary(atlas)
+    dynamics = ordinary(atlas)
     if len(atlas.charts.parts) > 1:
         raise ValueError(atlas.charts.describe_parts(atlas.net))
-    return atlas
+    return dynamics
 
 
-def observe(atlas: Atlas, observable: Observable) -> Callable:
+def observe(atlas: Atlas, observable: Observable) -> Observer:
     """`observable` on reduced states, with indicators and counts turned into floats."""
 
+    dtype = atlas.drift.dtype
+
     def as_floats(y: Array) -> PyTree:
-        return jax.tree.map(lambda a: jnp.asarray(a, atlas.drift.dtype), observable(y))
+        return jax.tree.map(lambda a: jnp.asarray(a, dtype), observable(y))
 
     return atlas.embedding.pull_back(as_floats)
 
@@ -86,4 +106,9 @@ def as_starts(atlas: Atlas, start: State) -> State:
     start = replicated(as_state(atlas, start, "start"))
     if start.chart.size == 0:
         raise ValueError("start is empty. Give at least one state.")
-    return State(start.x.reshape(-1, atlas.dim), start.chart.ravel())
+    return _flattened(start)
+
+
+@compiled
+def _flattened(state: State) -> State:
+    return State(state.x.reshape(-1, state.x.shape[-1]), state.chart.ravel())

@@ -3,44 +3,33 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float
 
 from atlas_jax._common import noise
-from atlas_jax._common.devices import Team, team_jit
-from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.step import join, split
+from atlas_jax._common.compiling import compiled
+from atlas_jax.model.step import split
 from atlas_jax.statistics.chain import Chain
-from atlas_jax.statistics.estimate import ordinary
-from atlas_jax.statistics.transfer import Solution
+from atlas_jax.statistics.cloud import Cloud
 
 #: The points that the net was built on are within delta of a centre. This many delta is outside.
 OUTSIDE = 1.1
 
 
 class Occupancy(NamedTuple):
-    mass: Float[Array, " charts"]
     outside: Float[Array, ""]  # the share of time spent beyond the region that the net covers
     wall: Float[Array, ""]  # the share of steps that the wall shortens
-    converged: Bool[Array, ""]
 
 
-def occupancy(atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
-    """At low effort: this is for diagnosis."""
-    return _occupancy(ordinary(atlas), key)
+@compiled
+def occupancy(chain: Chain, cloud: Cloud, seed: noise.Seed) -> Occupancy:
+    """Roughly: this is for diagnosis."""
+    x = split(cloud.points[:, -2:].reshape(len(cloud.mass), -1, chain.dynamics.dim))
+    chart, point = jnp.indices(x[0].shape, np.int32)
+    moved = chain.stepper.move(x, chart, chain.stepper.noise(seed, point, chart))
 
+    def share(x: list[Array], radius: float) -> Array:
+        beyond = sum((a / chain.stepper.delta) ** 2 for a in x) > radius**2
+        return jnp.average(jnp.mean(beyond, axis=1, dtype=chain.dtype), weights=cloud.mass)
 
-@team_jit
-def _occupancy(team: Team, atlas: Atlas, key: PRNGKeyArray) -> Occupancy:
-    chain = Chain(team, atlas, effort=0.25)
-    solution = Solution(chain, key)
-    mass, cloud = solution.law().mass, solution.cloud
-    mass /= mass.sum()
-    chart, point = jnp.indices(cloud.shape[:2], jnp.int32)
-    xi = noise.normal(solution.seed, 4, chart * chain.n_points + point, atlas.dim, chain.dtype)
-    moved = join(chain.stepper.move(split(cloud), chart, xi))
-
-    def share(x: Array, radius: float) -> Array:
-        beyond = jnp.linalg.norm(x / atlas.delta, axis=-1) > radius
-        return jnp.sum(mass * jnp.mean(beyond, axis=1, dtype=mass.dtype))
-
-    return Occupancy(mass, share(cloud, OUTSIDE), share(moved, 1.5), solution.converged)
+    return Occupancy(share(x, OUTSIDE), share(moved, 1.5))

@@ -2,15 +2,21 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from atlas_jax._common import checks
-from atlas_jax._common.arrays import einsum, map_in_chunks
-from atlas_jax._common.devices import Team, replicated, team_jit
+from atlas_jax._common import noise
+from atlas_jax._common.arrays import map_in_chunks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team, driver, replicated
+from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas, as_state
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
-from atlas_jax.statistics.chain import GROUPS, Chain, Region
+from atlas_jax.statistics.chain import GROUPS, Chain, Region, checked_effort, stopping_in
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
@@ -18,9 +24,12 @@ from atlas_jax.statistics.estimate import (
     estimate,
     warn_unless,
 )
-from atlas_jax.statistics.transfer import Law, Solution, Transfer, jackknife
+from atlas_jax.statistics.sampling import Deviation, Sums, enter
+from atlas_jax.statistics.solution import Solution, law_by_group, solve, standard_error
+from atlas_jax.statistics.transfer import Law
 
 
+@task("mean_passage_time")
 def mean_passage_time(
     atlas: Atlas, start: State, region: Region, *, key: PRNGKeyArray, effort: float = 1.0
 ) -> Estimate:
@@ -35,31 +44,31 @@ def mean_passage_time(
         key: A JAX random key.
         effort: As for `stationary_mean`.
     """
-    atlas = connected(atlas)
-    result = _passage_time(
-        atlas, as_starts(atlas, start), region, key, checks.positive("effort", effort)
-    )
+    dynamics, start, seed = connected(atlas), as_starts(atlas, start), noise.seed_from(key)
+    effort = checked_effort(dynamics, effort)
+    result = _passage_time(dynamics, start, stopping_in(atlas, [region]), seed, effort)
     warn_unless(result.converged, "mean_passage_time (does the region lie within the atlas?)")
     return result
 
 
-@team_jit
+@driver
 def _passage_time(
-    team: Team, atlas: Atlas, start: State, region: Region, key: PRNGKeyArray, effort: float
+    team: Team, dynamics: Dynamics, start: State, region: Observer, seed: noise.Seed, effort: float
 ) -> Estimate:
-    chain = Chain(team, atlas, effort, start, [region])
-    solution = Solution(chain, key)
-
-    def time(law: Law) -> Array:
-        moving = jnp.mean(chain.stopped(start) < 0, dtype=chain.dtype)
-        steps = jnp.where(moving > 0, moving + law.mass.sum(), 0)
-        return jnp.where(jnp.isnan(start.x).any(), jnp.nan, atlas.dt * steps)
-
-    value = time(solution.law())
-    partial = jax.vmap(time)(solution.partial_laws)
-    return estimate(value, jackknife(partial), solution.converged & jnp.isfinite(value))
+    chain = Chain.of(dynamics, effort)
+    entrance = enter(chain, region, start, noise.branch(seed, 2))
+    found = solve(team, chain, seed, region, entrance)
+    return _time(dynamics.dt, entrance.moving, found.law, law_by_group(found), found.converged)
 
 
+@compiled
+def _time(dt: Array, moving: Array, law: Law, by_group: Array, converged: Array) -> Estimate:
+    value = dt * jnp.where(moving == 0, 0, moving + law.mass.sum())
+    stderr = standard_error(dt * by_group[..., 0].sum(1), value)
+    return estimate(value, stderr, converged & jnp.isfinite(value))
+
+
+@task("committor")
 def committor(
     atlas: Atlas,
     start: State,
@@ -74,63 +83,79 @@ def committor(
     One solve serves all starts, and the result has their batch shape. It is 0 in `source`, and 1
     in the rest of `target`. The other arguments are as for `mean_passage_time`.
     """
-    atlas = connected(atlas)
-    start = replicated(as_state(atlas, start, "start"))
-    result = _committor(atlas, start, source, target, key, checks.positive("effort", effort))
+    dynamics, start = connected(atlas), replicated(as_state(atlas, start, "start"))
+    regions, effort = stopping_in(atlas, [source, target]), checked_effort(dynamics, effort, True)
+    result = _committor(dynamics, start, regions, noise.seed_from(key), effort)
     warn_unless(result.converged, "committor (do both regions lie within the atlas?)")
     return result
 
 
-@team_jit
+@driver
 def _committor(
-    team: Team,
-    atlas: Atlas,
-    start: State,
-    source: Region,
-    target: Region,
-    key: PRNGKeyArray,
-    effort: float,
+    team: Team, dynamics: Dynamics, start: State, regions: Observer, seed: noise.Seed, effort: float
 ) -> Estimate:
-    everywhere = State(jnp.zeros_like(atlas.drift), jnp.arange(atlas.n_charts, dtype=jnp.int32))
-    chain = Chain(team, atlas, effort, everywhere, [source, target])
-    solution = Solution(chain, key)
+    chain = Chain.of(dynamics, effort)
+    entrance = enter(without_derivative(chain), regions, _centres(dynamics), noise.branch(seed, 2))
+    found = solve(team, chain, seed, regions, entrance, every_row=True)
+    return _chances(chain, regions, start, *_polynomials(found), noise.branch(seed, 3))
 
-    def polynomials(transfer: Transfer, shape: Array) -> Array:
+
+@compiled
+def _centres(dynamics: Dynamics) -> State:
+    """Of all charts, with some again in place of the padding."""
+    chart = jnp.arange(dynamics.n_charts, dtype=jnp.int32)
+    chart = chart if dynamics.n_used is None else chart % dynamics.n_used
+    return State(jnp.zeros_like(dynamics.drift), chart)
+
+
+@compiled
+def _polynomials(found: Solution) -> tuple[Float[Array, "charts features"], Array, Bool[Array, ""]]:
+    """The committor in each chart, each group's change to it, and whether it can be trusted."""
+    law = without_derivative(found.law)
+
+    def polynomials(sums: Sums, deviation: Deviation | None = None) -> Array:
         """What reaches the target is linear in what enters, and the committor is the slope."""
 
-        def reached(entering: Array) -> Array:
-            law = solution.law_at(transfer._replace(source=entering), shape)
-            return jnp.sum(law.mass * law.flux[:, -1, 0])
+        def reached(source: Array) -> Array:
+            return (
+                found.transfer.law_at(law, sums._replace(source=source), deviation)
+                .flux[:, -1]
+                .sum()
+            )
 
-        return jax.grad(reached)(transfer.source)
+        return jax.grad(reached)(sums.source)
 
-    variants = (solution.transfer, solution.shape), (solution.partial, solution.partial_shapes)
-    found = jax.vmap(polynomials)(
-        *jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), *variants)
-    )
-    pooled, partial = found[0], found[1:]
+    both_met = (found.transfer.leaving[:, 0, -2:] > 0).any(0).all()
+    return polynomials(found.sums), found.by_group(polynomials), found.converged & both_met
+
+
+@compiled
+def _chances(
+    chain: Chain,
+    regions: Observer,
+    start: State,
+    pooled: Array,
+    by_group: Array,
+    converged: Array,
+    seed: noise.Seed,
+) -> Estimate:
+    """One step from each start smooths the polynomials, and meets any region nearby."""
+    n_draws = 16 * chain.n_draws
 
     def one(state: State) -> tuple[Array, Array]:
-        first = chain.leave(state[None], solution.seed, 3, chain.n_draws)
-        features, ratio = chain.features(first.x)[:, :, 0], first.ratio[:, :, 0]
-        chart, slot = first.chart[:, :, 0], first.slot[:, :, 0]
-
-        def chance(coefficients: Array) -> Array:
-            onward = einsum("gdf,gdf->gd", coefficients[chart], features)
-            return jnp.where(slot < chain.n_slots, onward, slot - chain.n_slots)
-
-        chances = chance(pooled)
-        value = chances.mean() + jnp.mean(
-            (ratio - 1) * (chances - lax.stop_gradient(chances.mean()))
+        exit_, ends, ratio = jax.tree.map(
+            lambda a: a[:, :, 0], chain.leave(regions, state[None], seed, n_draws)
         )
-        kept = (1 - jnp.eye(GROUPS, dtype=chain.dtype)) / (GROUPS - 1)
-        error = jackknife(jnp.sum(kept * jax.vmap(chance)(partial).mean(2), axis=1))
-        which = chain.stopped(state)
-        value = jnp.where(which < 0, jnp.clip(value, 0, 1), which)
+        features, alive = chain.features(ends.x), exit_ < chain.n_slots
+        stopped = (exit_ - chain.n_slots).astype(chain.dtype)
+        chances = jnp.where(alive, jnp.sum(pooled[ends.chart] * features, -1), stopped)
+        plain = chances.mean()
+        value = plain + jnp.mean((ratio - 1) * (chances - lax.stop_gradient(plain)))
+        changes = jnp.sum(by_group[np.arange(GROUPS)[:, None], ends.chart] * features, -1)
+        error = standard_error(jnp.mean(chances - plain + jnp.where(alive, changes, 0), 1), value)
+        which = regions(lax.stop_gradient(state))
+        value = jnp.where(which < 0, jnp.clip(value, 0, 1), which.astype(chain.dtype))
         return jnp.where(jnp.isnan(state.x).any(), jnp.nan, value), jnp.where(which < 0, error, 0)
 
-    value, stderr = map_in_chunks(
-        one, start, start.shape, GROUPS**2 * chain.n_draws * pooled.shape[1]
-    )
-    both_met = (solution.transfer.base[:, -2:, 0] > 0).any(0).all()
-    return estimate(value, stderr, solution.converged & both_met)
+    cost = 8 * GROUPS * n_draws * pooled.shape[1]
+    return estimate(*map_in_chunks(one, start, start.shape, cost), converged)

@@ -8,21 +8,25 @@ from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import map_over_charts
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import forbid_derivative
-from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
-from atlas_jax.statistics.chain import Chain
+from atlas_jax.statistics.chain import GROUPS, Chain, checked_effort
 from atlas_jax.statistics.cloud import settle
 from atlas_jax.statistics.estimate import connected, warn_unless
-from atlas_jax.statistics.transfer import Solution, Transfer
+from atlas_jax.statistics.solution import stationary
+from atlas_jax.statistics.transfer import Transfer
 
 #: Up to this size all eigenvalues are computed, and beyond it those nearest to one.
 _DENSE = 400
 
 
+@task("timescales")
 def timescales(
     atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float = 1.0
 ) -> Float[Array, " n"]:
@@ -32,51 +36,58 @@ def timescales(
     has not converged there is a warning, or under `jit` it is NaN. It is not differentiable: the
     eigenvalues are found on the host. `effort` is as for `stationary_mean`.
     """
-    atlas = connected(atlas)
+    dynamics = connected(atlas)
     n = checks.count("n", n)
     if n >= atlas.n_charts:
         raise ValueError(
             f"n={n}, but {atlas.n_charts} charts resolve at most {atlas.n_charts - 1} timescales."
         )
-    # There is no standard error to warn of noise here, so the samples are doubled.
-    transfer, converged = _transfer(atlas, key, 2 * checks.positive("effort", effort))
+    blocks, converged = _blocks(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))
     warn_unless(converged, "timescales")
     dt, dtype = atlas.dt, atlas.drift.dtype
 
-    def solve(neighbours: Array, transfer: Transfer) -> np.ndarray:
-        return (dt * _slowest(_generator(np.asarray(neighbours), transfer), n)).astype(dtype)
+    def on_host(neighbours: Array, blocks: Array) -> np.ndarray:
+        return (dt * _slowest(_generator(np.asarray(neighbours), np.asarray(blocks)), n)).astype(
+            dtype
+        )
 
-    if not checks.is_traced(transfer):
-        return jnp.asarray(solve(atlas.charts.neighbours, transfer))
+    if not checks.is_traced(blocks):
+        return jnp.asarray(on_host(atlas.charts.neighbours, blocks))
 
     shape = jax.ShapeDtypeStruct((n,), dtype)
     found = jax.pure_callback(
-        solve, shape, atlas.charts.neighbours, transfer, vmap_method="sequential"
+        on_host, shape, atlas.charts.neighbours, blocks, vmap_method="sequential"
     )
     return jnp.where(converged, found, jnp.nan)
 
 
-@team_jit
-def _transfer(
-    team: Team, atlas: Atlas, key: PRNGKeyArray, effort: float
-) -> tuple[Transfer, Bool[Array, ""]]:
-    solution = Solution(Chain(team, atlas, effort), key)
+@driver
+def _blocks(
+    team: Team, dynamics: Dynamics, seed: noise.Seed, effort: float
+) -> tuple[Float[Array, "charts slots coordinates coordinates"], Bool[Array, ""]]:
     message = "timescales is not differentiable. Differentiate aj.mean_passage_time."
-    return forbid_derivative(solution.transfer, message), solution.converged
+    found = stationary(team, forbid_derivative(dynamics, message), seed, effort)[1]
+    return _in_coordinates(found.transfer), found.converged
 
 
-def _generator(neighbours: Int[np.ndarray, "charts slots"], transfer: Transfer) -> sparse.csc_array:
-    """One minus the step's matrix, on each chart's mass and its mass times its change of shape."""
-    mean, base, slope = (
-        np.asarray(a, float) for a in (transfer.mean, transfer.base, transfer.slope)
-    )
-    blocks = np.concatenate([base[:, :, None], slope], axis=2)
+@compiled
+def _in_coordinates(transfer: Transfer) -> Array:
+    """What each coordinate of a neighbour's law gives to each of a chart's in one step."""
+    arriving = transfer.links.arriving(transfer.flow.swapaxes(1, 2))
+    tilts = jax.vmap(jax.vmap(transfer.tilts, 1, 1), 1, 1)(arriving)
+    return jnp.concatenate([arriving[..., :1], tilts], -1)
+
+
+def _generator(neighbours: Int[np.ndarray, "charts slots"], blocks: np.ndarray) -> sparse.csc_array:
+    """One minus the step's matrix."""
+    blocks = blocks[: len(neighbours), : neighbours.shape[1]].astype(float)
     n_charts, _, size, _ = blocks.shape
     # Mass is conserved to float64, or rounding would hide any timescale beyond a million steps.
-    blocks[:, 0, :, 0] += np.eye(size)[0] - blocks[..., 0].sum(1)
-    blocks[..., 1:] -= blocks[..., :1] * mean[neighbours][:, :, None]
+    sent = np.zeros((n_charts, size))
+    np.add.at(sent, neighbours, blocks[..., 0])
+    blocks[:, 0, :, 0] += np.eye(size)[0] - sent
     chart, slot, row, column = np.indices(blocks.shape).reshape(4, -1)
-    index = chart * size + row, neighbours[chart, slot] * size + column
+    index = neighbours[chart, slot] * size + row, chart * size + column
     step = sparse.csc_array((blocks.ravel(), index), shape=(n_charts * size,) * 2)
     step.eliminate_zeros()
     return sparse.csc_array(sparse.eye_array(n_charts * size) - step)
@@ -96,6 +107,7 @@ def _slowest(generator: sparse.csc_array, n: int) -> Float[np.ndarray, " n"]:
         return 1 / np.maximum(decay, 0)
 
 
+@task("transition_matrix")
 def transition_matrix(
     atlas: Atlas, *, key: PRNGKeyArray, lag: float | None = None, effort: float = 1.0
 ) -> sparse.csr_matrix:
@@ -105,30 +117,34 @@ def transition_matrix(
     `t0` by default, rounded to whole steps. Such a model forgets where in a chart a path is, so
     its timescales are too short unless `lag` is long; `timescales` has no such bias.
     """
-    atlas = connected(atlas)
+    dynamics = connected(atlas)
     n_steps = max(
         1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt, 31)
     )
-    ends = np.asarray(_ends(atlas, key, n_steps, checks.positive("effort", effort)))
+    ends = np.asarray(
+        _ends(dynamics, noise.seed_from(key), np.int32(n_steps), checked_effort(dynamics, effort))
+    )[: atlas.n_charts]
     index = np.indices(ends.shape)[0].ravel(), ends.ravel()
     return sparse.csr_matrix((np.ones(ends.size), index), (atlas.n_charts,) * 2) / ends.shape[1]
 
 
-@team_jit
+@driver
 def _ends(
-    team: Team, atlas: Atlas, key: PRNGKeyArray, n_steps: int, effort: float
+    team: Team, dynamics: Dynamics, seed: noise.Seed, n_steps: Array, effort: float
 ) -> Int[Array, "charts paths"]:
-    chain = Chain(team, atlas, effort)
-    cloud_seed, seed = map(noise.seed_from, noise.split(key, 2))
-    stepper = chain.stepper
+    chain = Chain.of(dynamics, effort)
+    points = settle(team, chain, noise.branch(seed, 0)).points
+    return _run_on(team, chain, points, noise.branch(seed, 1), n_steps)
+
+
+@compiled
+def _run_on(team: Team, chain: Chain, points: Array, seed: noise.Seed, n_steps: Array) -> Array:
+    stepper, n = chain.stepper, GROUPS * chain.n_points * chain.n_draws // 2
 
     def one(chart: Array, points: Array) -> Array:
-        x = jnp.tile(points, (chain.n_draws // 2, 1))
-        path = chart * len(x) + jnp.arange(len(x))
-        start = State(x, jnp.full(len(x), chart))
+        start = State(jnp.resize(points, (n, points.shape[-1])), jnp.full(n, chart))
+        path = chart * n + jnp.arange(n, dtype=jnp.int32)
         end = stepper.run(stepper.begin(start, seed, path), n_steps)
-        return chain.charts.neighbours[end.chart, stepper.choose(end.x, end.chart)]
+        return chain.dynamics.charts.neighbours[end.chart, stepper.choose(end.x, end.chart)]
 
-    return map_over_charts(
-        team, one, settle(chain, cloud_seed), cost=chain.n_points * chain.n_draws // 2
-    )
+    return chain.map(team, one, points, cost=n)

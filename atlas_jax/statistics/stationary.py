@@ -2,29 +2,39 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, einsum
-from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.loops import sum_rows
 from atlas_jax._common.memory import check_fits
-from atlas_jax.model.atlas import Atlas, stepper_for
-from atlas_jax.model.embedding import Observable
+from atlas_jax._common.progress import task
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.dynamics import Dynamics, stepper_for
+from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
-from atlas_jax.model.step import join, split
-from atlas_jax.statistics.chain import GROUPS, Chain
+from atlas_jax.model.step import Stepper, join, split
+from atlas_jax.statistics.chain import GROUPS, Chain, as_states, checked_effort
 from atlas_jax.statistics.estimate import (
     Estimate,
     connected,
     estimate,
+    joined,
     observe,
+    parted,
     warn_unless,
 )
-from atlas_jax.statistics.sampling import hops_from
-from atlas_jax.statistics.transfer import Law, Solution, jackknife
+from atlas_jax.statistics.sampling import Basis
+from atlas_jax.statistics.solution import standard_error, stationary
+from atlas_jax.statistics.transfer import Law
 
 
+@task("stationary_mean")
 def stationary_mean(
     atlas: Atlas, observable: Observable, *, key: PRNGKeyArray, effort: float = 1.0
 ) -> Estimate:
@@ -39,68 +49,71 @@ def stationary_mean(
         key: A JAX random key.
         effort: Scales the number of samples. Four times the effort about halves `stderr`.
     """
-    atlas = connected(atlas)
-    result = _stationary_mean(atlas, observable, key, checks.positive("effort", effort))
+    dynamics, seed = connected(atlas), noise.seed_from(key)
+    effort = checked_effort(dynamics, effort)
+    result = _stationary_mean(dynamics, observe(atlas, observable), seed, effort)
     warn_unless(result.converged, "stationary_mean")
     return result
 
 
-@team_jit
+@driver
 def _stationary_mean(
-    team: Team, atlas: Atlas, observable: Observable, key: PRNGKeyArray, effort: float
+    team: Team, dynamics: Dynamics, observer: Observer, seed: noise.Seed, effort: float
 ) -> Estimate:
-    chain, function = Chain(team, atlas, effort), observe(atlas, observable)
-    shapes = jax.eval_shape(function, State(atlas.drift[0], jnp.int32(0)))
-    size = max(1, sum(a.size for a in jax.tree.leaves(shapes)))
-    solution = Solution(chain, key)
-
-    def weights(law: Law) -> Array:
-        return law.density * (law.mass / law.mass.sum())[:, None]
-
-    pooled = weights(solution.law())
-    partial = jax.vmap(weights)(solution.partial_laws)
-    group = jnp.arange(chain.n_points) * GROUPS // chain.n_points
-    kept = (jnp.arange(GROUPS)[:, None] != group[None]).astype(chain.dtype) / (GROUPS - 1) * GROUPS
-    # An observable is seen one step on from the cloud, where the law is smoother still.
-    most = CHUNK_ELEMENTS // (chain.n_points * size)
-    n_draws = 2 * max(1, min(chain.n_draws // 4, most) // 2)
-
-    @jax.checkpoint
-    def one(chart: Array, x: Array, pooled: Array, partial: Array) -> PyTree:
-        hop, features = hops_from(chain, chart, x, solution.seed, 2, n_draws), chain.features(x)
-        weight = einsum("f,nf->n", pooled, features) / chain.n_points
-        others = kept * einsum("gf,nf->gn", partial, features) / chain.n_points
-
-        def sums(values: Array) -> tuple[Array, Array]:
-            plain = values.mean(0)
-            # The score multiplies only the deviation, which keeps the gradient's noise small.
-            deviation = values - lax.stop_gradient(plain.mean(0))[None, None]
-            live = plain + einsum("dn,dn...->n...", hop.ratio - 1, deviation) / n_draws
-            return einsum("n,n...->...", weight, live), einsum("gn,n...->g...", others, plain)
-
-        return [sums(values) for values in jax.tree.leaves(function(hop.seen))]
-
-    def total(rows: tuple, used: Bool[Array, " charts"]) -> PyTree:
-        def add(total: PyTree, row: tuple) -> tuple[PyTree, None]:
-            return jax.tree.map(lambda a, b: a + jnp.where(row[1], b, 0), total, one(*row[0])), None
-
-        zero = [
-            (jnp.zeros(a.shape, a.dtype), jnp.zeros((GROUPS, *a.shape), a.dtype))
-            for a in jax.tree.leaves(shapes)
-        ]
-        return lax.scan(add, zero, (rows, used))[0]
-
-    charts = jnp.arange(chain.n_charts, dtype=jnp.int32)
-    totals = team.sum(total, (charts, solution.cloud, pooled, partial.swapaxes(0, 1)))
-    structure = jax.tree.structure(shapes)
-    finite = jnp.stack([jnp.isfinite(value).all() for value, _ in totals]).all()
-    return estimate(
-        jax.tree.unflatten(structure, [value for value, _ in totals]),
-        jax.tree.unflatten(structure, [jackknife(values) for _, values in totals]),
-        solution.converged & finite,
-    )
+    chain, found, by_group = stationary(team, dynamics, seed, effort)
+    tables = found.cloud.points, found.basis, found.law.coordinates, by_group()
+    return _mean(team, chain, observer, *tables, found.converged, noise.branch(seed, 2))
 
 
+@compiled
+def _mean(
+    team: Team,
+    chain: Chain,
+    observer: Observer,
+    points: Float[Array, "charts groups points dim"],
+    basis: Basis,
+    law: Float[Array, "charts coordinates"],
+    by_group: Float[Array, "groups charts coordinates"],
+    converged: Bool[Array, ""],
+    seed: noise.Seed,
+) -> Estimate:
+    """The only program that holds the observable, which is seen one move on from the cloud."""
+    size = max(1, sum(a.size for a in jax.tree.leaves(observer.shapes)))
+    n_points = min(chain.n_points, max(8, CHUNK_ELEMENTS // (GROUPS * size)))
+    if n_points < chain.n_points:  # evenly, as they are in the order of their arrival
+        points = points[:, :, (np.arange(n_points) * 2 + 1) * chain.n_points // (2 * n_points)]
+
+    def one(chart: Array, x: Array, basis: Basis, law: Array) -> tuple[Array, Array]:
+        """The sums of the values and of one, under the law and under each of its changes."""
+        x = x.reshape(-1, x.shape[-1])
+        xi = chain.draws(seed, 0, chart, len(x), 2)
+        values = joined(
+            (
+                observer(as_states(chain.move(split(x[None]), chart, xi), chart)),
+                jnp.ones_like(xi[0]),
+            ),
+            2,
+        )
+        # The score multiplies only the deviation, which keeps the gradient's noise small.
+        deviation = values - lax.stop_gradient(values.mean((0, 1), keepdims=True))
+        values = sum(values + (chain.ratio(chart, xi) - 1)[..., None] * deviation)
+        densities = basis.densities(chain.features(x))
+        sums = einsum(
+            "gna,gno->gao", *(a.reshape(GROUPS, n_points, -1) for a in (densities, values))
+        )
+        return einsum("a,gao->go", law[0], sums), einsum("ha,ao->ho", law[1], sums.mean(0))
+
+    tables = points, basis, (law, by_group.swapaxes(0, 1))
+    own, changes = sum_rows(team, one, *tables, n_used=chain.dynamics.n_used)
+    total = own.mean(0)
+    value, groups = total[:-1] / total[-1], lax.stop_gradient(own + changes)
+    moved = lax.stop_gradient((groups[:, :-1] - groups[:, -1:] * value[None]) / total[-1])
+    stderr = standard_error(moved - moved.mean(0, keepdims=True), value)
+    parts = (parted(a, observer.shapes) for a in (value, stderr))
+    return estimate(*parts, converged & jnp.isfinite(value).all())
+
+
+@task("sample_stationary")
 def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float = 1.0) -> State:
     """`n` states from the stationary law.
 
@@ -108,32 +121,43 @@ def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float 
     the motion between the steps too. If the law has not converged there is a warning, or under
     `jit` the states are NaN. `effort` is as for `stationary_mean`.
     """
-    atlas, n = connected(atlas), checks.count("n", n)
+    dynamics, n = connected(atlas), checks.count("n", n)
     check_fits(f"n={n:,} states", n * (atlas.dim * atlas.drift.dtype.itemsize + 4), "Lower n.")
-    state, converged = _sample(atlas, n, key, checks.positive("effort", effort))
+    state, converged = _sample(dynamics, n, noise.seed_from(key), checked_effort(dynamics, effort))
     warn_unless(converged, "sample_stationary")
     if checks.is_traced(converged):
         return State(jnp.where(converged, state.x, jnp.nan), state.chart)
     return state
 
 
-@team_jit
+@driver
 def _sample(
-    team: Team, atlas: Atlas, n: int, key: PRNGKeyArray, effort: float
+    team: Team, dynamics: Dynamics, n: int, seed: noise.Seed, effort: float
 ) -> tuple[State, Bool[Array, ""]]:
-    solve_key, chart_key, point_key, fraction_key, step_key = noise.split(key, 5)
-    chain = Chain(team, lax.stop_gradient(atlas), effort)
-    solution = Solution(chain, solve_key)
-    mass = solution.law().mass
-    chart = jax.random.choice(chart_key, atlas.n_charts, (n,), p=mass / mass.sum()).astype(
-        jnp.int32
-    )
-    x = solution.cloud[chart, jax.random.randint(point_key, (n,), 0, chain.n_points)]
+    chain, found, _ = stationary(team, without_derivative(dynamics), seed, effort)
+    state = _picked(found.cloud.points, found.law, n, noise.branch(seed, 2))
+    return _parted(
+        *stepper_for(dynamics, state), chain.n_rounds, noise.branch(seed, 3)
+    ), found.converged
 
-    # A short run parts the samples that drew the same point.
-    stepper, state = stepper_for(atlas, State(x, chart))
-    seed, path = noise.seed_from(step_key), jnp.arange(n)
-    state = stepper.run(stepper.begin(state, seed, path, 1), chain.n_rounds).state
-    fraction = jax.random.uniform(fraction_key, (n,), chain.dtype)
-    y, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path), fraction)
-    return State(join(y), chart), solution.converged
+
+@compiled
+def _picked(
+    points: Float[Array, "charts groups points dim"], law: Law, n: int, seed: noise.Seed
+) -> State:
+    chart_key, point_key = jax.random.split(noise.key_from(seed))
+    mass, points = jnp.maximum(law.mass, 0), points.reshape(len(points), -1, points.shape[-1])
+    chart = jax.random.choice(chart_key, len(mass), (n,), p=mass / mass.sum()).astype(jnp.int32)
+    return State(
+        points[chart, jax.random.randint(point_key, (n,), 0, points.shape[1], jnp.int32)], chart
+    )
+
+
+@compiled
+def _parted(stepper: Stepper, state: State, n_steps: Array, seed: noise.Seed) -> State:
+    """A short run parts the samples that drew the same point."""
+    path = jnp.arange(state.shape[0], dtype=jnp.int32)
+    walk = stepper.run(stepper.begin(state, seed, path, 1), n_steps)
+    fraction = noise.uniform(seed, 0, path, state.x.dtype)
+    x, chart = stepper(walk.x, walk.chart, noise.unpack(walk.draws, len(walk.x)), fraction)
+    return State(join(x), chart)

@@ -13,6 +13,9 @@ from scipy import special
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum, magnitude, root_mean_square
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.current import Current, current
+from atlas_jax._common.progress import task
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
@@ -20,6 +23,7 @@ from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unl
 _RECALIBRATIONS = 6
 
 
+@task("gradient")
 def gradient(
     function: Callable[[PyTree, PRNGKeyArray], Array],
     params: PyTree,
@@ -33,7 +37,8 @@ def gradient(
     calls `refit` with its key, the error includes the noise of the bursts.
     """
     n = checks.count("n_repeats", n_repeats, 2)
-    samples = _gradients(function, checks.floats_as_arrays(params), noise.split(key, n))
+    params, keys = checks.floats_as_arrays(params), noise.split(key, n)
+    samples = _gradients(current(function, _slopes, params, keys[0]), params, keys)
     # Two of these errors cover what two standard deviations would, if these were known.
     student = float(special.stdtrit(n - 1, special.ndtr(2))) / 2
     finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(samples)]).all()
@@ -47,11 +52,16 @@ def gradient(
     )
 
 
-@eqx.filter_jit
-def _gradients(function: Callable, params: PyTree, keys: PRNGKeyArray) -> PyTree:
-    return lax.map(lambda key: eqx.filter_grad(function)(params, key), keys)
+def _slopes(function: Callable, params: PyTree, key: PRNGKeyArray) -> PyTree:
+    return eqx.filter_grad(function)(params, key)
 
 
+@compiled
+def _gradients(function: Current[Callable], params: PyTree, keys: PRNGKeyArray) -> PyTree:
+    return lax.map(lambda key: _slopes(function.tree, params, key), keys)
+
+
+@task("burst_stderr")
 def burst_stderr(
     atlas: Atlas, statistic: Callable[[Atlas], PyTree], *, key: PRNGKeyArray
 ) -> PyTree:
@@ -69,13 +79,13 @@ def burst_stderr(
         key: A JAX random key.
     """
     ordinary(atlas)
-    return _burst_stderr(atlas, statistic, key)
+    return _burst_stderr(atlas, current(statistic, lambda f, atlas: f(atlas), atlas), key)
 
 
-@eqx.filter_jit
-def _burst_stderr(atlas: Atlas, statistic: Callable[[Atlas], PyTree], key: PRNGKeyArray) -> PyTree:
+@compiled
+def _burst_stderr(atlas: Atlas, statistic: Current[Callable], key: PRNGKeyArray) -> PyTree:
     def of_tables(tables: tuple[Array, Array]) -> PyTree:
-        return statistic(dataclasses.replace(atlas, drift=tables[0], diffusion=tables[1]))
+        return statistic.tree(dataclasses.replace(atlas, drift=tables[0], diffusion=tables[1]))
 
     def tables_from(change: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         model = fit_tables(eqx.tree_at(lambda a: a.moments.burst_change, atlas, change), key)

@@ -11,13 +11,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.progress import progress_bar
+from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.net import delta_net
-from atlas_jax.model.atlas import Atlas, as_atlas, stepper_of
+from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
+from atlas_jax.model.dynamics import stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
@@ -54,6 +55,7 @@ class TransitionComparison:
     atlas: TransitionTimes
 
 
+@task("compare_laws")
 def compare_laws(
     atlas: Atlas,
     simulator: Simulator,
@@ -104,6 +106,7 @@ def compare_laws(
     return LawComparison(dyadic * atlas.t0, l1, floor)
 
 
+@task("compare_transition_times")
 def compare_transition_times(
     atlas: Atlas,
     simulator: Simulator,
@@ -141,7 +144,7 @@ def compare_transition_times(
     frames = itertools.islice(
         _direct_frames(atlas, simulator, params, starts, direct_key), n_frames
     )
-    labels = jax.jit(jax.vmap(label))
+    labels = jax.jit(jax.vmap(label))  # a new function, so it sees the regions as they are now
     direct = [np.asarray(labels(jnp.asarray(starts)))]
     direct += [np.asarray(labels(y)) for y in progress_bar(frames, "direct", progress, n_frames)]
     return TransitionComparison(
@@ -227,7 +230,7 @@ def _soft_bins(distance: Float[np.ndarray, "n bins"]) -> Float[np.ndarray, "n bi
 def _chart_law(atlas: Atlas, state: State) -> Float[np.ndarray, " charts+1"]:
     """Reduced states binned softly on the net, by distances in their nearest chart."""
     atlas = dataclasses.replace(atlas, charts=atlas.charts.undamped())
-    stepper, x = stepper_of(atlas), split(state.x)
+    stepper, x = stepper_of(dynamics_of(atlas)), split(state.x)
     x, chart = stepper.switch(x, state.chart, stepper.choose(x, state.chart))
     bins = np.asarray(atlas.charts.neighbours[chart])
     distance = np.linalg.norm(

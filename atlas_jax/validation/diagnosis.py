@@ -1,30 +1,46 @@
 """Fresh bursts against the model, and what their differences point to."""
 
 import dataclasses
+import itertools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import padded
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.current import Current
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import mended
 from atlas_jax.bursts.runner import end_points
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import distances, features_of
-from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.distances import distances, features_of, tile_rows
+from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.motion import burst_motion, with_motion
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.motion import plain_tables, units_of
+from atlas_jax.model.padding import padded_frames
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
+from atlas_jax.statistics.chain import Chain
+from atlas_jax.statistics.cloud import Cloud
+from atlas_jax.statistics.estimate import ordinary
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
+from atlas_jax.statistics.solution import solve_on, stationary
+from atlas_jax.statistics.transfer import Law
 from atlas_jax.validation.report import Report
 
 _MULTIPLES = (1, 2, 4)
 
+#: How often the law is found again from moments with fresh noise.
+_REPEATS = 5
 
+
+@task("validate")
 def validate(
     atlas: Atlas,
     simulator: Simulator,
@@ -47,9 +63,10 @@ def validate(
         n_bursts: Bursts from each, for each duration.
     """
     n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
-    law_key, noise_key, real_key, model_key = noise.split(key, 4)
-    law = occupancy(atlas, law_key)
-    mass = np.asarray(law.mass, float)
+    noise_key, real_key, model_key = (jax.random.fold_in(noise.checked(key), i) for i in range(3))
+    seed = noise.seed_from(key)  # as in the statistics, whose solve it may then share
+    cloud, law, converged, wall = _stationary(ordinary(atlas), seed)
+    mass = _shares(atlas, law)
     # The root of the mass also reaches the barriers, which decide the slow dynamics.
     interest = np.sqrt(mass) / np.sqrt(mass).sum()
     charts = np.searchsorted(np.cumsum(interest), (np.arange(n_starts) + 0.5) / n_starts)
@@ -57,23 +74,24 @@ def validate(
 
     frames, real, model, unseen = atlas.embedding.frames, [], [], []
     homes = np.repeat(charts, n_bursts).astype(np.int32)
-    centres = State(jnp.zeros((len(homes), atlas.dim), atlas.drift.dtype), jnp.asarray(homes))
+    centres = jax.device_put(State(np.zeros((len(homes), atlas.dim), atlas.drift.dtype), homes))  # type: ignore[arg-type]
+    held = current_frames(padded_frames(frames))
     for i, multiple in enumerate(_MULTIPLES):
         duration = atlas.recipe.relax + multiple * atlas.t0
         source = Source(
             simulator,
             params,
-            atlas.net[charts],
+            jnp.asarray(np.asarray(atlas.net)[charts]),
             jax.random.fold_in(real_key, i),
             duration,
             atlas.recipe.state_dtype,
         )
         ends = mended(end_points(source, n_bursts, progress), "start")
-        x, residual = map(np.asarray, _measure(frames, charts, ends))
+        x, residual = map(np.asarray, _measure(held, charts, ends))
         real.append(x)
         unseen.append(residual)
         final = simulate(atlas, centres, key=model_key, duration=duration).final
-        model.append(_measure(frames, charts, atlas.decode(final).reshape(ends.shape))[0])
+        model.append(_measure(held, charts, np.asarray(atlas.decode(final)).reshape(ends.shape))[0])
         if multiple == 2:
             outside, enclosed = _leaves_net(atlas, ends[:, :250])
 
@@ -87,46 +105,81 @@ def validate(
     # What relaxing keeps out of the model is still in these bursts, so only growth is compared.
     lost_growth = np.mean(unseen[1] - unseen[0])
     growth = np.mean(x[1].var(1).sum(-1) - x[0].var(1).sum(-1))
-    in_holes = _leaves_net(atlas, np.asarray(frames.landmarks[:, 1:]))[1]
+    in_holes = _leaves_net(atlas, np.asarray(frames.landmarks)[:, 1:])[1]
     relaxed = atlas.recipe.relax > atlas.t0 / 16
     measured = {
         "dim": lost_growth / max(lost_growth + growth, 0.25 * spread[0]),
         "holes": in_holes.mean(1) @ interest,
         "edge": (outside & ~enclosed).mean(1) @ weight,
-        "wall": law.wall,
+        "wall": wall,
         "t0": abs(spread[-1] - spread[0] - model_spread[-1] + model_spread[0]) / model_spread[-1],
         "agreement": max(mean_error.max(), 0 if relaxed else abs(spread_ratio[0] - 1)),
     }
     connected = len(atlas.charts.parts) == 1
     if connected:
-        measured |= {"bursts": _law_noise(atlas, noise_key), "convergence": ~law.converged}
+        measured |= {
+            "bursts": _law_noise(atlas, cloud, seed, noise_key),
+            "convergence": not converged,
+        }
     note = "" if connected else atlas.charts.describe_parts(atlas.net)
     return Report(
         {name: float(v) for name, v in measured.items()}, _MULTIPLES, mean_error, spread_ratio, note
     )
 
 
-@eqx.filter_jit
+@driver
+def _stationary(
+    team: Team, dynamics: Dynamics, seed: noise.Seed
+) -> tuple[Cloud, Law, Array, Array]:
+    chain, found, _ = stationary(team, dynamics, seed, effort=1.0)
+    return found.cloud, found.law, found.converged, occupancy(chain, found.cloud, seed).wall
+
+
+@driver
+def _law_on(team: Team, dynamics: Dynamics, cloud: Cloud, seed: noise.Seed) -> Law:
+    return solve_on(team, Chain.of(dynamics, effort=1.0), cloud, seed).law
+
+
+def _shares(atlas: Atlas, law: Law) -> Float[np.ndarray, " charts"]:
+    """The weight of each chart. If the solve failed, which is reported, they are all alike."""
+    mass = np.asarray(law.coordinates, float)[: atlas.n_charts, 0].clip(0)
+    mass = mass if np.isfinite(mass).all() and mass.any() else np.ones_like(mass)
+    return mass / mass.sum()
+
+
+@compiled
 def _measure(
-    frames: Frames, charts: Int[np.ndarray, " starts"], ends: Array | np.ndarray
+    held: Current[Frames], charts: Int[np.ndarray, " starts"], ends: Array | np.ndarray
 ) -> tuple[Float[Array, "starts bursts dim"], Float[Array, " starts"]]:
     """The ends in their start's chart, and the variance that it misses, in units of delta."""
+    frames = held.tree
 
     def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
         chart, y = row
         x = frames.coordinates(chart, y) / frames.delta
-        apart = jax.vmap(frames.metric)(y[1:], y[:-1]) / frames.delta
+        apart = jax.vmap(frames.metric)(y[1:], y[:-1]).astype(x.dtype) / frames.delta
         return x, jnp.mean(apart**2 - jnp.sum((x[1:] - x[:-1]) ** 2, axis=1)) / 2
 
     return jax.lax.map(one, (charts, ends))
+
+
+def _encoded(atlas: Atlas, ends: np.ndarray) -> State:
+    """In blocks of one size, so that one program serves."""
+    flat, size = ends.reshape(-1, *ends.shape[2:]), tile_rows(ends[0])
+    blocks = [
+        atlas.embedding.encode(padded(flat[i : i + size], size))[0]
+        for i in range(0, len(flat), size)
+    ]
+    whole = jax.tree.map(lambda *a: np.concatenate(a)[: len(flat)], *blocks)
+    return jax.tree.map(lambda a: a.reshape(*ends.shape[:2], *a.shape[1:]), whole)
 
 
 def _leaves_net(
     atlas: Atlas, ends: np.ndarray
 ) -> tuple[Bool[np.ndarray, "starts bursts"], Bool[np.ndarray, "starts bursts"]]:
     """Which ends the net does not cover, and which of those have more of it straight ahead."""
-    state = atlas.embedding.encode(jnp.asarray(ends))[0]
-    radius = np.linalg.norm(np.asarray(state.x) / atlas.delta, axis=-1)
+    state = _encoded(atlas, ends)
+    radius = np.linalg.norm(state.x / atlas.delta, axis=-1)
     outside, enclosed = radius > OUTSIDE, np.zeros(radius.shape, bool)
     metric = atlas.embedding.frames.metric
     centres, nearest = features_of(metric, np.asarray(atlas.net)), np.asarray(state.chart)
@@ -140,21 +193,25 @@ def _leaves_net(
     return outside, enclosed
 
 
-def _law_noise(atlas: Atlas, key: PRNGKeyArray, n_repeats: int = 6) -> float:
+def _law_noise(atlas: Atlas, cloud: Cloud, seed: noise.Seed, key: PRNGKeyArray) -> float:
     """How far the charts' weights move, in L1, when the bursts' moments move by their own error."""
-    moments = atlas.moments
-    values, vectors = np.linalg.eigh(np.asarray(moments.burst_error, float))
-    draws = np.asarray(jax.random.normal(key, (n_repeats, *values.shape))) * np.sqrt(abs(values))
+    dynamics, moments = ordinary(atlas), jax.tree.map(np.asarray, atlas.moments)
+    values, vectors = np.linalg.eigh(moments.burst_error.astype(float))
+    generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
+    draws = generator.normal(size=(_REPEATS, *values.shape)) * np.sqrt(abs(values))
 
-    def mass(change: np.ndarray) -> np.ndarray:
-        moved = dataclasses.replace(
-            moments, burst_change=moments.burst_change + change.astype(atlas.drift.dtype)
+    def shares(change: np.ndarray) -> np.ndarray:
+        changed = (moments.burst_change + change).astype(atlas.drift.dtype)
+        moved = jax.tree.map(
+            lambda a: padded(a, dynamics.n_charts),
+            dataclasses.replace(moments, burst_change=changed),
         )
-        return np.asarray(occupancy(with_motion(atlas, burst_motion(moved)), key).mass)
+        drift, diffusion = plain_tables(moved, units_of(atlas))
+        return _shares(
+            atlas,
+            _law_on(dataclasses.replace(dynamics, drift=drift, diffusion=diffusion), cloud, seed),
+        )
 
-    base = mass(np.zeros(values.shape))
-    return float(
-        np.mean(
-            [abs(mass(change) - base).sum() for change in np.einsum("kab,rkb->rka", vectors, draws)]
-        )
-    )
+    found = [shares(change) for change in np.einsum("kab,rkb->rka", vectors, draws)]
+    # Two such laws lie the root of two as far apart as each does from the true one.
+    return float(np.mean([abs(a - b).sum() for a, b in itertools.combinations(found, 2)]) / 2**0.5)

@@ -15,7 +15,8 @@ from scipy.stats import ortho_group
 
 import atlas_jax as aj
 from atlas_jax.geometry.net import delta_net
-from atlas_jax.model.atlas import stepper_of
+from atlas_jax.model.atlas import dynamics_of
+from atlas_jax.model.dynamics import stepper_of
 from atlas_jax.model.step import join, split
 
 KEY = jax.random.key(0)
@@ -76,7 +77,7 @@ def test_isometries_and_units_change_nothing(plane, seed, shift, metre):
     np.testing.assert_array_equal(other.charts.neighbours, plane.charts.neighbours)
     np.testing.assert_allclose(invariants(other), invariants(plane), atol=2e-4)
     np.testing.assert_array_equal(other.encode(other.net).chart, np.arange(plane.n_charts))
-    nearest = stepper_of(other).choose(
+    nearest = stepper_of(dynamics_of(other)).choose(
         split(other.charts.centres[:, 1]), jnp.arange(plane.n_charts)
     )
     assert (nearest == 1).all()
@@ -85,7 +86,7 @@ def test_isometries_and_units_change_nothing(plane, seed, shift, metre):
 @quick(max_examples=50)
 @given(seeds, seeds, arrays("float32", 2, elements=floats(-0.75, 0.75)))
 def test_switching_there_and_back_is_the_identity_on_a_plane(plane, chart, slot, x):
-    stepper, neighbours = stepper_of(plane), np.asarray(plane.charts.neighbours)
+    stepper, neighbours = stepper_of(dynamics_of(plane)), np.asarray(plane.charts.neighbours)
     chart, slot = jnp.int32(chart % plane.n_charts), slot % neighbours.shape[1]
     there, other = stepper.switch(split(x), chart, slot)
     back, home = stepper.switch(there, other, int(np.argmax(neighbours[other] == chart)))
@@ -99,7 +100,7 @@ def test_switching_there_and_back_is_the_identity_on_a_plane(plane, chart, slot,
 @given(arrays("float32", 2, elements=floats(-2, 2)), st.sampled_from([1, 2, 1e3, 1e9]))
 def test_the_wall_keeps_directions_and_its_bounds(plane, direction, size):
     x = direction * np.float32(size * plane.delta)
-    y = np.asarray(join(stepper_of(plane).confine(split(jnp.asarray(x)))))
+    y = np.asarray(join(stepper_of(dynamics_of(plane)).confine(split(jnp.asarray(x)))))
     before, after = (np.linalg.norm(a.astype(float)) / plane.delta for a in (x, y))
     if before < 1.499:
         np.testing.assert_allclose(y, x, rtol=0, atol=1e-37)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import atlas_jax as aj
+from atlas_jax._common.compiling import compiled
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.step import Stepper, join, split
 
@@ -56,17 +57,13 @@ def tuned_step(arrays, x, chart, eta):
     return join(x), chart
 
 
-# A miscompilation would matter most here, so this undoes the setting in conftest.py.
-AS_USERS_COMPILE = {"xla_cpu_use_fusion_emitters": True} if jax.__version__[:5] == "0.10." else {}
-
-
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-6), ("float64", 1e-14)])
 @pytest.mark.parametrize(("dim", "n_slots"), [(1, 4), (2, 15), (3, 30), (5, 70)])
 def test_tuned_step_is_the_papers(dim, n_slots, dtype, tolerance):
     rng = np.random.default_rng(0)
     x, chart = np.zeros((101, dim), dtype), rng.integers(80, size=101, dtype=np.int32)
     switches = walls = 0
-    step = jax.jit(tuned_step, compiler_options=AS_USERS_COMPILE)
+    step = (compiled if dtype == "float32" else jax.jit)(tuned_step)  # the two ways to compile it
     with jax.enable_x64(dtype == "float64"):
         tables, arrays = random_model(dim, n_slots, dtype)
         for _ in range(12):

@@ -22,9 +22,7 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
         "assert all(jax.config.values[name] == value for name, value in settings.items())\n"
         f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
     )
-    output = python(
-        "-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"), XLA_FLAGS=""
-    )
+    output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     share = float(re.search(r"right well: ([\d.]+)", output).group(1))
     assert abs(share - 0.5) < 0.08  # the wells are symmetric
     assert (tmp_path / "well.atlas").exists()

@@ -10,7 +10,7 @@ import pytest
 from deeptime.markov.msm import MarkovStateModel
 
 import atlas_jax as aj
-from atlas_jax.statistics.elimination import visits
+from atlas_jax.statistics.elimination import LEAK, eliminate, visits
 
 KEY = jax.random.key(0)
 
@@ -50,23 +50,14 @@ def test_stationary_mean_is_honest(well, chain):
 
 
 @pytest.mark.long
-def test_the_solve_for_large_atlases_gives_the_same(well, monkeypatch):
-    small = aj.stationary_mean(well, lambda y: y[0], key=KEY)
-    monkeypatch.setattr("atlas_jax.statistics.transfer.paths_in_flight", lambda: 0)
-    large = aj.stationary_mean(well, lambda y: y[0], key=KEY)  # a new lambda is traced anew
-    assert abs(large.value - small.value) < small.stderr / 10
-    np.testing.assert_allclose(large.stderr, small.stderr, rtol=0.05)
-
-
-@pytest.mark.long
 def test_mean_passage_time_is_honest(well, chain):
     y = chain.points[chain.nearest([0.0])]
     start = well.encode(y)
     assert_honest(
-        lambda key: aj.mean_passage_time(well, start, right, key=key, effort=0.25),
+        lambda key: aj.mean_passage_time(well, start, right, key=key),
         chain.passage_time(y, right),
     )
-    assert aj.mean_passage_time(well, well.encode([1.0]), right, key=KEY, effort=0.25).value == 0
+    assert aj.mean_passage_time(well, well.encode([1.0]), right, key=KEY).value == 0
 
 
 def test_expectation_is_honest(well, chain):
@@ -114,8 +105,7 @@ def test_elimination_is_accurate_where_float32_solves_are_not(well):
     weight = 10.0 ** (-12 * np.sin(np.pi * np.asarray(well.net, float)[:, 0]) ** 2)
     neighbours = np.asarray(well.charts.neighbours)
     rates = 0.1 * np.minimum(1, weight[neighbours] / weight[:, None])
-    zero = jnp.zeros(well.n_charts)
-    found = jax.jit(visits)(well.charts, jnp.asarray(rates), zero, zero)
+    found = visits(eliminate(well.charts, jnp.asarray(rates)), jnp.full(well.n_charts, LEAK))
     np.testing.assert_allclose(found / found.sum(), weight / weight.sum(), rtol=1e-4)
 
 
@@ -127,9 +117,7 @@ def test_an_estimate_that_has_not_converged_says_so(well):
     assert not estimate.converged and np.isinf(estimate.stderr["right"])
     assert "NOT CONVERGED" in repr(estimate)
     with pytest.warns(aj.ConvergenceWarning):
-        assert not aj.mean_passage_time(
-            cold, cold.encode([0.0]), right, key=KEY, effort=0.25
-        ).converged
+        assert not aj.mean_passage_time(cold, cold.encode([0.0]), right, key=KEY).converged
 
 
 def test_disconnected_parts_are_named():
@@ -140,3 +128,41 @@ def test_disconnected_parts_are_named():
         aj.stationary_mean(atlas, observable, key=KEY)
     with pytest.raises(ValueError, match="2 disconnected parts"):
         jax.jit(lambda atlas: aj.timescales(atlas, 1, key=KEY))(atlas)
+
+
+@pytest.mark.parametrize("height", [128, 208])
+def test_deep_wells_in_float32(height):
+    """Barriers of 16 and 26 kT, which take 2e9 and 1e14 steps to cross."""
+    sde = aj.SDE(lambda y, height: -2 * height * y * (y - 1) * (2 * y - 1) - 1, 1.0, 1e-4)
+    scales = {"delta": 0.03, "t0": 0.001, "dim": 1, "relax": 0, "method": "paper"}
+    points = np.linspace(-0.25, 1.25, 501)
+    atlas = aj.learn(sde, points, key=KEY, params=float(height), **scales)
+    # On a line the chain's law follows from eliminating its grid cells one by one, in float64.
+    chain = exact.chain_of(atlas, cells=20)
+    law = exact.stationary_without_subtraction(chain)
+    found = [aj.stationary_mean(atlas, right, key=jax.random.key(i)) for i in range(12)]
+    values, stderr = np.array([(e.value, e.stderr) for e in found]).T
+    assert abs(values.mean() - law @ right(chain.points)) < 4 * stderr.mean() / 12**0.5
+    assert 0.5 < stderr.mean() / values.std(ddof=1) < 2 and stderr.max() < 0.05 * values.mean()
+
+
+def test_a_mean_in_three_dimensions():
+    """Against long paths of the same atlas, with a standard error that is the real scatter."""
+    points = np.random.default_rng(0).normal(size=(20_000, 5))
+    points = 1.5 * (points / np.linalg.norm(points, axis=1, keepdims=True))[:, :3]
+    scales = {"delta": 0.42, "t0": 0.05, "dim": 3, "relax": 0, "method": "paper"}
+    atlas = aj.learn(
+        aj.SDE(lambda y, _: -3 * y, 1.0, 0.01), points, key=KEY, n_bursts=400, **scales
+    )
+
+    def moments(y):
+        return jnp.stack([jnp.mean(y**2), y[0] ** 2, abs(y[1] * y[2])])
+
+    found = [aj.stationary_mean(atlas, moments, key=jax.random.key(i)) for i in range(12)]
+    values, stderr = np.array([(e.value, e.stderr) for e in found]).swapaxes(0, 1)
+    start = atlas.encode(np.zeros((4096, 3)))
+    paths = aj.simulate(atlas, start, key=KEY, duration=60.0, save_every=0.2, observable=moments)
+    np.testing.assert_allclose(values.mean(0), paths.values[:, 10:].mean((0, 1)), rtol=0.005)
+    assert (stderr < 0.005 * values).all()
+    ratio = stderr.mean(0) / values.std(0, ddof=1)
+    assert (ratio > 0.5).all() and (ratio < 2).all()  # twelve keys fix a scatter to about 20%

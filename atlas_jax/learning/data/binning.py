@@ -7,6 +7,7 @@ from jaxtyping import Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.recordings import Recording, States
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.net import (
@@ -32,6 +33,7 @@ class Bins(NamedTuple):
     n_thin: int  # charts that were given up
 
 
+@task("net")
 def bin_recording(
     recording: Recording, metric: Metric, sample: States, delta: float, least: int, limit: int
 ) -> Bins:

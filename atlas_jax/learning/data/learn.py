@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.recordings import Recording
 from atlas_jax.learning.charts import build_charts, link_neighbours
 from atlas_jax.learning.data.binning import bin_recording
@@ -24,6 +25,7 @@ from atlas_jax.model.records import METHODS, Recipe, step_for
 _ENOUGH = 25
 
 
+@task("learn_from_data")
 def learn_from_data(
     trajectories: Any,
     *,

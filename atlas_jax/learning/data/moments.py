@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +10,15 @@ from jaxtyping import Array, Float
 from scipy.sparse import csr_array
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.current import Current
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts.recordings import Recording
 from atlas_jax.geometry.build import Landmarks
-from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.learning.data.binning import Bins
+from atlas_jax.model.padding import padded_frames
 from atlas_jax.model.records import Moments
 
 
@@ -52,6 +54,7 @@ def moments_of(
     cost = (1 + frames.anchors.shape[1]) * math.prod(frames.shape) + n * n
     size = max(16, min(recording.size, CHUNK_ELEMENTS // cost))
     sums: Any = 0.0
+    held = current_frames(padded_frames(frames))
     chunks = progress_bar(
         zip(recording, bins.labels, strict=True), "pairs", progress, len(bins.labels)
     )
@@ -59,7 +62,7 @@ def moments_of(
         for i in range(0, len(used := np.flatnonzero(labels >= 0)), size):
             index = used[i : i + size]
             whole = padded(index, size)
-            x = _coordinates(frames, labels[whole], np.stack([a[whole] for a in pairs[:3]], axis=1))
+            x = _coordinates(held, labels[whole], np.stack([a[whole] for a in pairs[:3]], axis=1))
             origin, start, end = np.asarray(x, float)[: len(index)].swapaxes(0, 1)
             change = (monomials(end) - monomials(start))[:, 1:]
             rows = np.c_[origin, start, end, change]
@@ -85,6 +88,9 @@ def _products(a: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n m*m"]:
     return (a[:, :, None] * a[:, None, :]).reshape(len(a), -1)
 
 
-@eqx.filter_jit
-def _coordinates(frames: Frames, chart: np.ndarray, y: np.ndarray) -> Float[Array, "n 3 dim"]:
+@compiled
+def _coordinates(
+    held: Current[Frames], chart: np.ndarray, y: np.ndarray
+) -> Float[Array, "n 3 dim"]:
+    frames = held.tree
     return jax.vmap(frames.coordinates)(jnp.asarray(chart), jnp.asarray(y)) / frames.delta

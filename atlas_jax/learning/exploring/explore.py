@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.charts import place_net
 from atlas_jax.learning.exploring.extend import add_charts
@@ -48,6 +49,7 @@ class Exploration:
         )
 
 
+@task("explore")
 def explore(
     simulator: Simulator,
     start: ArrayLike | Atlas,

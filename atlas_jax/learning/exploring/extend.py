@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
@@ -19,6 +20,7 @@ from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.simulators import Simulator
 
 
+@task("extend")
 def extend(
     atlas: Atlas,
     simulator: Simulator,

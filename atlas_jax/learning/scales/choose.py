@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import features_of
@@ -32,6 +33,7 @@ _MOST_DIM = 5
 _AT_ONCE, _LATE = 0.08, 0.05
 
 
+@task("choose_scales")
 def choose_scales(
     simulator: Simulator,
     points: ArrayLike,
@@ -56,6 +58,7 @@ def choose_scales(
     return pilot_scales(simulator, params, points, metric, n_bursts, key, delta, t0, dim, relax)
 
 
+@task("pilot bursts")
 def pilot_scales(
     simulator: Simulator,
     params: PyTree,

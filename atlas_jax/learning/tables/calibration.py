@@ -4,17 +4,25 @@ The paper gives each chart the constant coefficients that would produce its burs
 bursts feel the coefficients of all the charts that they cross, so that is biased at first order in
 `t0`. Here bursts of the model are compared with the real ones, and the difference is added to the
 tables, several times. Everything is in units of `delta` and `t0`.
+
+A derivative does not pass back through those bursts. While they run, the likelihood ratio gives the
+slopes of their moments by every table that they meet, and the same rounds are then made on these.
 """
 
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from atlas_jax._common import noise
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.arrays import einsum, small_inverse
 from atlas_jax._common.devices import Team
-from atlas_jax.learning.tables.model_bursts import ModelBursts, noise_rotations
-from atlas_jax.model.atlas import Atlas
+from atlas_jax._common.polynomials import symmetric
+from atlas_jax.learning.tables.model_bursts import Excess, ModelBursts, free_covariance
+from atlas_jax.model.likelihood import score_weights
 from atlas_jax.model.motion import Motion
 from atlas_jax.model.records import Moments
 
@@ -33,54 +41,159 @@ _GAIN = 0.7
 _SHRINK = 50.0
 
 
+class _Target(NamedTuple):
+    """What the real bursts did. Only `motion` and `start` may have derivatives."""
+
+    motion: Motion
+    start: Float[Array, "charts dim"]
+    scatter: Matrix
+    keep: Float[Array, " charts"]  # the share of a chart's own correction that shrinking leaves
+
+
+class _Correction(NamedTuple):
+    shift: Float[Array, "charts dim"]
+    stretch: Matrix
+    origin: Float[Array, "charts dim"]  # of the model's bursts
+
+
 def calibrate(
-    team: Team, atlas: Atlas, target: Motion, moments: Moments, seed: noise.Seed
+    team: Team, bursts: ModelBursts, motion: Motion, moments: Moments, seed: noise.Seed
 ) -> Motion:
-    """The coefficients whose bursts move by `target`."""
-    dim = atlas.dim
-    identity = jnp.eye(dim, dtype=target.mean.dtype)[None]
-    whiten = jnp.linalg.inv(target.spread)
-    rotations = noise_rotations(atlas, lax.stop_gradient(target.spread))
+    """The coefficients whose bursts move by `motion`."""
+    dim = motion.mean.shape[1]
     error = jnp.trace(moments.burst_error[:, :dim, :dim], axis1=1, axis2=2)
-    keep = lax.stop_gradient(1 / (1 + _SHRINK * error / jnp.sum(target.spread**2, axis=(1, 2))))
-    overlaps, nearest = atlas.embedding.overlaps, slice(1 + dim * (dim + 1))
-    assert overlaps is not None
-    around, carry_back = (
-        overlaps.overlapping[:, nearest],
-        overlaps.overlap_maps[:, nearest, 1 : dim + 1],
+    keep = 1 / (1 + _SHRINK * error / jnp.sum(motion.spread**2, axis=(1, 2)))
+    scatter, keep, bursts = lax.stop_gradient((moments.burst_spread, keep, bursts))
+    target = _Target(motion, moments.burst_start, scatter, keep)
+    return _corrected(motion, _correction(team, bursts, target, seed))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _correction(team: Team, bursts: ModelBursts, target: _Target, seed: noise.Seed) -> _Correction:
+    return _rounds(team, bursts, target, seed, with_slopes=False)[0]
+
+
+def _rounds(
+    team: Team, bursts: ModelBursts, target: _Target, seed: noise.Seed, with_slopes: bool
+) -> tuple[_Correction, Excess]:
+    """The correction and what its bursts show, both averaged over the last rounds."""
+    whiten = _whitening(target)
+    rotations = bursts.rotations(whiten, target.motion.spread)
+
+    @jax.jit  # so that it is traced only once
+    def advance(correction: _Correction, round_: Array) -> tuple[_Correction, Excess]:
+        motion, origin = (
+            _corrected(target.motion, correction),
+            Motion(correction.origin, target.scatter),
+        )
+        slopes = round_ >= _ROUNDS - _AVERAGED if with_slopes else None
+        excess = bursts.run(team, motion, origin, whiten, rotations, seed, round_, slopes)
+        return _improved(bursts, target, whiten, correction, excess), excess
+
+    def average(carry: tuple, round_: Array) -> tuple[tuple, None]:
+        found = advance(carry[0], round_)
+        return (found[0], _with_round(carry[1], found, round_)), None
+
+    first = _uncorrected(bursts, target)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, first, jnp.int32(0)))
+    return lax.scan(average, (first, zeros), jnp.arange(_ROUNDS, dtype=jnp.int32))[0][1]
+
+
+@_correction.defjvp
+def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Correction, _Correction]:
+    (bursts, target, seed), d_target = primals, tangents[1]
+    found, excess = _rounds(team, bursts, target, seed, with_slopes=True)
+    fixed, whiten = _corrected(target.motion, found), _whitening(target)
+    to_noise = jnp.linalg.inv(fixed.spread)
+
+    def round_(target: _Target, correction: _Correction) -> _Correction:
+        motion = _corrected(target.motion, correction)
+        weights = score_weights(to_noise, motion.mean - fixed.mean, motion.spread - fixed.spread)
+        change = einsum("kosmt,kot->ksm", excess.by_steps, weights[bursts.overlaps.overlapping])
+        change += einsum("ksmi,ki->ksm", excess.by_origin, correction.origin - found.origin)
+        live = excess._replace(moments=excess.moments + change)
+        return _improved(bursts, target, whiten, correction, live)
+
+    linear = jax.linearize(round_, target, found)[1]
+
+    def average(carry: tuple, i: Array) -> tuple[tuple, None]:
+        change = linear(d_target, carry[0])
+        return (change, _with_round(carry[1], change, i)), None
+
+    first = jax.jvp(partial(_uncorrected, bursts), (target,), (d_target,))[1]
+    carry = first, jax.tree.map(jnp.zeros_like, first)
+    return found, lax.scan(average, carry, jnp.arange(_ROUNDS, dtype=jnp.int32))[0][1]
+
+
+def _with_round(mean: PyTree, found: PyTree, round_: Array) -> PyTree:
+    weight = jnp.where(round_ < _ROUNDS - _AVERAGED, 0, 1 / _AVERAGED)
+    return jax.tree.map(lambda a, b: a + weight.astype(b.dtype) * b, mean, found)
+
+
+def _whitening(target: _Target) -> Matrix:
+    return small_inverse(target.motion.spread)[0]  # which is triangular
+
+
+def _uncorrected(bursts: ModelBursts, target: _Target) -> _Correction:
+    relax = bursts.ages[0] if len(bursts.stops) == 2 else 0
+    return _Correction(
+        *map(jnp.zeros_like, target.motion), target.start - relax * target.motion.mean
     )
 
-    def corrected(shift: Array, stretch: Matrix) -> Motion:
-        root = identity + _limited(stretch, 2.0) / 4  # so the covariance stays positive definite
-        return Motion(target.mean + shift, einsum("kij,kjl,klm->kim", target.spread, root, root))
 
-    def shrunk(shift: Array, stretch: Matrix) -> tuple[Array, Matrix]:
-        usual_shift = einsum("koji,koj->ki", carry_back, shift[around]) / around.shape[1]
-        size = jnp.trace(stretch, axis1=1, axis2=2)[around].mean(1) / dim
-        usual_stretch = size[:, None, None] * identity
-        return (
-            usual_shift + keep[:, None] * (shift - usual_shift),
-            usual_stretch + keep[:, None, None] * (stretch - usual_stretch),
-        )
+def _corrected(motion: Motion, correction: _Correction) -> Motion:
+    identity = jnp.eye(motion.mean.shape[1], dtype=motion.mean.dtype)[None]
+    root = (
+        identity + _limited(correction.stretch, 2.0) / 4
+    )  # so the covariance stays positive definite
+    return Motion(
+        motion.mean + correction.shift, einsum("kij,kjl,klm->kim", motion.spread, root, root)
+    )
 
-    def improve(carry: tuple[Array, Matrix, Array], round_: Array) -> tuple[tuple, tuple]:
-        shift, stretch, origin = carry
-        bursts = ModelBursts(atlas, corrected(shift, stretch))
-        means, covariances = bursts.moments(team, Motion(origin, scatter), rotations, seed, round_)
-        mean, covariance = (a[:, 1] - a[:, 0] for a in (means, covariances))
-        residual = identity - einsum("kij,kjl,kml->kim", whiten, covariance, whiten)
-        shift, stretch = shrunk(
-            shift + target.mean - mean, stretch + _GAIN * _limited(residual, 1.0)
-        )
+
+def _improved(
+    bursts: ModelBursts, target: _Target, whiten: Matrix, correction: _Correction, excess: Excess
+) -> _Correction:
+    """One round: the residual of the model's bursts is added, and the sum is shrunk."""
+    motion, origin = (
+        _corrected(target.motion, correction),
+        Motion(correction.origin, target.scatter),
+    )
+    dim = motion.mean.shape[1]
+    identity = jnp.eye(dim, dtype=whiten.dtype)[None]
+    means, covariances = [origin.mean], [free_covariance(motion, origin, 0.0)]
+    for i, age in enumerate(bursts.ages):
+        centre, extra = origin.mean + age * motion.mean, excess.moments[:, i, :dim]
+        # The moments were taken about the twins' mean, which a derivative moves.
+        moved = extra + 2 * (centre - lax.stop_gradient(centre))
+        recentred = (extra[:, :, None] * moved[:, None] + moved[:, :, None] * extra[:, None]) / 2
+        sampled = symmetric(excess.moments[:, i, dim:]) - recentred + excess.unexplained[:, i]
+        means.append(centre + extra)
+        covariances.append(free_covariance(motion, origin, age) + sampled)
+
+    missing = free_covariance(target.motion, Motion(origin.mean, 0 * whiten), 1.0) - (
+        covariances[-1] - covariances[-2]
+    )
+    # The inverse of the live spread, to first order, is (2 - whiten @ spread) @ whiten.
+    live = einsum(
+        "kij,kjl->kil", 2 * identity - einsum("kij,kjl->kil", whiten, target.motion.spread), whiten
+    )
+    residual = einsum("kij,kjl,kml->kim", live, missing, live)
+    shift = correction.shift + target.motion.mean - (means[-1] - means[-2])
+    stretch = correction.stretch + _GAIN * _limited(residual, 1.0)
+
+    nearest = slice(1 + dim * (dim + 1))
+    around = bursts.overlaps.overlapping[:, nearest]
+    carry_back = bursts.overlaps.overlap_maps[:, nearest, 1 : dim + 1]
+    usual_shift = einsum("koji,koj->ki", carry_back, shift[around]) / around.shape[1]
+    size = jnp.trace(stretch, axis1=1, axis2=2)[around].mean(1) / dim
+    usual_stretch, keep = size[:, None, None] * identity, target.keep
+    return _Correction(
+        usual_shift + keep[:, None] * (shift - usual_shift),
+        usual_stretch + keep[:, None, None] * (stretch - usual_stretch),
         # The model's bursts start wherever makes them relax to the same mean as the real ones.
-        origin += _GAIN * (moments.burst_start - means[:, 0])
-        return (shift, stretch, origin), (shift, stretch)
-
-    scatter = lax.stop_gradient(moments.burst_spread)
-    origin = moments.burst_start - atlas.recipe.relax / atlas.t0 * target.mean
-    first = jnp.zeros_like(target.mean), jnp.zeros_like(target.spread), origin
-    history = lax.scan(improve, first, jnp.arange(_ROUNDS))[1]
-    return corrected(*(a[-_AVERAGED:].mean(0) for a in history))
+        correction.origin + _GAIN * (target.start - means[-2]),
+    )
 
 
 def _limited(matrix: Matrix, most: float) -> Matrix:

@@ -6,7 +6,7 @@ the regression's slope is zero, and nothing is lost.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,13 +16,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common.arrays import einsum, map_in_chunks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.current import Current
+from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.polynomials import monomials, n_monomials
+from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import report_losses
 from atlas_jax.bursts.runner import sweep, traced_sweep
 from atlas_jax.bursts.source import Source, Summary
-from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.learning.tables.reach import warn_if_carried, warn_if_too_long
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.padding import padded_frames, padded_rows
 from atlas_jax.model.records import Moments
 from atlas_jax.simulators import SDE, Bursts, Simulator
 
@@ -45,6 +50,7 @@ def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyAr
     return Source(simulator, params, centres, key, atlas.t0, dtype, relax, noun="chart")
 
 
+@task("bursts")
 def measure_bursts(
     atlas: Atlas, source: Source, progress: bool | None, old: Atlas | None = None
 ) -> Atlas:
@@ -52,11 +58,14 @@ def measure_bursts(
     recipe, n_old = atlas.recipe, old.n_charts if old else 0
     source = dataclasses.replace(source, n_skipped=n_old)
     summary, cost = _summary(atlas, source)
-    sums = sweep(source, summary, recipe.n_bursts, cost, progress)
+    sums = sweep(source, summary, recipe.n_bursts, cost, progress, lambda: _name(atlas, source))
     note = report_losses(sums.n_bad, recipe.n_bursts, source.noun, n_old)
-    moments = _moments(sums._replace(n_bad=0 * sums.n_bad), atlas.dim, recipe.method != "paper")
+    sums = padded_rows(sums._replace(n_bad=0 * sums.n_bad))
+    moments = _moments(sums, atlas.dim, recipe.method != "paper")
+    moments = jax.tree.map(lambda a: np.asarray(a)[: len(source.numbers)], moments)
     if old:
-        moments = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.moments, moments)
+        moments = jax.tree.map(lambda a, b: np.concatenate([a, b]), old.moments, moments)
+    moments = jax.tree.map(jnp.asarray, moments)
     warn_if_carried(atlas, moments)
     warn_if_too_long(atlas, moments)
     notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
@@ -73,11 +82,25 @@ def traced_moments(atlas: Atlas, source: Source) -> Moments:
 
 def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:
     """What reduces a chart's bursts to `_Sums`, and the numbers that it needs for each."""
-    frames, n_terms = lax.stop_gradient(atlas.embedding.frames), n_monomials(atlas.dim)
-    directions = None
-    if isinstance(source.simulator, SDE) and atlas.recipe.n_bursts >= _BURSTS_TO_REGRESS * n_terms:
-        directions = _noise_directions(source, frames)
-    return eqx.Partial(_sums, frames, directions), frames.anchors.shape[1] + 2 * n_terms
+    frames = padded_frames(atlas.embedding.frames)
+    root = np.asarray(source.duration**0.5, frames.weights.dtype)
+    cost = frames.anchors.shape[1] + 2 * n_monomials(atlas.dim)
+    return eqx.Partial(
+        _sums, current_frames(frames), _directions(atlas, source, frames, root)
+    ), cost
+
+
+def _name(atlas: Atlas, source: Source) -> PyTree:
+    """What a checkpoint knows the summary by: the same, to the last bit, without any padding."""
+    frames = atlas.embedding.frames
+    return eqx.Partial(_sums, frames, _directions(atlas, source, frames, source.duration**0.5))
+
+
+def _directions(atlas: Atlas, source: Source, frames: Frames, root: Any) -> Array | None:
+    enough = atlas.recipe.n_bursts >= _BURSTS_TO_REGRESS * n_monomials(atlas.dim)
+    if not (enough and isinstance(source.simulator, SDE)):
+        return None
+    return _noise_directions(source.current(), current_frames(frames), root)
 
 
 def displacements(
@@ -92,30 +115,36 @@ def displacements(
 
 
 @eqx.filter_jit
-def _noise_directions(source: Source, frames: Frames) -> Float[Array, "charts noises controls"]:
-    """Orthonormal combinations of the noises that move each chart's coordinates."""
+def _noise_directions(
+    now: Current[Source], held: Current[Frames], root: Any
+) -> Float[Array, "charts noises controls"]:
+    """Orthonormal combinations of the noises that move each chart's coordinates.
+
+    `root` is that of the bursts' duration.
+    """
+    source, frames = now.tree, without_derivative(held.tree)
     sde = source.simulator
     assert isinstance(sde, SDE)
 
     def one(chart: Array) -> Array:
-        y = source.starts[chart][None]
-        kick = lax.stop_gradient(source.duration**0.5 * sde.noise_directions(y[0], source.params))
+        y = frames.landmarks[chart, :1]
+        kick = lax.stop_gradient(root * sde.noise_directions(y[0], source.params))
         response = frames.coordinates(chart, y + kick) - frames.coordinates(chart, y - kick)
         return jnp.linalg.qr(jnp.nan_to_num(response / frames.delta))[0]
 
-    charts = jnp.arange(len(source.starts))
+    charts = jnp.arange(len(frames.landmarks))
     size = source.starts[0].size
     return map_in_chunks(one, charts, charts.shape, size * (size + frames.anchors.shape[1]))
 
 
 def _sums(
-    frames: Frames,
+    frames: Current[Frames],
     directions: Float[Array, "charts noises controls"] | None,
     chart: Int[Array, ""],
     bursts: Bursts,
     used: Bool[Array, " n"],
 ) -> _Sums:
-    start, change = displacements(frames, chart, bursts)
+    start, change = displacements(without_derivative(frames.tree), chart, bursts)
     finite = jnp.isfinite(change).all(1) & jnp.isfinite(bursts.ends).reshape(len(used), -1).all(1)
     columns = [jnp.ones_like(start[:, :1]), start, change]
     if directions is not None:  # each control has mean zero, whatever the parameters
@@ -128,10 +157,12 @@ def _sums(
     fixed = lax.stop_gradient(row)
     if bursts.log_ratio is not None:
         row *= jnp.exp(bursts.log_ratio).astype(row.dtype)[:, None]
-    return _Sums(row.sum(0), einsum("ni,nj->ij", fixed, fixed), jnp.sum(used & ~finite))
+    return _Sums(
+        row.sum(0), einsum("ni,nj->ij", fixed, fixed), jnp.sum(used & ~finite, dtype=jnp.int32)
+    )
 
 
-@eqx.filter_jit
+@compiled
 def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
     """Without `reduce_variance` the values are plain means, but their derivatives still get it."""
     wanted, controls = (
@@ -149,7 +180,7 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
             slope = jnp.linalg.solve(spread[controls, controls] + ridge, spread[controls, wanted])
             explained = einsum("c,ct->t", means[controls], slope)
             change -= explained if reduce_variance else explained - lax.stop_gradient(explained)
-            error -= reduce_variance * einsum("ct,cu->tu", spread[controls, wanted], slope)
+            error -= int(reduce_variance) * einsum("ct,cu->tu", spread[controls, wanted], slope)
         return Moments(means[:dim], change, error / n, jnp.zeros((dim, dim), n.dtype), n)
 
     return jax.vmap(one)(*sums)

@@ -1,0 +1,103 @@
+"""How the package compiles: in small programs that many calls share, and for few sizes.
+
+XLA takes about 40 ms for each kernel on a CPU, so what a user waits for is the number of kernels
+that are new. Outside any transformation, Python therefore drives small programs, of which only
+those that hold a function of the user's are ever new. Under one, the same code is one program.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from atlas_jax._common import checks
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+#: XLA leaves half of a 512-bit vector unit idle unless asked. Where it still has its older code
+#: generator, that one compiles in two thirds of the time.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+
+
+def compiled(function: F) -> F:
+    """`eqx.filter_jit`, with the options that only the outermost `jit` may ask for."""
+    nested = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (nested if checks.is_transformed(arguments) else outermost(function))(*arguments)
+
+    return call  # type: ignore[return-value]
+
+
+@functools.cache
+def outermost(function: Callable) -> Any:
+    return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    accepted = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:  # XLA promises nothing about its options
+            continue
+        accepted[name] = value
+    return accepted
+
+
+def rounded_up(n: int, least: int, fine: int) -> int:
+    """A size that nearby ones share: a power of two, or beyond `fine` one of four between two."""
+    power = max(least, 2 ** (n - 1).bit_length())
+    step = power if power <= fine else power // 8
+    return step * math.ceil(n / step)
+
+
+def driven_loop(n: Any, body: Callable[[Any, T], T], carry: T) -> T:
+    """`lax.fori_loop`, which Python runs unless this is all being compiled."""
+    if checks.is_staging():
+        return lax.fori_loop(np.int32(0), n, body, carry)
+    for i in np.arange(int(n), dtype=np.int32):
+        carry = body(i, carry)
+    return carry
+
+
+def driven_scan(n: int, body: Callable[[Any, T], tuple[T, PyTree]], carry: T) -> tuple[T, PyTree]:
+    """The same, for a body that also has an output. These are stacked along their second axis."""
+    if checks.is_staging():
+        carry, found = lax.scan(
+            lambda carry, i: body(i, carry), carry, np.arange(n, dtype=np.int32)
+        )
+        return carry, jax.tree.map(lambda a: a.swapaxes(0, 1), found)
+    outputs = []
+    for i in np.arange(n, dtype=np.int32):
+        carry, output = body(i, carry)
+        outputs.append(output)
+    return carry, _stacked(outputs)
+
+
+def driven_map(function: Callable[[T], PyTree], items: list[T]) -> list[PyTree]:
+    """`function` of each of a few items, compiled once."""
+    if not checks.is_staging():
+        return [function(item) for item in items]
+    found = lax.map(function, jax.tree.map(lambda *a: jax.numpy.stack(a), *items))
+    return [jax.tree.map(lambda a, i=i: a[i], found) for i in range(len(items))]
+
+
+def driven_if(condition: Any, change: Callable[[T], T], value: T) -> T:
+    if checks.is_staging():
+        return lax.cond(condition, change, lambda value: value, value)
+    return change(value) if condition else value
+
+
+@compiled
+def _stacked(outputs: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *a: jax.numpy.stack(a, 1), *outputs)
