@@ -22,6 +22,7 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/gradients.py cost race
@@ -30,6 +31,7 @@ bench: $(VENV)/.bench
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 -m long
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/dimensions.py
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/gradients.py wells swirl
 

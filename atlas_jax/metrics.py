@@ -65,7 +65,8 @@ class FlatMetric(Metric):
         return self.scale
 
     def distance(self, a: Array, b: Array) -> Float[Array, ""]:
-        return length(self.unit(a.size) * self.difference(as_float(a), as_float(b)))
+        dtype = max((as_float(a).dtype, as_float(b).dtype), key=lambda dtype: dtype.itemsize)
+        return length(self.unit(a.size) * self.difference(a.astype(dtype), b.astype(dtype)))
 
 
 class Euclidean(FlatMetric):

@@ -120,7 +120,7 @@ class SDE(BatchSimulator):
             return noise.packed(seed, step, index, n_noises, y.dtype)
 
         def advance(i: ArrayLike, carry: tuple, xi: Array) -> tuple:
-            dt, root, weight = (jnp.where(i < steps.n - 1, *both) for both in sizes.T)
+            dt, root, weight = (jnp.where(i < steps.n - 1, a, b) for a, b in sizes.T)
 
             def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
                 end, sigma = self._euler(y, xi, dt, root, params)

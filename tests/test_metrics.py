@@ -3,7 +3,6 @@ import operator
 import pickle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -75,7 +74,7 @@ def gap(a, b, scale=1.0):
 @pytest.mark.parametrize(
     "metric",
     [
-        aj.metrics.Features(jnp.negative),
+        aj.metrics.Features(operator.neg),
         aj.metrics.Features(operator.itemgetter(0), gap),
         aj.metrics.Custom(functools.partial(gap, scale=1.0)),
     ],

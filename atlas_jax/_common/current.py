@@ -117,7 +117,7 @@ def _describe(jaxpr: Jaxpr) -> tuple[Hashable, bool]:
 
     def text(value: Any) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            inner, has_rules = _describe(getattr(value, "jaxpr", value))
+            inner, has_rules = _describe(value if isinstance(value, Jaxpr) else value.jaxpr)
             objects.append(inner)
             own_rules.append(has_rules)
             return [_contents(a) for a in getattr(value, "consts", ())]

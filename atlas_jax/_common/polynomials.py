@@ -1,8 +1,9 @@
 """Polynomials: the monomials that every fit uses, and a fast sine."""
 
 import math
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,8 +19,9 @@ def monomials(x: A, degree: int = 2) -> A:
 
 def monomial_list(x: list[A], degree: int = 2) -> list[A]:
     """The same, with an array for each coordinate and for each monomial."""
-    pairs = combinations_with_replacement(x, 2) if degree > 1 else ()
-    return [x[0].__array_namespace__().ones_like(x[0]), *x, *(a * b for a, b in pairs)]
+    pairs: Iterable[Any] = combinations_with_replacement(x, 2) if degree > 1 else ()
+    one = x[0].__array_namespace__().ones_like(x[0])
+    return [one] + x + [a * b for a, b in pairs]
 
 
 def symmetric(upper: A) -> A:

@@ -84,7 +84,7 @@ class Observer(eqx.Module):
         looks_up = self.function is not None and isinstance(decoder, NearestDecoder)
 
         def one(state: State) -> PyTree:
-            if looks_up:
+            if looks_up and isinstance(decoder, NearestDecoder):
                 index = decoder.nearest(frames, state.x, state.chart)
                 values = jax.tree.map(lambda a: a[index], self.table)
             else:

@@ -53,9 +53,9 @@ def padded_frames(frames: Frames, centres_only: bool | None = None) -> PaddedFra
     if isinstance(frames.metric.base, FlatMetric) if centres_only is None else centres_only:
         eager = can_pad(landmarks)
         landmarks = _kept(landmarks, "centres", lambda a: a[:, :1]) if eager else landmarks[:, :1]
-    arrays = padded_rows((landmarks, frames.anchors, frames.weights))
+    landmarks, anchors, weights = padded_rows((landmarks, frames.anchors, frames.weights))
     delta: Any = np.asarray(frames.delta, frames.weights.dtype)
-    return PaddedFrames(frames.metric, *arrays, delta, frames.thickness)
+    return PaddedFrames(frames.metric, landmarks, anchors, weights, delta, frames.thickness)
 
 
 def padded_charts(charts: Charts) -> Charts:
@@ -63,7 +63,7 @@ def padded_charts(charts: Charts) -> Charts:
     # The step is as fast with these slots as with fewer, since it searches them in such blocks.
     n_slots = max(n_slots, 5) if n_slots * dim <= 12 else max(24, -(n_slots // -8) * 8)
     own = np.arange(capacity_for(n), dtype=np.int32)
-    arrays = [
+    neighbours, centres, matrix, offset = [
         _filled(a, (len(own), n_slots), filling)
         for a, filling in [
             (charts.neighbours, own[:, None]),
@@ -74,7 +74,7 @@ def padded_charts(charts: Charts) -> Charts:
     ]
     damping = None if charts.damping is None else padded_table(charts.damping)
     order = _filled(charts.rank, own.shape, own), rounded_up(charts.bandwidth, 64, 128), ()
-    return Charts(*arrays, damping, order)  # type: ignore[call-arg, misc]
+    return Charts(neighbours, centres, matrix, offset, damping, order)
 
 
 def padded_overlaps(overlaps: Overlaps) -> Overlaps:

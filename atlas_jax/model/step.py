@@ -161,7 +161,7 @@ class Stepper(eqx.Module):
         def draw(i: Array) -> Array:
             return self._packed(*noise.later(walk.seed, walk.step, i), walk.path)
 
-        advance = noise.one_ahead(lambda _, at, xi: self(*at, xi), draw, len(walk.x))
+        advance = noise.one_ahead(lambda _, at, xi: self(at[0], at[1], xi), draw, len(walk.x))
         (x, chart), draws = repeat(advance, (walk[:2], walk.draws), n_steps, known, self.reversible)
         return Walk(x, chart, draws, *noise.later(walk.seed, walk.step, n_steps), walk.path)
 

@@ -120,7 +120,8 @@ class Chain(eqx.Module):
         chart = chart.reshape((1,) * (x[0].ndim - chart.ndim) + chart.shape)
         slot = self.stepper.choose(x, chart)
         exit_ = jnp.where(stops < 0, slot, self.n_slots + stops.astype(jnp.int32))
-        return exit_, *stored(self.stepper.switch(x, chart, slot))
+        x, chart = stored(self.stepper.switch(x, chart, slot))
+        return exit_, x, chart
 
     def ratio(self, chart: Chart, xi: Noise, x: Vector | None = None) -> Float[Array, "*batch"]:
         """One, with the derivative of a move's likelihood. Give its origin `x` if that is live."""

@@ -67,7 +67,7 @@ def settle(
         return carry, carry[0]
 
     shapes = (n_charts, chain.n_points, dim), (n_charts, chain.n_exits), (n_charts,)
-    zeros = jnp.zeros if checks.is_staging() else np.zeros
+    zeros: Any = jnp.zeros if checks.is_staging() else np.zeros
     (_, _, mass), points = driven_scan(GROUPS, group, tuple(zeros(s, chain.dtype) for s in shapes))
     return Cloud(points, mass)
 
@@ -109,7 +109,7 @@ def _weigh(chain: Chain, chances: Float[Array, "charts exits"], entering: Arriva
 @compiled
 def _source(chain: Chain, entering: Arrivals | None) -> Float[Array, " charts"]:
     """A chain that runs for ever gets back what it leaks."""
-    trickle = jnp.where(is_used(chain.dynamics), 1e-3 * LEAK, 0).astype(chain.dtype)
+    trickle = 1e-3 * LEAK * is_used(chain.dynamics).astype(chain.dtype)
     return trickle if entering is None else trickle + entering.weight[:, 0]
 
 

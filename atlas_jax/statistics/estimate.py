@@ -59,7 +59,8 @@ def parted(flat: Float[Array, " outputs"], shapes: PyTree) -> PyTree:
     """The inverse of `joined`."""
     leaves, structure = jax.tree.flatten(shapes)
     parts = jnp.split(flat, list(accumulate(a.size for a in leaves))[:-1])
-    return structure.unflatten(part.reshape(a.shape) for part, a in zip(parts, leaves, strict=True))
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(structure, [part.reshape(a.shape) for part, a in pairs])
 
 
 def known_false(flag: Any) -> bool:
@@ -70,7 +71,8 @@ def warn_unless(converged: Bool[Array, ""], name: str) -> None:
     if known_false(converged):
         checks.warn(
             f"{name} has not converged: it depends on steps too rare to have been sampled, or on "
-            "values that are not finite. Raise effort, or learn with a smaller delta.",
+            "values that are not finite. Raise effort, or learn with a smaller delta. Timescales "
+            "beyond 1e13 steps need float64.",
             checks.ConvergenceWarning,
         )
 

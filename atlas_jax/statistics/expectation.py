@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
@@ -138,7 +139,7 @@ def _paths(
     )
 
     def block(_: Array, path: Array) -> tuple[State, State]:
-        def leg(walk: Walk, length: Array) -> tuple[Walk, State]:
+        def leg(walk: Walk, length: ArrayLike) -> tuple[Walk, State]:
             return stepper.run(walk, length, legs.known), walk.state
 
         walk, kept = lax.scan(leg, stepper.begin(start[path % n_starts], seed, path), legs.lengths)

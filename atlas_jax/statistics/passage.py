@@ -158,4 +158,5 @@ def _chances(
         return jnp.where(jnp.isnan(state.x).any(), jnp.nan, value), jnp.where(which < 0, error, 0)
 
     cost = 8 * GROUPS * n_draws * pooled.shape[1]
-    return estimate(*map_in_chunks(one, start, start.shape, cost), converged)
+    value, stderr = map_in_chunks(one, start, start.shape, cost)
+    return estimate(value, stderr, converged)

@@ -185,7 +185,7 @@ def _converge(
     chain: Chain, basis: Basis, sums: Sums, factors: Factors, masses: Array
 ) -> tuple[Transfer, Law, Bool[Array, ""]]:
     least = jnp.maximum(chain.n_rounds // 3, 8)
-    transfer = Transfer.of(chain.links, basis, sums, factors, masses[0], least)
+    transfer = Transfer.of(chain.links, basis, sums, factors, masses[0], masses[1].sum(), least)
     return transfer.converge(sums.source, masses[0])
 
 

@@ -96,7 +96,7 @@ def _mean(
         )
         # The score multiplies only the deviation, which keeps the gradient's noise small.
         deviation = values - lax.stop_gradient(values.mean((0, 1), keepdims=True))
-        values = sum(values + (chain.ratio(chart, xi) - 1)[..., None] * deviation)
+        values = jnp.add(*(values + (chain.ratio(chart, xi) - 1)[..., None] * deviation))
         densities = basis.densities(chain.features(x))
         sums = einsum(
             "gna,gno->gao", *(a.reshape(GROUPS, n_points, -1) for a in (densities, values))
@@ -109,8 +109,8 @@ def _mean(
     value, groups = total[:-1] / total[-1], lax.stop_gradient(own + changes)
     moved = lax.stop_gradient((groups[:, :-1] - groups[:, -1:] * value[None]) / total[-1])
     stderr = standard_error(moved - moved.mean(0, keepdims=True), value)
-    parts = (parted(a, observer.shapes) for a in (value, stderr))
-    return estimate(*parts, converged & jnp.isfinite(value).all())
+    converged &= jnp.isfinite(value).all()
+    return estimate(parted(value, observer.shapes), parted(stderr, observer.shapes), converged)
 
 
 @task("sample_stationary")

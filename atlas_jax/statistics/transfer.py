@@ -6,7 +6,8 @@ arrives decides the tilts. Iterating this needs only one elimination, of the clo
 
 A source of either sign loses the accuracy that elimination has: what rounding adds to a deep well
 is multiplied by the time that it takes to leave. So the flux along each edge is an unknown too.
-Rounding it moves mass and makes none, and what it leaves in each chart is summed exactly.
+Rounding it moves mass and makes none, and what it leaves in each chart is summed exactly. Where
+wells are very deep, the masses are balanced several times before the tilts may see them.
 """
 
 from collections.abc import Callable
@@ -46,6 +47,7 @@ class Transfer(NamedTuple):
         trust: The share of its tilt that a chart gets: one, unless its cloud is far off.
         flow, leaving: As in `Sums`, and its part that is mass.
         n_iterations: That a solve takes.
+        n_passes: Over the masses, in each iteration.
     """
 
     links: Links
@@ -55,6 +57,7 @@ class Transfer(NamedTuple):
     leaving: Float[Array, "charts coordinates exits"]
     factors: Factors
     n_iterations: Int[Array, ""]
+    n_passes: Int[Array, ""]
 
     @classmethod
     def of(
@@ -64,9 +67,13 @@ class Transfer(NamedTuple):
         sums: Sums,
         factors: Factors,
         mass: Float[Array, " charts"],
+        lifetime: Float[Array, ""],
         n_iterations: Int[Array, ""],
     ) -> "Transfer":
-        """`mass` holds the `visits` from the source. `n_iterations` is the least to make."""
+        """`mass` holds the `visits` from the source. `n_iterations` is the least to make.
+
+        `lifetime` is the mean number of steps before a path from anywhere ends.
+        """
         arrived = links.arriving(mass[:, None, None] * sums.flow[:, 0]).sum(1) + sums.source
         # A tilt of more than the cloud's own spread is cut to that. It happens only in charts that
         # are hardly ever visited, where it could make the iteration diverge.
@@ -74,7 +81,12 @@ class Transfer(NamedTuple):
         trust = lax.rsqrt(
             jnp.maximum(jnp.sum(gap[..., None] * basis.precision * gap[:, None], (1, 2)), 1)
         )
-        return cls(links, basis.mean, trust, sums.flow, sums.flow[..., 0], factors, n_iterations)
+        # One pass errs by eps * lifetime times its source, and a further one by eps times that.
+        eps = jnp.finfo(mass.dtype).eps
+        first, further = jnp.log(eps * lifetime / 10), jnp.log(eps**2 * lifetime)
+        n_passes = jnp.clip(1 + jnp.ceil(first / jnp.maximum(-further, 1)), 1, 16).astype(jnp.int32)
+        counts = n_iterations, n_passes
+        return cls(links, basis.mean, trust, sums.flow, sums.flow[..., 0], factors, *counts)
 
     def residual(self, law: Law, sums: Sums, deviation: Deviation | None) -> Law:
         sent, beyond = _sent(law.coordinates, sums.flow), sums.source
@@ -130,10 +142,11 @@ class Transfer(NamedTuple):
         """
         zero = jax.tree.map(jnp.zeros_like, weights)
         begun, finished = jax.vjp(self._begun, zero)[1], jax.vjp(self._finished, zero.mass, zero)[1]
-        improved = jax.vjp(self._improved, zero, zero)[1]
+        balanced, tilted = jax.vjp(self._balanced, zero)[1], jax.vjp(self._tilted, zero, zero)[1]
 
         def retreat(_: Array, carry: tuple[Law, Law]) -> tuple[Law, Law]:
-            by_law, by_right = improved(carry[0])
+            by_law, by_right = tilted(carry[0])
+            by_law = lax.fori_loop(0, self.n_passes, lambda _, law: balanced(law)[0], by_law)
             return by_law, jax.tree.map(jnp.add, carry[1], by_right)
 
         by_first, by_law = finished(weights)
@@ -167,13 +180,19 @@ class Transfer(NamedTuple):
         return Law(jnp.pad(mass[:, None], ((0, 0), (0, self.mean.shape[1]))), right.flux)
 
     def _improved(self, law: Law, right: Law) -> Law:
+        law = lax.fori_loop(0, self.n_passes, lambda _, law: self._balanced(law), law)
+        return self._tilted(law, right)
+
+    def _balanced(self, law: Law) -> Law:
         more = visits(self.factors, self._net_inflow(law.flux))[:, None]
-        mass, old = law.mass[:, None] + more, law.coordinates[:, 1:]
-        sent = _sent(jnp.concatenate([mass, old], 1), self.flow)
-        tilts = right.coordinates[:, 1:] + self.tilts(self.links.arriving(sent).sum(1))
-        change = jnp.concatenate([more, tilts - old], 1)
-        flux = law.flux + einsum("ka,kae->ke", change, self.leaving)
-        return Law(jnp.concatenate([mass, tilts], 1), flux)
+        change = jnp.pad(more, ((0, 0), (0, self.mean.shape[1])))
+        return Law(law.coordinates + change, law.flux + more * self.leaving[:, 0])
+
+    def _tilted(self, law: Law, right: Law) -> Law:
+        arrived = self.links.arriving(_sent(law.coordinates, self.flow)).sum(1)
+        tilts = right.coordinates[:, 1:] + self.tilts(arrived)
+        flux = einsum("ka,kae->ke", tilts - law.coordinates[:, 1:], self.leaving[:, 1:])
+        return Law(jnp.concatenate([law.coordinates[:, :1], tilts], 1), law.flux + flux)
 
     def _finished(self, first: Float[Array, " charts"], law: Law) -> Law:
         return Law(law.coordinates, law.flux + first[:, None] * self.leaving[:, 0])

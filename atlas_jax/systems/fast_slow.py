@@ -4,7 +4,6 @@ The first is section 2.3.1 of the paper. The other two are from Ye, Yang and Mag
 model reduction for slow-fast stochastic systems near unknown invariant manifolds" (2021).
 """
 
-import functools
 import math
 
 import jax
@@ -44,7 +43,6 @@ def manifold_brownian(shape: str = "sphere", ambient_dim: int = 20) -> System:
     return System(simulator, params, points, Euclidean(), 0.2, 0.04, 2, (_east, _west), options)
 
 
-@functools.cache
 def _confined(shape: str) -> SDE:
     def drift(y: Array, params: Params) -> Array:
         core, radius = jnp.zeros(3, y.dtype), 1.0
@@ -134,7 +132,6 @@ def butane() -> System:
     return System(_butane(), params, points, Euclidean(), 0.15, 5e-5, 1, regions, options)
 
 
-@functools.cache
 def _butane() -> SDE:
     return SDE(
         lambda y, params: -jax.grad(_butane_energy)(y, complete(params, _BUTANE)["torsion"]),

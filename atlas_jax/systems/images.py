@@ -1,6 +1,5 @@
 """The three wells seen as pictures of a disk (section 5.4 of the paper)."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -57,7 +56,7 @@ def draw(centre: Float[Array, "2"]) -> Bool[Array, " 12500"]:
 
 def centre_of(image: Shaped[Array, " 12500"]) -> Float[Array, "2"]:
     pixels = (image != 0).reshape(_SHAPE)
-    counts = (pixels.sum(other, dtype=jnp.int32) for other in (1, 0))
+    counts = (pixels.sum(other, dtype=jnp.int32).astype(float) for other in (1, 0))
     return jnp.stack([jnp.sum(n * axis) / n.sum() for n, axis in zip(counts, _axes(), strict=True)])
 
 
@@ -80,6 +79,5 @@ class _Filmed(BatchSimulator):
         return Bursts(jax.vmap(draw)(moved.ends).astype(starts.dtype))
 
 
-@functools.cache
 def _seen(region: Callable[[Array], Bool[Array, ""]]) -> Callable[[Array], Bool[Array, ""]]:
     return lambda image: region(centre_of(image))

@@ -1,6 +1,5 @@
 """The randomly forced string (section 5.5 of the paper)."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -65,6 +64,5 @@ def _smooth(f: Float[Array, "100 n"]) -> Float[Array, "100 n"]:
     return jnp.concatenate([f[:1], second, inner, last_but_one, f[99:]])
 
 
-@functools.cache
 def _near(sign: float) -> Callable[[Array], Bool[Array, ""]]:
     return lambda f: jnp.sum((f - jnp.asarray(sign * _SINE, f.dtype)) ** 2) < 2.5**2

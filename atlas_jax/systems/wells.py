@@ -86,10 +86,7 @@ def _sigma(y: Array, params: Params) -> Array:
     return (params or {}).get("sigma", 1.0)
 
 
-@functools.cache
 def _simulator(drift: Callable[[Array, Params], Array], rough: bool) -> SDE:
-    """Cached, so that asking for a system twice does not compile it twice."""
-
     def with_ridges(y: Array, params: Params) -> Array:
         phase = 50 * y + 0.25  # folded so that the sine below is sin(100 pi y)
         angle = 2 * math.pi * (jnp.abs(phase - phase.round()) - 0.25)
@@ -103,6 +100,5 @@ def _healed(simulator: SDE, grid: np.ndarray, params: Params) -> np.ndarray:
     return heal(simulator, grid, key=jax.random.key(0), duration=0.01, params=params)
 
 
-@functools.cache
 def _ball(centre: tuple[float, ...]) -> Callable[[Array], Bool[Array, ""]]:
     return lambda y: jnp.sum((y - jnp.asarray(centre, y.dtype)) ** 2) < 1 / 16

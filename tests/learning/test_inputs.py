@@ -75,7 +75,8 @@ def test_any_form_of_points(form, clean, tmp_path):
 )
 def test_any_form_of_settings(changes, clean):
     found = learn(**{"points": GRID} | changes)
-    np.testing.assert_allclose(outcome(found, GRID), outcome(clean, GRID), atol=1e-5)
+    start = GRID + np.array([0.13, 0.07])  # off the borders of the cells, where rounding decides
+    np.testing.assert_allclose(outcome(found, start), outcome(clean, start), atol=1e-5)
 
 
 def test_states_with_more_axes(clean):

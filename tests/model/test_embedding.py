@@ -71,10 +71,10 @@ def test_distances_alone_give_isometric_charts(metric):
 
 def test_hamming_states_keep_their_dtype():
     def bar(length):
-        return (jnp.arange(200) < length).astype(jnp.uint8)
+        return (jnp.arange(200, dtype=length.dtype) < length).astype(jnp.uint8)
 
     def grow(key, y, duration, params):
-        return bar(jnp.round(y.sum() + 100 * duration**0.5 * jax.random.normal(key)))
+        return bar(jnp.round(y.sum(dtype=float) + 100 * duration**0.5 * jax.random.normal(key)))
 
     points = jax.vmap(bar)(jnp.arange(40, 161))
     metric = aj.metrics.Hamming(0.01)

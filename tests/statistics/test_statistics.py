@@ -132,7 +132,7 @@ def test_disconnected_parts_are_named():
 
 @pytest.mark.parametrize("height", [128, 208])
 def test_deep_wells_in_float32(height):
-    """Barriers of 16 and 26 kT, which take 2e9 and 1e14 steps to cross."""
+    """Barriers of 16 and 26 kT, which take 2e9 and 3e12 steps to cross."""
     sde = aj.SDE(lambda y, height: -2 * height * y * (y - 1) * (2 * y - 1) - 1, 1.0, 1e-4)
     scales = {"delta": 0.03, "t0": 0.001, "dim": 1, "relax": 0, "method": "paper"}
     points = np.linspace(-0.25, 1.25, 501)
@@ -146,6 +146,7 @@ def test_deep_wells_in_float32(height):
     assert 0.5 < stderr.mean() / values.std(ddof=1) < 2 and stderr.max() < 0.05 * values.mean()
 
 
+@pytest.mark.long
 def test_a_mean_in_three_dimensions():
     """Against long paths of the same atlas, with a standard error that is the real scatter."""
     points = np.random.default_rng(0).normal(size=(20_000, 5))

@@ -136,9 +136,8 @@ def _whitening(target: _Target) -> Matrix:
 
 def _uncorrected(bursts: ModelBursts, target: _Target) -> _Correction:
     relax = bursts.ages[0] if len(bursts.stops) == 2 else 0
-    return _Correction(
-        *map(jnp.zeros_like, target.motion), target.start - relax * target.motion.mean
-    )
+    shift, stretch = map(jnp.zeros_like, target.motion)
+    return _Correction(shift, stretch, target.start - relax * target.motion.mean)
 
 
 def _corrected(motion: Motion, correction: _Correction) -> Motion:

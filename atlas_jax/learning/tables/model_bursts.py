@@ -5,6 +5,7 @@ moments are known. Only their difference is sampled. A burst that ends beyond al
 as its twin.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -245,9 +246,9 @@ class ModelBursts(eqx.Module):
         total = jax.ops.segment_sum(
             products.reshape(slot.size, -1), slot.ravel(), self.overlaps.overlapping.shape[1]
         )
-        free = jnp.stack([jnp.stack([sum(a[: i + 1]) for a in free]) for i in self.stops])
+        twins = jnp.stack([jnp.stack([sum(a[: i + 1]) for a in free]) for i in self.stops])
         total = total.reshape(-1, *products.shape[2:])
-        return total.at[0].add(-einsum("smp,stp->smt", twin, stored(free))) / self.n_paths
+        return total.at[0].add(-einsum("smp,stp->smt", twin, stored(twins))) / self.n_paths
 
 
 def free_covariance(
@@ -262,7 +263,7 @@ def free_covariance(
 
 
 def _times(matrix: Float[Array, "dim dim"], x: Any) -> Float[Array, "dim paths"]:
-    return sum(matrix[:, j, None] * x[j][None] for j in range(len(matrix)))
+    return functools.reduce(jnp.add, [matrix[:, j, None] * x[j][None] for j in range(len(matrix))])
 
 
 def _lengths(duration: float, dt: float) -> list[float]:

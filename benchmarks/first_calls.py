@@ -1,0 +1,96 @@
+"""What a new user types, for `waiting.py` to run in a fresh process with either release.
+
+python benchmarks/first_calls.py tour | readme
+
+It uses public names only. The last line printed holds the measurements, as JSON.
+"""
+
+import json
+import re
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import atlas_jax as aj
+
+FOUND = {}
+
+
+def keys(first=0):
+    return {"key": jax.random.key(first)}
+
+
+def record(name, function, *arguments, **keywords):
+    """CPU seconds, wall seconds, and the number of programs compiled."""
+    programs = []
+
+    def listen(event, duration, **_):
+        programs.append(event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    cpu, wall = time.process_time(), time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **keywords))
+    FOUND[name] = time.process_time() - cpu, time.perf_counter() - wall, sum(programs)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return result
+
+
+def tour():
+    """Ten first calls on the three wells, and then calls that should find their code compiled."""
+    system = aj.systems.three_wells()
+    simulator, params, region = system.simulator, system.params, system.regions[1]
+
+    def first_entry(y):
+        return y[0]
+
+    @jax.jit
+    @jax.grad
+    def slope(params, key):
+        model = aj.refit(atlas, simulator, params, key=key)
+        return aj.stationary_mean(model, first_entry, key=key).value
+
+    def calls(prefix, key):
+        mean, passage = aj.stationary_mean, aj.mean_passage_time
+        record(prefix + "simulate", aj.simulate, atlas, start, duration=10.0, key=key)
+        record(prefix + "mean", mean, atlas, first_entry, key=key)
+        if not prefix:
+            record("second observable", mean, atlas, lambda y: y[1] > 0.5, key=key)
+        record(prefix + "timescales", aj.timescales, atlas, 2, key=key)
+        record(prefix + "passage", passage, atlas, start[0], region, key=key)
+        record(prefix + "validate", aj.validate, atlas, simulator, params=params, key=key)
+        record(prefix + "gradient", slope, params, key)
+
+    atlas = record("learn", system.learn, **keys())
+    start = atlas.encode(np.zeros((4096, 2)))
+    calls("", jax.random.key(0))
+    other = record("learn at other scales", system.learn, delta=0.19, t0=0.035, **keys())
+    record("mean at other scales", aj.stationary_mean, other, lambda y: y[0], **keys())
+
+    calls("again: ", jax.random.key(1))
+    record("again: timescales, new key", aj.timescales, atlas, 2, **keys(2))
+    other = record("again: learn, new key", system.learn, **keys(1))
+    record("again: mean of that", aj.stationary_mean, other, first_entry, **keys())
+    record("again: mean of a new lambda", aj.stationary_mean, atlas, lambda y: y[0], **keys(3))
+    aj.expectation(atlas, first_entry, start[0], duration=1.0, **keys())
+    name = "again: expectation, new duration"
+    record(name, aj.expectation, atlas, first_entry, start[0], duration=1.3, **keys())
+
+
+def readme():
+    """The README's example, and the three calls that a reader is likely to make next."""
+    text = (Path(__file__).parents[1] / "README.md").read_text()
+    names = {}
+    record("example", exec, re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    atlas, simulator, params = names["atlas"], names["simulator"], {"height": 1.0}
+    record("mean", aj.stationary_mean, atlas, lambda y: y[0] > 0, **keys())
+    start = atlas.encode([-1.0])
+    record("passage", aj.mean_passage_time, atlas, start, lambda y: y[0] > 1, **keys())
+    record("validate", aj.validate, atlas, simulator, params=params, **keys())
+
+
+if __name__ == "__main__":
+    {"tour": tour, "readme": readme}[sys.argv[1]]()
+    print(json.dumps(FOUND))
