@@ -84,7 +84,7 @@ def _mean(
         points = points[:, :, (np.arange(n_points) * 2 + 1) * chain.n_points // (2 * n_points)]
 
     def one(chart: Array, x: Array, basis: Basis, law: Array) -> tuple[Array, Array]:
-        """The sums of the values and of one, under the law and under each of its changes."""
+        """The sums of the values and of one, under the law and as each group has it."""
         x = x.reshape(-1, x.shape[-1])
         xi = chain.draws(seed, 0, chart, len(x), 2)
         values = joined(
@@ -101,12 +101,14 @@ def _mean(
         sums = einsum(
             "gna,gno->gao", *(a.reshape(GROUPS, n_points, -1) for a in (densities, values))
         )
-        return einsum("a,gao->go", law[0], sums), einsum("ha,ao->ho", law[1], sums.mean(0))
+        # As in a `Deviation`, a group differs in the row of the mass alone.
+        pooled = sums.mean(0)
+        groups = law[0][0] * sums[:, 0] + einsum("ha,ao->ho", law[1], pooled)
+        return einsum("a,ao->o", law[0], pooled), lax.stop_gradient(groups)
 
     tables = points, basis, (law, by_group.swapaxes(0, 1))
-    own, changes = sum_rows(team, one, *tables, n_used=chain.dynamics.n_used)
-    total = own.mean(0)
-    value, groups = total[:-1] / total[-1], lax.stop_gradient(own + changes)
+    total, groups = sum_rows(team, one, *tables, n_used=chain.dynamics.n_used)
+    value = total[:-1] / total[-1]
     moved = lax.stop_gradient((groups[:, :-1] - groups[:, -1:] * value[None]) / total[-1])
     stderr = standard_error(moved - moved.mean(0, keepdims=True), value)
     converged &= jnp.isfinite(value).all()
