@@ -54,49 +54,65 @@ class Metric(eqx.Module):
 class FlatMetric(Metric):
     """The length of a displacement vector."""
 
-    scale: eqx.AbstractVar[float]
+    scale: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
     def difference(self, a: A, b: A) -> A:
         """The shortest `b - a`, in the states' own units. Leading axes broadcast."""
 
-    def unit(self, size: int) -> float:
+    def unit(self, size: int) -> float | Float[np.ndarray, "1 size"]:
         """The distance that a displacement of length one makes, for states with `size` entries."""
-        return self.scale
+        if not isinstance(self.scale, tuple):
+            return self.scale
+        if np.size(self.scale) != size:
+            raise ValueError(
+                f"scale has shape {np.shape(self.scale)}, but a state has {size} entries. Give one "
+                "number, or one for each entry."
+            )
+        return np.reshape(self.scale, (1, size))
+
+    def measure(self, a: A, b: A, per: Any = 1.0) -> A:
+        """For states in rows, flat displacements whose lengths are the distances over `per`."""
+        change = self.difference(a, b)
+        change = change.reshape(len(change), math.prod(change.shape[1:]))
+        unit = self.unit(change.shape[1])
+        return change * (
+            (unit.astype(change.dtype) if isinstance(unit, np.ndarray) else unit) / per
+        )
 
     def distance(self, a: Array, b: Array) -> Float[Array, ""]:
         dtype = max((as_float(a).dtype, as_float(b).dtype), key=lambda dtype: dtype.itemsize)
-        return length(self.unit(a.size) * self.difference(a.astype(dtype), b.astype(dtype)))
+        return length(self.measure(a.astype(dtype)[None], b.astype(dtype)[None]))
 
 
 class Euclidean(FlatMetric):
-    """`scale` times the Euclidean distance."""
+    """The Euclidean distance, with each entry times `scale`: a number, or shaped like a state."""
 
-    scale: float = eqx.field(static=True)
+    scale: Any = eqx.field(static=True)
 
-    def __init__(self, scale: float = 1.0) -> None:
-        self.scale = checks.positive("scale", scale)
+    def __init__(self, scale: Any = 1.0) -> None:
+        self.scale = _scales(scale)
 
     def difference(self, a: A, b: A) -> A:
         return b - a
 
 
 class Periodic(FlatMetric):
-    """`scale` times the Euclidean distance on a torus.
+    """The Euclidean distance on a torus, with `scale` as for `Euclidean`.
 
     `period` is one number, or one for each entry of the state's last axis. `None` or `inf` marks
     an entry that is not periodic.
     """
 
     period: tuple[float, ...] = eqx.field(static=True)
-    scale: float = eqx.field(static=True)
+    scale: Any = eqx.field(static=True)
 
-    def __init__(self, period: Any = 2 * math.pi, scale: float = 1.0) -> None:
+    def __init__(self, period: Any = 2 * math.pi, scale: Any = 1.0) -> None:
         self.period = tuple(
             math.inf if p is None or p == math.inf else checks.positive("period", p)
             for p in np.ravel(period)
         )
-        self.scale = checks.positive("scale", scale)
+        self.scale = _scales(scale)
 
     def difference(self, a: A, b: A) -> A:
         change = b - a
@@ -290,14 +306,28 @@ def describe(metric: Metric) -> dict[str, Any]:
         return {"kind": "Features", "metric": describe(metric.metric)}
     if isinstance(metric, Periodic):
         period = [p if math.isfinite(p) else None for p in metric.period]
-        return {"kind": "Periodic", "scale": metric.scale, "period": period}
+        return {"kind": "Periodic", "scale": np.array(metric.scale).tolist(), "period": period}
     if isinstance(metric, Euclidean | Hamming | RMSD):
-        return {"kind": type(metric).__name__, "scale": metric.scale}
+        return {"kind": type(metric).__name__, "scale": np.array(metric.scale).tolist()}
     return {"kind": "Custom"}
 
 
 def as_float(y: Array) -> Array:
     return y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(float)
+
+
+def may_hide(metric: Metric, n_features: int, n_entries: int) -> bool:
+    """Whether states that differ may be at distance zero."""
+    if isinstance(metric, Features):
+        return n_features < n_entries or not is_built_in(metric.base)
+    return not (is_built_in(metric) or isinstance(metric, FlatMetric))
+
+
+def _scales(scale: Any) -> float | tuple:
+    """Arrays become nested tuples, which `jit` can compare."""
+    if checks.is_traced(scale) or np.ndim(scale) == 0:
+        return checks.positive("scale", scale)
+    return tuple(map(_scales, np.asarray(scale)))
 
 
 def _hashable(function: Callable[..., Any]) -> Callable[..., Any]:

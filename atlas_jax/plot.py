@@ -4,6 +4,7 @@ These need matplotlib, which the extra `plot` installs. A state with more than t
 by its first two, or by `project`, a function from one state to one or two numbers.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -185,7 +186,8 @@ def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.nda
     """The centres, drifts and diffusions, carried into the picture's coordinates."""
     steps = as_atlas(atlas).delta / 2 * jnp.eye(atlas.dim, dtype=atlas.drift.dtype)
     x = jnp.broadcast_to(jnp.stack([steps, -steps]), (atlas.n_charts, 2, atlas.dim, atlas.dim))
-    ends = _shown(atlas, State(x, jnp.indices(x.shape[:3])[0]), project)
+    free = dataclasses.replace(atlas, embedding=dataclasses.replace(atlas.embedding, limits=None))
+    ends = _shown(free, State(x, jnp.indices(x.shape[:3])[0]), project)
     change, metric = ends[:, 0] - ends[:, 1], atlas.embedding.frames.metric
     if isinstance(metric, Periodic) and project is None:
         period = np.broadcast_to(metric.period, atlas.net.shape[1:]).ravel()[:2]
@@ -204,5 +206,8 @@ def _label(ax: "Axes", n_shown: int, quantity: str) -> "Axes":
     if n_shown == 1:
         ax.set(xlabel="$y$", ylabel=quantity)
     else:
-        ax.set(xlabel="$y_1$", ylabel="$y_2$", aspect="equal")
+        ax.set(xlabel="$y_1$", ylabel="$y_2$")
+        width, height = ax.dataLim.size
+        if width / 4 < height < 4 * width:  # or else the units are likely to differ
+            ax.set_aspect("equal")
     return ax

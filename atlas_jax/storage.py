@@ -20,15 +20,17 @@ from atlas_jax._common.files import replacing
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax._common.progress import task
+from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
-from atlas_jax.model.records import METHODS, Moments, Recipe, step_for
+from atlas_jax.model.records import METHODS, Gauge, Moments, Recipe, step_for
 
-FORMAT, VERSION = "atlas_jax", 1
+FORMAT, VERSION = "atlas_jax", 2
 
 #: Each array's axes and kind. A name stands for one length wherever it appears.
 _LAYOUT = {
@@ -54,7 +56,21 @@ _LAYOUT = {
     "overlapping": ("charts overlaps", "i"),
     "overlap_maps": ("charts overlaps terms dim", "f"),
     "overlap_noise": ("charts overlaps dim dim", "f"),
+    # Version 1 has none of the following, and is read as a model that needs none.
+    "walls": ("charts walls plane", "f"),
+    "rulers": ("charts axes measured", "f"),
+    "axes": ("axes measured", "f"),
+    "floor": ("axes axes", "f"),
+    "bounds": ("two ...", "f"),
+    "sides": ("two features", "f"),
+    "absorbs": ("two features", "b"),
+    "lattice": ("features", "f"),
+    "pooled": ("pooled ...", "biuf"),
+    "pool_first": ("charts", "i"),
+    "pool_size": ("charts", "i"),
 }
+
+_OPTIONAL, _MAY_BE_INFINITE = ("damping", "walls", "rulers"), ("bounds", "sides")
 
 
 @task("save")
@@ -83,6 +99,9 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         frames,
         atlas.embedding.decoder,
         atlas.embedding.overlaps,
+        atlas.embedding.limits,
+        atlas.gauge,
+        atlas.pool,
     )
     arrays = {
         name: np.asarray(a)
@@ -187,7 +206,7 @@ def _check_settings(header: dict[str, Any]) -> None:
 def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
     """The step does not check its indices, so they are checked here."""
     sizes: dict[str, Any] = {"monomials": n_monomials(arrays["drift"].shape[-1])}
-    sizes["moments"] = sizes["monomials"] - 1
+    sizes |= {"moments": sizes["monomials"] - 1, "plane": arrays["drift"].shape[-1] + 2, "two": 2}
     for name, array in arrays.items():
         layout, kinds = _LAYOUT[name]
         axes = layout.split()
@@ -197,7 +216,8 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
             sizes.setdefault(a, n) != n for a, n in zip(axes, found, strict=True)
         ):
             raise ValueError(f"{name} has shape {array.shape}, which does not fit ({layout})")
-        if array.dtype.kind not in kinds or not np.isfinite(array).all():
+        is_sound = (lambda a: ~np.isnan(a)) if name in _MAY_BE_INFINITE else np.isfinite
+        if array.dtype.kind not in kinds or not is_sound(array).all():
             raise ValueError(f"{name} has the wrong dtype or values that are not finite")
     stored = sizes["charts"] * sizes["landmarks"]
     for name, limit in {
@@ -205,9 +225,14 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
         "overlapping": sizes["charts"],
         "anchors": stored,
         "candidates": stored,
+        "pool_first": sizes.get("pooled", 0),
     }.items():
         if name in arrays and ((arrays[name] < 0) | (arrays[name] >= limit)).any():
             raise ValueError(f"{name} has an index out of range")
+    if "pooled" in arrays:
+        room = sizes["pooled"] - arrays["pool_first"]
+        if ((arrays["pool_size"] < 1) | (arrays["pool_size"] > room)).any():
+            raise ValueError("pool_size has an index out of range")
     neighbours, own = arrays["neighbours"], np.arange(sizes["charts"])[:, None]
     edges, back = own * len(own) + neighbours, neighbours.astype(int) * len(own) + own
     if (neighbours[:, :1] != own).any() or not np.isin(back, edges).all():
@@ -223,8 +248,13 @@ def _assemble(
         return {
             f.name: jnp.asarray(arrays[f.name])
             for f in dataclasses.fields(cls)
-            if f.name in _LAYOUT and (f.name in arrays or f.name != "damping")
+            if f.name in _LAYOUT and (f.name in arrays or f.name not in _OPTIONAL)
         }
+
+    def part(cls: type) -> Any:
+        """One that a model may lack."""
+        is_there = any(f.name in arrays for f in dataclasses.fields(cls))
+        return cls(**fields(cls)) if is_there else None
 
     metric = _restore(header["metric"])
     if isinstance(metric, metrics.Features) and isinstance(given, metrics.Custom):
@@ -246,7 +276,9 @@ def _assemble(
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
     return Atlas(
         charts=Charts(**fields(Charts)),
-        embedding=Embedding(frames, decoder(**fields(decoder)), overlaps),
+        embedding=Embedding(frames, decoder(**fields(decoder)), overlaps, part(Limits)),
+        gauge=part(Gauge),
+        pool=part(Pool),
         moments=Moments(**fields(Moments)),
         is_smooth=bool(header["smooth"]),
         t0=t0,

@@ -28,7 +28,7 @@ from atlas_jax.simulators import SDE, HostSimulator, Simulator, SimulatorError
 
 Folder = str | os.PathLike[str] | None
 
-_SETTINGS = "settings.json"
+_SETTINGS, _FORM = "settings.json", 2
 
 #: Without a folder, this many bytes are held in case the simulator fails.
 _MEMORY = 2**30
@@ -68,6 +68,13 @@ _active = ContextVar[Store | None]("store", default=None)
 
 def active() -> Store | None:
     return _active.get()
+
+
+def is_first_form() -> bool:
+    """Whether the folder in use was begun by release 0.1."""
+    if (store := active()) is None or store.folder is None:
+        return False
+    return "form" not in json.loads((store.folder / _SETTINGS).read_text())
 
 
 @contextlib.contextmanager
@@ -148,11 +155,12 @@ def _opened(folder: Path, settings: dict[str, Any]) -> Path:
         if any(path.suffix != PARTIAL for path in folder.iterdir()):
             raise ValueError(f"checkpoint {folder} holds other files. Give a new or empty folder.")
         with replacing(folder / _SETTINGS) as file:
-            file.write(json.dumps(given, indent=1).encode())
+            file.write(json.dumps(given | {"form": _FORM}, indent=1).encode())
     try:
         found = dict(json.loads((folder / _SETTINGS).read_text()))
     except (ValueError, TypeError):
         raise ValueError(f"checkpoint {folder} has a damaged {_SETTINGS}.") from None
+    found.pop("form", None)
     if changed := [name for name in found | given if found.get(name) != given.get(name)]:
         changes = "; ".join(
             f"{name} was {found.get(name)}, and is {given.get(name)}" for name in changed

@@ -1,6 +1,7 @@
 """The runner's work for a `HostSimulator`: cut into jobs of at most its batch size."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
@@ -66,10 +67,11 @@ def _chunks(
     source: Source, n: int, size: int, label: str, progress: bool | None
 ) -> Iterator[Iterator[Bursts]]:
     """For each start in turn, its `n` bursts or a few more, in calls of `size`."""
-    seed, starts = np.asarray(noise.seed_from(source.key)), np.asarray(source.starts)
-    firsts = range(0, n, size)
+    seed, firsts = np.asarray(noise.seed_from(source.key)), range(0, n, size)
+    starts, pool = jax.tree.map(np.asarray, (source.starts, source.pool))
+    on_host = dataclasses.replace(source, starts=starts, pool=pool)
     jobs = (
-        source.host_job(seed, number, i, starts[number], size, source.params)
+        source.host_job(seed, number, i, on_host.origins(number, i, size), source.params)
         for number in source.numbers
         for i in firsts
     )

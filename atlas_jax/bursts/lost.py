@@ -5,6 +5,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from atlas_jax._common import checks
 
+LEFT_OUT = "bursts were not finite, and are left out."
 _REMEDY = "Shorten its time step, or leave out points where it is unstable."
 
 
@@ -23,7 +24,7 @@ def report_losses(n_lost: Int[np.ndarray, " starts"], n: int, noun: str, first: 
         f"{first + worst}."
     )
     checks.mostly_finite(n_lost[worst], n, message, _REMEDY)
-    return f"{n_lost.sum()} bursts were not finite, and are left out."
+    return f"{n_lost.sum()} {LEFT_OUT}"
 
 
 def mended(

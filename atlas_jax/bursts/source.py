@@ -24,13 +24,24 @@ from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, Steps, r
 Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
 
 
+class Pool(eqx.Module):
+    """Many states in place of each start: a run of the rows of `pooled`, which it takes in turn."""
+
+    pooled: Shaped[Array, "pooled *shape"]
+    pool_first: Int[Array, " starts"]
+    pool_size: Int[Array, " starts"]
+
+    def draw(self, number: Any, index: Any) -> Any:
+        return self.pooled[self.pool_first[number] + index % self.pool_size[number]]
+
+
 class Source(eqx.Module):
     """The bursts from some starts. The noise depends on the key, the start and the burst's index.
 
     A burst first runs for `relax`, and is then measured for `duration`: two floats, or `Steps`.
-    `likelihood` is as for
-    `SDE.bursts`, and `host_dtype` is what a `HostSimulator` gets its starts in. The first
-    `n_skipped` starts get no bursts. `noun` is what an error calls a start.
+    `likelihood` is as for `SDE.bursts`. A `HostSimulator` gets its starts in `host_dtype`, and so
+    does any other if that is an integer type. The first `n_skipped` starts get no bursts. `noun` is
+    what an error calls a start.
     """
 
     simulator: Simulator
@@ -43,6 +54,7 @@ class Source(eqx.Module):
     likelihood: bool = eqx.field(static=True, default=False)
     n_skipped: int = eqx.field(static=True, default=0)
     noun: str = eqx.field(static=True, default="start")
+    pool: Pool | None = None
 
     def __post_init__(self) -> None:
         if self.on_host:
@@ -85,7 +97,8 @@ class Source(eqx.Module):
 
     def current(self) -> Current["Source"]:
         """For a JAX simulator: the form that compiled code gets, which similar sources share."""
-        plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype="")
+        dtype = self.host_dtype * self._wants_integers()
+        plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype=dtype)
         if not checks.is_transformed(self) and mesh_of(self) is None:
             if 1 < len(self.starts) <= CHUNK_ELEMENTS // self.entries:
                 starts = padded(np.asarray(self.starts), rounded_up(len(self.starts), 32, 2048))
@@ -99,6 +112,16 @@ class Source(eqx.Module):
                 plain = dataclasses.replace(plain, duration=duration, relax=self.relax and relax)
         return current(plain, Source._probe)
 
+    def _wants_integers(self) -> bool:
+        return bool(self.host_dtype) and np.dtype(self.host_dtype).kind in "biu"
+
+    def origins(self, number: Any, first: Any, size: int) -> Any:
+        """Of bursts `first` to `first + size` from one start."""
+        if self.pool is not None:
+            return self.pool.draw(number, first + np.arange(size, dtype=np.int32))
+        start = self.starts[number]
+        return start.__array_namespace__().broadcast_to(start, (size, *start.shape))
+
     def _probe(self) -> PyTree:
         if isinstance(self.simulator, SDE):  # this is much quicker to trace
             return self.simulator.coefficients(as_float(self.starts[0]), self.params)
@@ -108,10 +131,11 @@ class Source(eqx.Module):
         """Bursts `first` to `first + size` from one start."""
         if self.on_host:
             return self._call_back(number, first, size)
-        key, start = jax.random.fold_in(noise.batchable(self.key), number), self.starts[number]
-        starts = jnp.broadcast_to(start, (size, *start.shape))
+        key = jax.random.fold_in(noise.batchable(self.key), number)
+        starts = self.origins(number, first, size)
         if not self.relax:
-            return self.advance(key, first, starts, self.duration)
+            bursts = self.advance(key, first, starts, self.duration)
+            return bursts if self.pool is None else bursts._replace(starts=starts)
         relax_key, key = jax.random.split(key)
         relaxed = self.advance(relax_key, first, starts, self.relax)
         bursts = self.advance(key, first, relaxed.ends, self.duration)
@@ -128,43 +152,43 @@ class Source(eqx.Module):
         seed = noise.seed_from(key)
         if isinstance(simulator, SDE):
             return simulator.bursts(seed, index, starts, duration, self.params, self.likelihood)
-        return run_paths(simulator, seed, index, starts, duration, self.params)
+        if not (self._wants_integers() and jnp.issubdtype(starts.dtype, jnp.floating)):
+            return run_paths(simulator, seed, index, starts, duration, self.params)
+        whole = jnp.round(starts).astype(jax.dtypes.canonicalize_dtype(self.host_dtype))
+        bursts = run_paths(simulator, seed, index, whole, duration, self.params)
+        return bursts._replace(ends=bursts.ends.astype(starts.dtype))
 
     def host_job(
-        self,
-        seed: np.ndarray,
-        number: int,
-        first: int,
-        start: np.ndarray,
-        size: int,
-        params: PyTree,
+        self, seed: np.ndarray, number: int, first: int, starts: np.ndarray, params: PyTree
     ) -> Job:
         """What `run` asks of a `HostSimulator`."""
-        address, starts = (*seed.tolist(), int(number), int(first)), (size, *start.shape)
-        return Job(f"{self.noun} {number}", address, np.broadcast_to(start, starts), params)
+        return Job(
+            f"{self.noun} {number}", (*seed.tolist(), int(number), int(first)), starts, params
+        )
 
     def host_bursts(self, jobs: Iterable[Job]) -> Iterator[Bursts]:
         assert isinstance(self.simulator, HostSimulator)
         legs = [self.relax] * bool(self.relax) + [self.duration]
         for job in run_jobs(self.simulator, jobs, legs, self.host_dtype):
-            stops: list = [stop.astype(job.starts.dtype) for stop in job.stops]
-            yield Bursts(stops[-1], starts=stops[0] if self.relax else None)
+            stops: list = [job.starts, *(stop.astype(job.starts.dtype) for stop in job.stops)]
+            yield Bursts(stops[-1], starts=stops[-2] if self.relax or self.pool else None)
 
     def _call_back(self, number: Any, first: Any, size: int) -> Bursts:
         """Under `vmap` all the jobs arrive in one call, so an executor can share them out."""
         traced, fixed = eqx.partition(self.params, checks.is_traced)
 
         def call(*arguments: Any) -> Bursts:
-            seed, number, first, start, traced = jax.tree.map(np.asarray, arguments)
+            seed, number, first, starts, traced = jax.tree.map(np.asarray, arguments)
 
             def job(i: tuple[int, ...]) -> Job:
                 params = eqx.combine(jax.tree.map(lambda a: np.asarray(a[i]), traced), fixed)
-                return self.host_job(seed[i], number[i], first[i], start[i], size, params)
+                return self.host_job(seed[i], number[i], first[i], starts[i], params)
 
             results = list(self.host_bursts(map(job, np.ndindex(number.shape))))
             return jax.tree.map(lambda *a: np.reshape(a, number.shape + a[0].shape), *results)
 
         ends: Any = jax.ShapeDtypeStruct((size, *self.starts.shape[1:]), self.starts.dtype)
-        shapes = Bursts(ends, starts=ends if self.relax else None)
-        arguments = noise.seed_from(self.key), number, first, self.starts[number], traced
+        shapes = Bursts(ends, starts=ends if self.relax or self.pool else None)
+        starts = self.origins(number, first, size)
+        arguments = noise.seed_from(self.key), number, first, starts, traced
         return jax.pure_callback(call, shapes, *arguments, vmap_method="broadcast_all")

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from atlas_jax._common.progress import progress_bar
+from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.charts import Charts, fit_charts
 from atlas_jax.geometry.damping import fit_damping, is_damped
 from atlas_jax.geometry.decoders import Decoder, fit_decoder
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames, fit_frames, locate
+from atlas_jax.geometry.limits import Limits, fit_walls
 from atlas_jax.geometry.overlaps import Overlaps, fit_overlaps
 from atlas_jax.metrics import FlatMetric, Metric
 
@@ -31,7 +33,8 @@ def build_geometry(
     landmarks: Landmarks,
     graph: list[Int[np.ndarray, " n"]],
     *,
-    delta: float,
+    cells: Cells,
+    limits: Limits | None,
     dim: int,
     thickness: float,
     step_share: float,
@@ -45,7 +48,7 @@ def build_geometry(
 
     The first charts keep the coordinates and the damping that they have in `old`.
     """
-    stride = landmarks.states.shape[1]
+    stride, delta = landmarks.states.shape[1], cells.delta
     patches = [(own[:, None] * stride + np.arange(stride)).ravel() for own in graph]
 
     def features(states: States) -> States:
@@ -55,7 +58,7 @@ def build_geometry(
     # Landmarks are located many times over, so these frames hold their features.
     later = None if landmarks.later is None else features(landmarks.later)
     now, fast = features(landmarks.states), later if thickness else None
-    plain = fit_frames(metric.base, now, fast, patches, delta, dim, dtype, old and old[1])
+    plain = fit_frames(cells, now, fast, patches, dim, dtype, old and old[1])
     plain = dataclasses.replace(plain, thickness=thickness)
     positions = [
         locate(plain, k, patches[k]) for k in progress_bar(range(len(graph)), "charts", progress)
@@ -76,7 +79,10 @@ def build_geometry(
         ]
         patches = [patch[kept.ravel()] for patch, kept in zip(patches, trusted, strict=True)]
         positions = [x[kept] for x, kept in zip(by_chart, trusted, strict=True)]
-    charts = fit_charts(graph, by_chart, trusted, damping, delta, dtype)
+    walls = None
+    if limits is not None and isinstance(metric.base, FlatMetric):
+        walls = fit_walls(limits, metric.base, now, patches, positions, delta)
+    charts = fit_charts(graph, by_chart, trusted, damping, walls, delta, dtype)
     overlaps = fit_overlaps(plain, graph, progress) if method == "calibrated" else None
     frames = dataclasses.replace(plain, metric=metric, landmarks=jnp.asarray(landmarks.states))
     return charts, frames, fit_decoder(frames, patches, positions, points), overlaps

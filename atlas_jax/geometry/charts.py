@@ -24,6 +24,8 @@ class Charts(eqx.Module):
         centres: That chart's centre in this chart's coordinates (the paper's c_kj).
         switch_matrix, switch_offset: The map `matrix @ x + offset` into that chart (S_kj).
         damping: A linear map that each step applies after switching into a chart, or None.
+        walls: The planes that paths cannot cross, or None. Each is a unit normal that points
+            inwards, its distance from the centre, and one if it absorbs. Padding is all zero.
         rank, bandwidth: A numbering in which neighbours differ by at most `bandwidth`, which
             keeps linear solves on the graph sparse.
         parts: The first chart and the size of each connected part of the graph.
@@ -34,6 +36,7 @@ class Charts(eqx.Module):
     switch_matrix: Float[Array, "charts slots dim dim"]
     switch_offset: Float[Array, "charts slots dim"]
     damping: Float[Array, "charts dim dim"] | None
+    walls: Float[Array, "charts walls dim+2"] | None
     rank: Int[Array, " charts"]
     bandwidth: int = eqx.field(static=True)
     parts: tuple[tuple[int, int], ...] = eqx.field(static=True)
@@ -45,6 +48,7 @@ class Charts(eqx.Module):
         switch_matrix: ArrayLike,
         switch_offset: ArrayLike,
         damping: ArrayLike | None = None,
+        walls: ArrayLike | None = None,
         order: tuple[Array, int, tuple[tuple[int, int], ...]] | None = None,
     ) -> None:
         """`order` gives `rank`, `bandwidth` and `parts`, if they are known."""
@@ -53,6 +57,7 @@ class Charts(eqx.Module):
         self.switch_matrix = jnp.asarray(switch_matrix)
         self.switch_offset = jnp.asarray(switch_offset)
         self.damping = None if damping is None else jnp.asarray(damping, self.centres.dtype)
+        self.walls = None if walls is None else jnp.asarray(walls, self.centres.dtype)
         self.rank, self.bandwidth, self.parts = order or _order(np.asarray(neighbours))
 
     def ways_back(self) -> tuple[Int[Array, "charts slots"], Bool[Array, "charts slots"]]:
@@ -100,6 +105,7 @@ def fit_charts(
     patches: list[Float[np.ndarray, "n landmarks dim"]],
     trusted: list[Bool[np.ndarray, "n landmarks"]] | None,
     damping: Float[np.ndarray, "charts dim dim"] | None,
+    walls: Float[np.ndarray, "charts walls dim+2"] | None,
     delta: float,
     dtype: np.dtype,
 ) -> Charts:
@@ -140,4 +146,4 @@ def fit_charts(
         centres[k, used] = patches[k][used, 0]
         matrix[k, used] = linear.swapaxes(1, 2)
         offset[k, used] = (mean_there - mean_here @ linear)[:, 0]
-    return Charts(neighbours, centres, matrix, offset, damping)
+    return Charts(neighbours, centres, matrix, offset, damping, walls)

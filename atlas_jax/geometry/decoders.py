@@ -33,7 +33,7 @@ class QuadraticDecoder(eqx.Module):
     def __call__(self, frames: Frames, x: Float[Array, " dim"], chart: Int[Array, ""]) -> Array:
         terms = monomials(x / frames.delta)
         coefficients = self.coefficients[chart]
-        y = frames.landmarks[chart, 0] + sum(
+        y = frames.landmarks[chart, 0].astype(x.dtype) + sum(
             t * c for t, c in zip(terms, coefficients, strict=True)
         )
         return frames.metric.wrap(y, self.lower) if isinstance(frames.metric, Periodic) else y

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
 from atlas_jax._common.current import Current, current, once_a_call, unchanging
-from atlas_jax.metrics import Euclidean, Metric, Periodic, is_built_in
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, is_built_in
 
 T = TypeVar("T")
 
@@ -81,12 +81,11 @@ def _paired(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Arra
 def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "a b"]:
     """The distances between two sets of features, checked."""
     if isinstance(metric, Euclidean):
-        return metric.scale * cdist(b.reshape(len(b), -1), a.reshape(len(a), -1)).T
+        a, b, unit = a.reshape(len(a), -1), b.reshape(len(b), -1), metric.unit(a[0].size)
+        return cdist(b * unit, a * unit).T if np.ndim(unit) else unit * cdist(b, a).T
     if isinstance(metric, Periodic):
-        changes = (metric.difference(one[None].astype(float), a.astype(float)) for one in b)
-        return metric.scale * np.stack(
-            [np.linalg.norm(c.reshape(len(a), -1), axis=1) for c in changes], 1
-        )
+        changes = (metric.measure(one[None].astype(float), a.astype(float)) for one in b)
+        return np.stack([np.linalg.norm(change, axis=1) for change in changes], 1)
     height, width = tile_rows(a) if len(a) > _COLUMNS else _COLUMNS, _COLUMNS if len(b) > 1 else 1
     columns = [padded(b[j : j + width], width) for j in range(0, len(b), width)]
     now = with_current_metric(metric, metric, _one_distance, a)
@@ -104,6 +103,8 @@ def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray,
     return result
 
 
-def largest_entry(points: np.ndarray) -> float:
-    """In absolute value, without a copy of `points`."""
-    return max(abs(float(points.min())), abs(float(points.max())))
+def largest_entry(metric: FlatMetric, points: np.ndarray) -> float:
+    """In absolute value and in the metric's unit, without a copy of `points`."""
+    unit = metric.unit(points[0].size)
+    ends = [np.ravel(end(points, axis=0 if np.ndim(unit) else None)) for end in (np.min, np.max)]
+    return float(np.max(unit * abs(np.array(ends, float))))

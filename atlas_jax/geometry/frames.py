@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from atlas_jax._common.arrays import einsum, padded
+from atlas_jax._common.arrays import einsum, length, padded
 from atlas_jax._common.current import Current
 from atlas_jax.geometry import spectra
-from atlas_jax.geometry.distances import distances, tile_rows, with_current_metric
+from atlas_jax.geometry.cells import Cells
+from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_current_metric
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
@@ -33,6 +34,7 @@ class Frames(eqx.Module):
         weights: From the measurement to the coordinates.
         delta: The spacing of the net, which is the unit of the measurement.
         thickness: How far fast variables take a state from the manifold, if the maps remove them.
+        rulers: As in `Cells`, if the charts have sizes and shapes of their own.
     """
 
     metric: Metric
@@ -41,6 +43,7 @@ class Frames(eqx.Module):
     weights: Float[Array, "charts dim measured"]
     delta: float = eqx.field(static=True)
     thickness: float = eqx.field(static=True, default=0.0)
+    rulers: Float[Array, "charts axes measured"] | None = None
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -59,6 +62,20 @@ class Frames(eqx.Module):
     def stored(self, index: Int[Array, "*batch"]) -> Shaped[Array, "..."]:
         return self.landmarks.reshape(-1, *self.shape)[index]
 
+    def distance(self, chart: Int[Array, ""], a: Array, b: Array) -> Float[Array, ""]:
+        """Between two features, as one chart measures it."""
+        metric, dtype = self.metric.base, self.weights.dtype
+        if self.rulers is None:
+            return metric.distance(a, b).astype(dtype)
+        assert isinstance(metric, FlatMetric)
+        change = metric.measure(a.astype(dtype)[None], b.astype(dtype)[None])
+        return length(jnp.sum(self.rulers[chart] * change, axis=1))
+
+    def cells(self) -> Cells:
+        rulers = None if self.rulers is None else np.asarray(self.rulers, float)
+        features = features_of(self.metric, np.asarray(self.landmarks)[:, 0])
+        return Cells(self.metric.base, features, self.delta, rulers)
+
     def coordinates(
         self, chart: Int[Array, ""], y: Shaped[Array, "n *shape"]
     ) -> Float[Array, "n dim"]:
@@ -67,8 +84,7 @@ class Frames(eqx.Module):
         features = jax.vmap(self.metric.features)
         points, centre = features(y), features(self.landmarks[chart, :1])
         if isinstance(metric, FlatMetric):
-            change = metric.difference(centre.astype(dtype), points.astype(dtype))
-            measured = change.reshape(len(y), -1) * (metric.unit(centre.size) / self.delta)
+            measured = metric.measure(centre.astype(dtype), points.astype(dtype), self.delta)
         else:
             anchors = features(self.stored(self.anchors[chart]))
 
@@ -90,11 +106,10 @@ def _one_distance(frames: Frames, a: Array, b: Array) -> Array:
 
 
 def fit_frames(
-    metric: Metric,
+    cells: Cells,
     features: Shaped[np.ndarray, "charts landmarks *shape"],
     later: Shaped[np.ndarray, "charts landmarks *shape"] | None,
     patches: list[Int[np.ndarray, " n"]],
-    delta: float,
     dim: int,
     dtype: np.dtype,
     old: Frames | None,
@@ -104,6 +119,7 @@ def fit_frames(
     Given the landmarks at a `later` time, the axes are the slow ones instead of the widest.
     The first charts take their maps from `old`.
     """
+    metric, _, delta, rulers = cells
     flat = features.reshape(-1, *features.shape[2:])
     # As the paper suggests, bursts are measured against a sample of the patch only.
     n_anchors = 0 if isinstance(metric, FlatMetric) else 16 * (dim + 1)
@@ -111,8 +127,8 @@ def fit_frames(
     def measure(chart: int, chosen: np.ndarray, states: np.ndarray) -> np.ndarray:
         if not isinstance(metric, FlatMetric):
             return (distances(metric, states, flat[chosen]).astype(float) / delta) ** 2
-        change = metric.difference(features[chart, :1].astype(float), states.astype(float))
-        return change.reshape(len(states), -1) * (metric.unit(states[0].size) / delta)
+        change = metric.measure(features[chart, :1].astype(float), states.astype(float), delta)
+        return change if rulers is None else change @ rulers[chart].T
 
     anchors, weights = ([*np.asarray(old.anchors)], [*np.asarray(old.weights)]) if old else ([], [])
     for k, patch in list(enumerate(patches))[len(weights) :]:
@@ -137,13 +153,14 @@ def fit_frames(
             now, then = (measure(k, chosen, a[patch]) for a in (flat, later.reshape(flat.shape)))
             axes = spectra.slow_projection(now @ axes.T, then @ axes.T, 1.0, dim) @ axes
         anchors.append(chosen)
-        weights.append(axes[:dim])
+        weights.append(axes[:dim] if rulers is None else axes[:dim] @ rulers[k])
     return Frames(
         metric,
         jnp.asarray(features),
         jnp.asarray(np.stack(anchors), jnp.int32),
         jnp.asarray(np.stack(weights), dtype),
         delta,
+        rulers=None if rulers is None else jnp.asarray(rulers, dtype),
     )
 
 
@@ -157,14 +174,8 @@ def locate(
     states, index = frames.landmarks if states is None else states, index.astype(np.int32)
     if isinstance(frames.metric, Euclidean | Periodic):
         centre = np.asarray(frames.landmarks)[chart, :1].astype(float)
-        change = frames.metric.difference(
-            centre, np.asarray(states).reshape(-1, *frames.shape)[index]
-        )
-        return (
-            frames.metric.scale
-            * change.reshape(len(index), -1)
-            @ np.asarray(frames.weights)[chart].T
-        )
+        change = frames.metric.measure(centre, np.asarray(states).reshape(-1, *frames.shape)[index])
+        return change @ np.asarray(frames.weights)[chart].T
     size = min(1024, tile_rows(np.empty((0, *frames.shape))))
     tiles = [
         _locate(current_frames(frames), np.int32(chart), states, padded(index[i : i + size], size))

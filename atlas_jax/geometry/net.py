@@ -2,12 +2,14 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from atlas_jax.geometry.distances import distances, largest_entry, tile_rows
@@ -59,10 +61,7 @@ def further_centres(
     if not len(points):
         return free
     limit = len(points) if limit is None else limit
-    too_many = ValueError(
-        f"delta={delta:g} gives more than max_charts={len(centres) + limit} charts. "
-        "Raise delta, or max_charts if you mean it."
-    )
+    too_many = too_many_charts(delta, len(centres) + limit)
     if _surely_exceeds(metric, points, radius, limit):
         raise too_many
     net = list(islice(_grow(metric, centres, points, radius), limit + 1))
@@ -71,6 +70,13 @@ def further_centres(
     if len(net) > limit:
         raise too_many
     return free[net]
+
+
+def too_many_charts(delta: float, limit: int) -> ValueError:
+    return ValueError(
+        f"delta={delta:g} gives more than max_charts={limit} charts. "
+        "Raise delta, or max_charts if you mean it."
+    )
 
 
 def nearest_centre(metric: Metric, centres: np.ndarray, points: np.ndarray) -> Neighbourhood:
@@ -115,20 +121,38 @@ def _grow(metric: Metric, centres: np.ndarray, points: np.ndarray, radius: float
     size = min(len(points), _SAMPLE_POINTS, max(64, _SAMPLE_ELEMENTS // points[0].size))
     left = np.sort(np.random.default_rng(0).choice(len(points), size, replace=False))
     sample = points[left]
-    first = second = np.full(size, 4 * radius)  # the distances to the two nearest net points
+    nearest = np.full((size, 2), 4 * radius)
     for i in range(0, len(centres), 64):
-        found = np.c_[first, second, distances(metric, sample, centres[i : i + 64])]
-        first, second = np.sort(found, axis=1)[:, :2].T
+        nearest = np.sort(np.c_[nearest, distances(metric, sample, centres[i : i + 64])])[:, :2]
+
+    def gaps(i: int, others: np.ndarray) -> np.ndarray:
+        return distances(metric, others, sample[i : i + 1])[:, 0]
+
+    return (int(left[i]) for i in crystal(sample, nearest, gaps, radius))
+
+
+def crystal(
+    points: np.ndarray,
+    nearest: Float[np.ndarray, "n 2"],
+    gaps: Callable[[int, np.ndarray], Float[np.ndarray, " others"]],
+    radius: float,
+) -> Iterator[int]:
+    """Each free point in turn that fits most snugly.
+
+    `nearest` holds the distances to the two nearest centres so far, and `gaps(i, others)` gives
+    those from point `i`.
+    """
+    left, (first, second) = np.arange(len(points)), nearest.T
     while len(left):
         # Rounded, so that exact ties on a grid are broken alike in every unit.
         best = int(np.argmin(np.round((first + second) / radius, 4)))
         yield int(left[best])
-        new = distances(metric, sample, sample[best : best + 1])[:, 0]
+        new = gaps(left[best], points)
         new[best] = 0
         first, second = np.minimum(first, new), np.minimum(second, np.maximum(first, new))
         free = first >= radius
-        left, sample, first, second = (
-            np.compress(free, a, 0) for a in (left, sample, first, second)
+        left, points, first, second = (
+            np.compress(free, a, 0) for a in (left, points, first, second)
         )
 
 
@@ -160,7 +184,7 @@ def _greedy(metric: Metric, points: np.ndarray, left: np.ndarray, radius: float)
 def _rounding(metric: Metric, points: np.ndarray, delta: float) -> float:
     """The error of a distance, which must not decide about grid points exactly delta apart."""
     if isinstance(metric, FlatMetric) and points.dtype.kind == "f":
-        extent = metric.unit(points[0].size) * largest_entry(points)
+        extent = largest_entry(metric, points)
         return min(4 * float(np.finfo(points.dtype).eps) * (delta + extent), delta / 100)
     return 32 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * delta
 
@@ -183,22 +207,31 @@ def within(metric: Metric, centres: np.ndarray, radius: np.ndarray | float) -> l
 
 
 def neighbour_graph(metric: Metric, centres: np.ndarray, delta: float, reach: float = 2.0) -> Graph:
-    """For each chart: itself, then the charts within `reach` times `delta`, at most 2.5.
-
-    A net on finitely many points can leave two adjacent centres slightly more than `2 delta`
-    apart, which would cut a curve in two. So centres up to `2.5 delta` apart are linked as well
-    if no neighbour of both lies between them.
-    """
-    candidates = within(metric, centres, 2.5 * delta)
+    """For each chart: itself, then the charts within `reach` times `delta`, at most 2.5."""
     radius = reach * delta + _rounding(metric, centres, 2 * delta)
+    return linked(within(metric, centres, 2.5 * delta), radius)
+
+
+def linked(candidates: list[Neighbourhood], radius: float) -> Graph:
+    """The graph of the `candidates` within `radius`.
+
+    A net on finitely many points can leave two adjacent centres slightly further apart, which
+    would cut a curve in two. So others are linked as well if no neighbour of both lies between.
+    """
     close = [set(ball[length <= radius].tolist()) for ball, length in candidates]
-    linked = [set(own) for own in close]
+    links = [set(own) for own in close]
     for k, (ball, _) in enumerate(candidates):
         for j in ball.tolist():
             if j in close[k] or close[k].isdisjoint(close[j]):
-                linked[k].add(j)
-                linked[j].add(k)
-    return [np.array([k, *sorted(own - {k})]) for k, own in enumerate(linked)]
+                links[k].add(j)
+                links[j].add(k)
+    return [np.array([k, *sorted(own - {k})]) for k, own in enumerate(links)]
+
+
+def parts_of(graph: Graph) -> Int[np.ndarray, " charts"]:
+    """The number of the connected part that each chart lies in."""
+    tails, heads = np.repeat(np.arange(len(graph)), [*map(len, graph)]), np.concatenate(graph)
+    return connected_components(csr_array((np.ones(len(heads)), (tails, heads))))[1]
 
 
 def _tree(metric: Metric, points: np.ndarray) -> KDTree | None:
@@ -210,7 +243,8 @@ def _tree(metric: Metric, points: np.ndarray) -> KDTree | None:
 
 def _tree_coordinates(metric: Metric, points: np.ndarray) -> Float[np.ndarray, "n entries"]:
     assert isinstance(metric, FlatMetric)
-    data, box = metric.scale * points.reshape(len(points), -1).astype(float), _box(metric, points)
+    data = metric.unit(points[0].size) * points.reshape(len(points), -1).astype(float)
+    box = _box(metric, points)
     # The second remainder maps a tiny negative number to zero, and not to the period itself.
     data[:, box > 0] = data[:, box > 0] % box[box > 0] % box[box > 0]
     return data
@@ -219,4 +253,4 @@ def _tree_coordinates(metric: Metric, points: np.ndarray) -> Float[np.ndarray, "
 def _box(metric: FlatMetric, points: np.ndarray) -> Float[np.ndarray, " entries"]:
     """The period of each entry in the metric's unit, or zero."""
     period = np.nan_to_num(metric.period, posinf=0) if isinstance(metric, Periodic) else 0
-    return metric.scale * np.broadcast_to(period, points.shape[1:]).ravel()
+    return np.ravel(metric.unit(points[0].size) * np.broadcast_to(period, points.shape[1:]).ravel())

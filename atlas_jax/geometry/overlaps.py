@@ -14,7 +14,6 @@ from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.decoders import local_regression, locality
 from atlas_jax.geometry.frames import Frames, locate
-from atlas_jax.geometry.net import within
 
 #: The most numbers in all the maps together. Beyond it, each chart keeps only the nearest.
 _ELEMENTS = 2**25
@@ -68,8 +67,7 @@ def fit_overlaps(
 
     # Half as far again as the landmarks went leaves room for the tails, and for other parameters.
     reach = np.array([1.5 * np.linalg.norm(x[:n_own], axis=1).max() + 2 for x in positions])
-    centres = np.asarray(frames.centres)
-    balls = [ball for ball, _ in within(frames.metric, centres, reach * delta)]
+    balls = [ball for ball, _ in frames.cells().within(reach * delta)]
     terms = n_monomials(dim, degree)
     width = min(max(map(len, balls)), max(n_around, _ELEMENTS // (n_charts * terms * dim)))
 

@@ -9,12 +9,21 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
-from atlas_jax.learning.charts import build_charts, link_neighbours, place_net
+from atlas_jax.learning.charts import (
+    build_charts,
+    candidates_among,
+    link_neighbours,
+    place_net,
+    without_strays,
+)
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.scales.choose import as_points
-from atlas_jax.learning.settings import Options, choose_settings
+from atlas_jax.learning.scales.walls import checked_bounds
+from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
+from atlas_jax.learning.tables.pools import with_pool
+from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator
@@ -31,7 +40,8 @@ def learn(
     dim: int | None = None,
     params: PyTree = None,
     metric: Any = None,
-    n_bursts: int = 10_000,
+    bounds: Any = None,
+    n_bursts: int | None = None,
     dt: float | None = None,
     method: str = "calibrated",
     relax: float | None = None,
@@ -49,15 +59,20 @@ def learn(
         simulator: A JAX function `(key, y, duration, params)` that returns the end of one path,
             an `SDE`, or a `HostSimulator`.
         points: States, one a row, that cover the region of interest without holes of size
-            `delta`. Their density does not matter. The model is float64 if they are and JAX
+            `delta`. Their density does not matter, but what the metric does not see of them should
+            be in equilibrium. The model is float64 if they are and JAX
             allows it.
         key: A JAX random key.
-        delta: The spacing of the charts, in the metric's unit.
+        delta: The spacing of the charts, in the metric's unit. Without it, each chart gets the
+            size and the shape of its own bursts, if the metric compares at most eight numbers.
         t0: The duration of a burst. A burst should travel about `delta`.
         dim: The dimension of the charts.
         params: Any pytree, passed on to the simulator.
         metric: One of `aj.metrics`, or a function of two states. Euclidean by default.
-        n_bursts: Bursts from each chart.
+        bounds: Hard limits of the state, `(lower, upper)`, each a number or shaped like a state.
+            No decoded state leaves them, and paths turn back at them, or stick if bursts do.
+        n_bursts: Bursts from each chart: 10,000 by default, or without `delta` and `t0` enough for
+            an error of about 2%, which on a line takes up to 200,000.
         dt: The model's time step, `t0 / 5` by default.
         method: `"calibrated"` chooses the coefficients so that the model itself reproduces the
             bursts' means and covariances. `"paper"` divides these by `t0`, which is biased.
@@ -76,24 +91,32 @@ def learn(
     checks.refuse_tracing("learn", key, points, params)
     options = Options(delta, t0, dim, n_bursts, dt, method, relax, n_landmarks)
     metric, max_charts = as_metric(metric), checks.count("max_charts", max_charts, 2)
-    points = as_points(points, simulator, metric)
+    given = checks.point_cloud("points", points)
+    points, bounds = as_points(given, simulator, metric), checked_bounds(bounds, given)
     landmark_key, table_key = noise.split(key, 2)
     burst_key, fit_key = noise.split(table_key, 2)
     pilot_key, mean_key = noise.split(jax.random.fold_in(key, 2), 2)
+    size_key, named = jax.random.fold_in(key, 3), options.named() | {"bounds": bounds}
 
-    with keeping(checkpoint, simulator, points, key, params, metric, call="learn", **vars(options)):
+    with keeping(checkpoint, simulator, points, key, params, metric, call="learn", **named):
         # Scales
-        settings = choose_settings(simulator, params, points, metric, options, pilot_key)
+        settings = choose_settings(
+            simulator, params, points, given.dtype, metric, bounds, options, pilot_key
+        )
         source = settings.source(simulator, params, points[:1], key)
         # Net
-        candidates = on_slow_manifold(source, settings, points, mean_key, progress)
-        centres = place_net(settings, candidates, max_charts)
-        graph = link_neighbours(settings, centres)
+        slow = on_slow_manifold(source, settings, points, mean_key, progress)
+        candidates = candidates_among(source, settings, slow, size_key, max_charts)[0]
+        net = place_net(candidates, max_charts)
+        graph = link_neighbours(settings, net)
+        if not (as_before := resumes_release_0_1(options)):
+            settings, net, graph = without_strays(settings, net, graph, slow)
         # Landmarks
-        landmarks = draw_landmarks(source.at(centres, landmark_key), settings, graph, progress)
+        landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress)
         # Charts
-        atlas = build_charts(settings, landmarks, graph, points, progress)
+        atlas = build_charts(settings, net, landmarks, graph, points, progress)
         # Bursts
+        atlas = atlas if as_before else with_pool(atlas, points)
         atlas = measure_bursts(atlas, bursts_of(atlas, simulator, params, burst_key), progress)
         # Tables
-        return fit_tables(atlas, fit_key)
+        return fit_tables(affine_if_needed(atlas), fit_key)

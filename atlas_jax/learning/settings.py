@@ -11,15 +11,20 @@ from jaxtyping import PRNGKeyArray, PyTree, Shaped
 from atlas_jax._common import checks
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import n_monomials
+from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import largest_entry
-from atlas_jax.learning.scales.choose import pilot_scales
+from atlas_jax.geometry.limits import Limits
+from atlas_jax.learning.scales.choose import accepted_dtype, has_few_entries, pilot_scales
+from atlas_jax.learning.scales.walls import Bounds, find_limits
 from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.records import METHODS, Recipe, Scales, step_for
-from atlas_jax.simulators import Simulator
+from atlas_jax.model.records import METHODS, Gauge, Recipe, Scales, step_for
+from atlas_jax.simulators import SDE, Simulator
 
 Points = Shaped[np.ndarray, "n *shape"]
+
+N_BURSTS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Options:
     delta: float | None
     t0: float | None
     dim: int | None
-    n_bursts: int
+    n_bursts: int | None
     dt: float | None
     method: str
     relax: float | None
@@ -39,9 +44,14 @@ class Options:
         checks.one_of("method", self.method, METHODS)
         step_for(self.dt, np.inf if self.t0 is None else checks.positive("t0", self.t0))
         dim = 1 if self.dim is None else checked_dim(self.dim)
-        checked_bursts(self.n_bursts, dim)
+        if self.n_bursts is not None:
+            checked_bursts(self.n_bursts, dim)
         if self.n_landmarks is not None:
             checks.count("n_landmarks", self.n_landmarks, dim, f" to span dim {dim}")
+
+    def named(self) -> dict[str, Any]:
+        """As a checkpoint records them."""
+        return vars(self) | {"n_bursts": self.n_bursts or N_BURSTS}
 
 
 class Settings(NamedTuple):
@@ -53,6 +63,12 @@ class Settings(NamedTuple):
     recipe: Recipe
     n_landmarks: int
     dtype: np.dtype
+    gauge: Gauge | None = None
+    limits: Limits | None = None
+
+    def noting(self, *notes: str) -> "Settings":
+        recipe = dataclasses.replace(self.recipe, notes=self.recipe.notes + notes)
+        return self._replace(recipe=recipe)
 
     def source(
         self, simulator: Simulator, params: PyTree, starts: Any, key: PRNGKeyArray
@@ -66,31 +82,76 @@ def choose_settings(
     simulator: Simulator,
     params: PyTree,
     points: Points,
+    given_dtype: np.dtype,
     metric: Metric,
+    bounds: Bounds | None,
     options: Options,
     key: PRNGKeyArray,
+    may_shape: bool = True,
 ) -> Settings:
     """`options`, with what they leave out chosen by pilot bursts."""
-    given = {name: getattr(options, name) for name in ("delta", "t0", "dim", "relax", "method")}
+    given = [options.delta, options.t0, options.dim, options.relax]
+    state_dtype, wall_key = points.dtype.name, jax.random.fold_in(key, 2**20)
+    if not (as_before := resumes_release_0_1(options)):
+        state_dtype = accepted_dtype(simulator, params, points, given_dtype, options.t0, key)
     # Finding the slow modes takes a full pilot, however few bursts the charts will get.
-    fewest, n_bursts = 512 if None in (options.t0, options.dim) else 128, int(options.n_bursts)
-    n_pilot = min(max(n_bursts, fewest), 512)
-    scales = pilot_scales(simulator, params, points, metric, n_pilot, key, **given)
+    fewest = 512 if None in given[:3] else 128
+    n_pilot = min(max(int(options.n_bursts or N_BURSTS), fewest), 512)
+    scales, survey = pilot_scales(
+        simulator,
+        params,
+        points,
+        state_dtype,
+        metric,
+        n_pilot,
+        key,
+        *given,
+        options.method,
+        may_shape,
+    )
     options = dataclasses.replace(options, t0=scales.t0, dim=scales.dim)  # which checks again
-    return Settings(
+    is_free = survey is not None and given[1] is None
+    n_bursts = int(
+        options.n_bursts or (enough_bursts(simulator, scales.dim) if is_free else N_BURSTS)
+    )
+    dtype = model_dtype(points, metric, None if survey else scales.delta)
+    settings = Settings(
         metric,
         scales,
         step_for(options.dt, scales.t0),
-        Recipe(options.method, n_bursts, scales.relax, points.dtype.name, scales.reasons),
+        Recipe(options.method, n_bursts, scales.relax, state_dtype, scales.reasons),
         int(options.n_landmarks or default_landmarks(scales)),
-        model_dtype(points, metric, scales.delta),
+        dtype,
+        survey and Gauge(jnp.asarray(survey.axes, dtype), jnp.asarray(survey.floor, dtype)),
     )
+    searches = options.method != "paper" and has_few_entries(metric, points) and not as_before
+    source = settings.source(simulator, params, points[:1], key) if searches else None
+    limits, notes = find_limits(source, metric, points, bounds, dtype, wall_key)
+    return settings._replace(limits=limits).noting(*notes)
+
+
+def resumes_release_0_1(options: Options) -> bool:
+    """Whether a checkpoint folder of the first form fixes the bursts, and no others may run."""
+    given = options.delta, options.t0, options.dim, options.relax
+    return None not in given and checkpoint.is_first_form()
 
 
 def settings_of(atlas: Atlas) -> Settings:
     frames, dtype = atlas.embedding.frames, atlas.drift.dtype
-    n_landmarks = frames.landmarks.shape[1] - 1
-    return Settings(frames.metric, atlas.scales, atlas.dt, atlas.recipe, n_landmarks, dtype)
+    n_landmarks, sizing = frames.landmarks.shape[1] - 1, (atlas.gauge, atlas.embedding.limits)
+    return Settings(
+        frames.metric, atlas.scales, atlas.dt, atlas.recipe, n_landmarks, dtype, *sizing
+    )
+
+
+def enough_bursts(simulator: Simulator, dim: int) -> int:
+    """For an error of about 2% in the stationary law, with the cells that a survey gives.
+
+    On a line the errors of the charts add up. In the plane paths go round them, and ever more so in
+    higher dimensions. An `SDE`'s own Brownian motion takes most of the noise out.
+    """
+    factor = (20, 3, 1)[min(dim, 3) - 1] / (4 if isinstance(simulator, SDE) else 1)
+    return round(N_BURSTS * max(factor, 1))
 
 
 def checked_dim(dim: Any) -> int:
@@ -116,15 +177,14 @@ def default_landmarks(scales: Scales) -> int:
     return round(8 * (scales.dim + 2) * factor)
 
 
-def model_dtype(points: np.ndarray, metric: Metric, delta: float) -> np.dtype:
-    """Float32 or float64, checked to resolve the charts."""
+def model_dtype(points: np.ndarray, metric: Metric, delta: float | None) -> np.dtype:
+    """Float32 or float64, checked to resolve charts that all have the size `delta`."""
     wide = points.dtype.kind != "f" or points.dtype.itemsize >= 8
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
-    if isinstance(metric, FlatMetric):
-        largest = largest_entry(points)
-        if metric.unit(points[0].size) * largest * np.finfo(dtype).eps > delta / 100:
-            raise ValueError(
-                f"points reach {largest:.3g}, where {dtype} cannot resolve delta={delta:g}. "
-                "Subtract their mean, or use float64 points with jax_enable_x64."
-            )
+    largest = largest_entry(metric, points) if isinstance(metric, FlatMetric) else 0
+    if delta and largest * np.finfo(dtype).eps > delta / 100:
+        raise ValueError(
+            f"points reach {largest:.3g}, where {dtype} cannot resolve delta={delta:g}. "
+            "Subtract their mean, or use float64 points with jax_enable_x64."
+        )
     return dtype

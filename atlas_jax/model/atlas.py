@@ -16,11 +16,12 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import over_split_rows
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
+from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import REACH, Embedding
 from atlas_jax.model.padding import can_pad, capacity_for, padded_charts, padded_table
-from atlas_jax.model.records import Moments, Recipe, Scales
+from atlas_jax.model.records import Gauge, Moments, Recipe, Scales
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 
@@ -35,7 +36,8 @@ class Atlas(eqx.Module):
         diffusion: Each chart's noise matrix (sigma_k); the covariance rate is `sigma @ sigma.T`.
         charts: The neighbour graph and the switching maps.
         embedding: What `encode` and `decode` need.
-        moments, recipe: What learning saw, and its settings.
+        moments, recipe, gauge: What learning saw, and its settings.
+        pool: The states that each chart's bursts start from, if these are not its centre alone.
         t0: The duration of the bursts.
         dt: The duration of one step.
     """
@@ -49,10 +51,12 @@ class Atlas(eqx.Module):
     dt: float = eqx.field(static=True)
     recipe: Recipe = eqx.field(static=True)
     is_smooth: bool = eqx.field(static=True, default=False)
+    gauge: Gauge | None = None
+    pool: Pool | None = None
 
     @property
     def delta(self) -> float:
-        """The spacing of the net."""
+        """The spacing of the net. Charts that have sizes of their own are scaled to it."""
         return self.embedding.frames.delta
 
     @property

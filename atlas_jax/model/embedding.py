@@ -8,16 +8,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from atlas_jax._common.arrays import length, map_in_chunks
+from atlas_jax._common.arrays import length, map_in_chunks, padded
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current, current
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import over_split_rows
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
+from atlas_jax.geometry.distances import tile_rows
 from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.metrics import Euclidean, Periodic
 from atlas_jax.model.padding import padded_frames, padded_rows
@@ -36,6 +39,7 @@ class Embedding(eqx.Module):
     frames: Frames
     decoder: Decoder
     overlaps: Overlaps | None  # only calibration needs them
+    limits: Limits | None = None
 
     def encode(self, y: Any, strict: bool = False) -> tuple[State, Float[Array, "*batch"]]:
         """Each state in the chart of the nearest centre, and its distance from that centre.
@@ -44,16 +48,23 @@ class Embedding(eqx.Module):
         """
         return _encode(current_frames(padded_frames(self.frames)), y, strict)
 
+    def encode_in_blocks(self, y: np.ndarray) -> tuple[Any, Float[np.ndarray, " n"]]:
+        """The same for rows on the host, in blocks of one size, so that one program serves."""
+        size = tile_rows(y)
+        blocks = [self.encode(padded(y[i : i + size], size)) for i in range(0, len(y), size)]
+        return jax.tree.map(lambda *a: np.concatenate(a)[: len(y)], *blocks)
+
     def decode(self, state: State) -> Shaped[Array, "..."]:
-        return _observe(Observer(*self._decoding(), None, None), state)
+        frames, decoder = self._decoding()
+        return _observe(Observer(frames, decoder, self.limits, None, None), state)
 
     def pull_back(self, observable: Observable) -> "Observer":
         frames, decoder = self._decoding()
         stored = isinstance(decoder, NearestDecoder)
         dtype = frames.landmarks.dtype if stored else frames.weights.dtype
         function = current(observable, lambda f, y: f(y), jax.ShapeDtypeStruct(frames.shape, dtype))
-        table = _observe_stored(function, frames.landmarks) if stored else None
-        return Observer(frames, decoder, function, table)
+        table = _observe_stored(function, frames.landmarks, self.limits) if stored else None
+        return Observer(frames, decoder, self.limits, function, table)
 
     def _decoding(self) -> tuple[Frames, Decoder]:
         """Of the metric, decoding needs only any periods."""
@@ -64,7 +75,7 @@ class Embedding(eqx.Module):
             decoder = padded_rows(decoder)
         else:
             decoder = dataclasses.replace(decoder, coefficients=padded_rows(decoder.coefficients))
-        return dataclasses.replace(frames, metric=metric, thickness=0.0), decoder
+        return dataclasses.replace(frames, metric=metric, thickness=0.0, rulers=None), decoder
 
 
 class Observer(eqx.Module):
@@ -76,11 +87,12 @@ class Observer(eqx.Module):
 
     frames: Frames
     decoder: Decoder
+    limits: Limits | None
     function: Current[Observable] | None
     table: PyTree
 
     def __call__(self, state: State) -> PyTree:
-        decoder, frames = lax.stop_gradient((self.decoder, self.frames))
+        decoder, frames, limits = lax.stop_gradient((self.decoder, self.frames, self.limits))
         looks_up = self.function is not None and isinstance(decoder, NearestDecoder)
 
         def one(state: State) -> PyTree:
@@ -89,6 +101,10 @@ class Observer(eqx.Module):
                 values = jax.tree.map(lambda a: a[index], self.table)
             else:
                 values = decoder(frames, state.x, state.chart)
+                if limits is not None and not isinstance(decoder, NearestDecoder):
+                    centre = frames.landmarks[state.chart, 0].astype(values.dtype)
+                    values = limits.rounded(values, centre)
+                values = values if limits is None else limits.clipped(values)
                 values = values if self.function is None else self.function.tree(values)
             return jax.tree.map(lambda a: _unless_lost(a, state), values)
 
@@ -112,8 +128,11 @@ def _observe(observer: Observer, state: State) -> PyTree:
 
 
 @compiled
-def _observe_stored(function: Current[Observable], landmarks: Array) -> PyTree:
+def _observe_stored(
+    function: Current[Observable], landmarks: Array, limits: Limits | None
+) -> PyTree:
     stored = lax.stop_gradient(landmarks).reshape(-1, *landmarks.shape[2:])
+    stored = stored if limits is None else jax.vmap(lax.stop_gradient(limits).clipped)(stored)
     return map_in_chunks(lambda y: function.tree(y), stored, stored.shape[:1], stored[0].size)
 
 
@@ -128,11 +147,11 @@ def _encode(frames: Current[Frames], y: Array, strict: bool) -> tuple[State, Arr
 
 def _nearest_chart(held: Current[Frames], y: Array) -> tuple[State, Array]:
     frames = without_derivative(held.tree)
-    metric, dtype = frames.metric, frames.weights.dtype
+    metric = frames.metric
     centres = jax.vmap(metric.features)(frames.centres)
 
     def from_centres(features: Array) -> Array:
-        return jax.vmap(metric.base.distance, (0, None))(centres, features).astype(dtype)
+        return jax.vmap(frames.distance, (0, 0, None))(jnp.arange(len(centres)), centres, features)
 
     def one(y: Array) -> tuple[State, Array]:
         distance = from_centres(metric.features(lax.stop_gradient(y)))

@@ -53,9 +53,10 @@ def padded_frames(frames: Frames, centres_only: bool | None = None) -> PaddedFra
     if isinstance(frames.metric.base, FlatMetric) if centres_only is None else centres_only:
         eager = can_pad(landmarks)
         landmarks = _kept(landmarks, "centres", lambda a: a[:, :1]) if eager else landmarks[:, :1]
-    landmarks, anchors, weights = padded_rows((landmarks, frames.anchors, frames.weights))
+    arrays = landmarks, frames.anchors, frames.weights, frames.rulers
+    landmarks, anchors, weights, rulers = padded_rows(arrays)
     delta: Any = np.asarray(frames.delta, frames.weights.dtype)
-    return PaddedFrames(frames.metric, landmarks, anchors, weights, delta, frames.thickness)
+    return PaddedFrames(frames.metric, landmarks, anchors, weights, delta, frames.thickness, rulers)
 
 
 def padded_charts(charts: Charts) -> Charts:
@@ -72,9 +73,9 @@ def padded_charts(charts: Charts) -> Charts:
             (charts.switch_offset, 0),
         ]
     ]
-    damping = None if charts.damping is None else padded_table(charts.damping)
+    damping, walls = jax.tree.map(padded_table, (charts.damping, charts.walls))
     order = _filled(charts.rank, own.shape, own), rounded_up(charts.bandwidth, 64, 128), ()
-    return Charts(neighbours, centres, matrix, offset, damping, order)
+    return Charts(neighbours, centres, matrix, offset, damping, walls, order)
 
 
 def padded_overlaps(overlaps: Overlaps) -> Overlaps:

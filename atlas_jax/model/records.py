@@ -54,6 +54,8 @@ class Recipe:
     state_dtype: str  # as the user gave it, which JAX may have narrowed
     reasons: tuple[tuple[str, str], ...] = ()  # as in `Scales`
     notes: tuple[str, ...] = ()  # on what was read or left out
+    affine: bool = False  # whether the drift gets a slope in each chart
+    absorbs: bool = False  # whether some chart has a wall that paths stick to
 
 
 class Moments(eqx.Module):
@@ -63,7 +65,7 @@ class Moments(eqx.Module):
         burst_start: The mean position when the measurement starts, after any relaxation.
         burst_change: The change over `t0` in the mean of each monomial of degree one and two.
         burst_error: The covariance of the sampling error in that change.
-        burst_spread: A root of the covariance of the bursts' origins. It is zero for a simulator.
+        burst_spread: A root of the covariance of the bursts' origins. It is zero for a centre.
         burst_count: How many independent bursts there were.
     """
 
@@ -72,3 +74,16 @@ class Moments(eqx.Module):
     burst_error: Float[Array, "charts moments moments"]
     burst_spread: Float[Array, "charts dim dim"]
     burst_count: Float[Array, " charts"]
+
+
+class Gauge(eqx.Module):
+    """What further charts need, to be sized and shaped like those that there are.
+
+    Attributes:
+        axes: From a displacement to coordinates in which a typical cell is round and of width one,
+            and in which the directions that forget their past are shrunk.
+        floor: In those, what a cell's covariance holds besides the bursts' own.
+    """
+
+    axes: Float[Array, "axes measured"]
+    floor: Float[Array, "axes axes"]

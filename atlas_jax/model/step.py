@@ -7,7 +7,7 @@ and no tiny matrix product is ever launched.
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,6 +26,13 @@ from atlas_jax.model.state import State
 Vector = list[Float[Array, "*batch"]]
 Noise = Float[Array, "dim *batch"]
 Chart = Int[Array, "*batch"]
+
+#: A path that is absorbed rests this many delta inside the wall, where no rounding can free it.
+_DEPTH = 0.02
+
+#: A walk misses the crossings between its steps, as if a wall lay further off by this share of a
+#: step's noise (Siegmund, "Corrected diffusion approximations in certain random walk problems").
+_MISSED = 0.5826
 
 
 def split(x: Float[Array, "*batch dim"]) -> Vector:
@@ -51,6 +58,14 @@ class Walk(NamedTuple):
         return State(join(self.x), self.chart)
 
 
+class Wall(NamedTuple):
+    """One plane for each chart. If it absorbs, it has a `margin` within which it does."""
+
+    normal: Vector
+    offset: Float[Array, " charts"]
+    margin: Float[Array, " charts"]
+
+
 class Stepper(eqx.Module):
     """The tables of an atlas, laid out for the step. Build it outside the loop over time."""
 
@@ -60,6 +75,7 @@ class Stepper(eqx.Module):
     switch_offset: Vector
     drift: Vector  # times dt
     diffusion: list[Vector]  # times the root of dt
+    walls: list[Wall]
     n_slots: int = eqx.field(static=True)
     delta: Float[Array, ""]
     reversible: ClassVar[bool] = False  # whether gradients may pass along its paths
@@ -89,6 +105,7 @@ class Stepper(eqx.Module):
             split(offset.reshape(-1, dim)),
             split(drift * dt),
             [split(diffusion[:, i] * dt**0.5) for i in range(dim)],
+            [] if charts.walls is None else _walls(charts.walls, diffusion * dt**0.5),
             n_slots,
             delta,
         )
@@ -98,7 +115,8 @@ class Stepper(eqx.Module):
     ) -> tuple[Vector, Chart]:
         """One step, or a `fraction` of one, with the standard normal noise `xi`."""
         x, chart = self.switch(x, chart, self.choose(x, chart))
-        return self.confine(self.move(x, chart, xi, fraction)), chart
+        moved = self.confine(self.move(x, chart, xi, fraction))
+        return self.rebound(x, moved, chart, fraction), chart
 
     def choose(self, x: Vector, chart: Chart) -> Int[Array, "*batch"]:
         """The slot of the nearest centre."""
@@ -145,6 +163,20 @@ class Stepper(eqx.Module):
             return lax.cond(jnp.any(squared > 1.5**2), wall, lambda: x)
         return wall()
 
+    def rebound(self, origin: Vector, x: Vector, chart: Chart, fraction: Any = 1.0) -> Vector:
+        """The end `x` of a move, reflected by the system's own walls, or else stuck in them."""
+        for wall in self.walls + self.walls[:-1]:  # in a corner, one wall can undo another's work
+            normal = [rows(entry, chart) for entry in wall.normal]
+            before, after = (
+                rows(wall.offset, chart) + sum(n * a for n, a in zip(normal, y, strict=True))
+                for y in (origin, x)
+            )
+            margin, depth = rows(wall.margin, chart), _DEPTH * self.delta
+            stuck = (margin > 0) & ((before < depth / 4) | (after < margin * fraction**0.5))
+            push = jnp.where(stuck, -depth - after, -2 * jnp.minimum(after, 0))
+            x = [a + push * n for a, n in zip(x, normal, strict=True)]
+        return x
+
     def noise(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Noise:
         return noise.normal(seed, step, path, len(self.drift), self.drift[0].dtype)
 
@@ -173,6 +205,17 @@ def multiply(matrix: list[Vector], index: Int[Array, "*batch"], x: Vector) -> Ve
     return [
         functools.reduce(jnp.add, [rows(entry, index) * a for entry, a in zip(row, x, strict=True)])
         for row in matrix
+    ]
+
+
+def _walls(planes: Float[Array, "charts walls dim+2"], kick: Array) -> list[Wall]:
+    spread = jnp.linalg.norm(
+        einsum("kwi,kij->kwj", planes[..., :-2], lax.stop_gradient(kick)), axis=2
+    )
+    margin = _MISSED * spread * planes[..., -1]
+    return [
+        Wall(split(planes[:, w, :-2]), planes[:, w, -2], margin[:, w])
+        for w in range(planes.shape[1])
     ]
 
 

@@ -110,8 +110,8 @@ class Chain(eqx.Module):
 
     def move(self, x: Vector, chart: Chart, xi: Noise) -> Vector:
         """To where an observable or a region looks. `chart` may be one number."""
-        free = stored(self.stepper.move(lax.stop_gradient(x), chart, xi))
-        return stored(self.stepper.confine(free))
+        free = stored(self.stepper.move(x := lax.stop_gradient(x), chart, xi))
+        return stored(self.stepper.rebound(x, self.stepper.confine(free), chart))
 
     def arrive(
         self, x: Vector, chart: Chart, stops: Stops

@@ -92,6 +92,18 @@ def connected(atlas: Atlas) -> Dynamics:
     return dynamics
 
 
+def ergodic(atlas: Atlas) -> Dynamics:
+    """Like `connected`, for statistics of the stationary law."""
+    dynamics = connected(atlas)
+    if atlas.recipe.absorbs:
+        raise ValueError(
+            "Paths of this atlas end in an absorbing wall, so it has no stationary law of its own. "
+            "Use aj.expectation, aj.mean_passage_time or aj.committor, or learn from points that "
+            "keep well away from the wall."
+        )
+    return dynamics
+
+
 def observe(atlas: Atlas, observable: Observable) -> Observer:
     """`observable` on reduced states, with indicators and counts turned into floats."""
 

@@ -18,7 +18,7 @@ from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.chain import GROUPS, Chain, checked_effort
 from atlas_jax.statistics.cloud import settle
-from atlas_jax.statistics.estimate import connected, warn_unless
+from atlas_jax.statistics.estimate import ergodic, warn_unless
 from atlas_jax.statistics.solution import stationary
 from atlas_jax.statistics.transfer import Transfer
 
@@ -36,7 +36,7 @@ def timescales(
     has not converged there is a warning, or under `jit` it is NaN. It is not differentiable: the
     eigenvalues are found on the host. `effort` is as for `stationary_mean`.
     """
-    dynamics = connected(atlas)
+    dynamics = ergodic(atlas)
     n = checks.count("n", n)
     if n >= atlas.n_charts:
         raise ValueError(
@@ -117,7 +117,7 @@ def transition_matrix(
     `t0` by default, rounded to whole steps. Such a model forgets where in a chart a path is, so
     its timescales are too short unless `lag` is long; `timescales` has no such bias.
     """
-    dynamics = connected(atlas)
+    dynamics = ergodic(atlas)
     n_steps = max(
         1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt, 31)
     )

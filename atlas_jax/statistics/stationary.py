@@ -22,7 +22,7 @@ from atlas_jax.model.step import Stepper, join, split
 from atlas_jax.statistics.chain import GROUPS, Chain, as_states, checked_effort
 from atlas_jax.statistics.estimate import (
     Estimate,
-    connected,
+    ergodic,
     estimate,
     joined,
     observe,
@@ -49,7 +49,7 @@ def stationary_mean(
         key: A JAX random key.
         effort: Scales the number of samples. Four times the effort about halves `stderr`.
     """
-    dynamics, seed = connected(atlas), noise.seed_from(key)
+    dynamics, seed = ergodic(atlas), noise.seed_from(key)
     effort = checked_effort(dynamics, effort)
     result = _stationary_mean(dynamics, observe(atlas, observable), seed, effort)
     warn_unless(result.converged, "stationary_mean")
@@ -123,7 +123,7 @@ def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float 
     the motion between the steps too. If the law has not converged there is a warning, or under
     `jit` the states are NaN. `effort` is as for `stationary_mean`.
     """
-    dynamics, n = connected(atlas), checks.count("n", n)
+    dynamics, n = ergodic(atlas), checks.count("n", n)
     check_fits(f"n={n:,} states", n * (atlas.dim * atlas.drift.dtype.itemsize + 4), "Lower n.")
     state, converged = _sample(dynamics, n, noise.seed_from(key), checked_effort(dynamics, effort))
     warn_unless(converged, "sample_stationary")

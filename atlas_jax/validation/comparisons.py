@@ -15,8 +15,7 @@ from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import distances, features_of
-from atlas_jax.geometry.net import delta_net
+from atlas_jax.geometry.distances import features_of
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.dynamics import stepper_of
 from atlas_jax.model.state import State
@@ -197,9 +196,9 @@ class SoftBins:
 
     def __init__(self, atlas: Atlas, spacing: float) -> None:
         self.atlas, self.metric = atlas, atlas.embedding.frames.metric
-        self.centres = features_of(self.metric, np.asarray(atlas.net))
-        coarse = self.centres[delta_net(self.metric.base, self.centres, spacing, atlas.n_charts)]
-        self.coarsen = _soft_bins(distances(self.metric.base, self.centres, coarse) / spacing)
+        self.cells = atlas.embedding.frames.cells()
+        wide = self.cells._replace(delta=spacing)
+        self.coarsen = _soft_bins(wide.take(wide.cover()).distances(self.cells.features) / spacing)
 
     def of_points(self, y: np.ndarray) -> Float[np.ndarray, "2 bins"]:
         """For each half of `y`, so that their difference shows the noise."""
@@ -207,10 +206,7 @@ class SoftBins:
         if atlas.embedding.frames.thickness:  # distances would measure the fast variables
             encode = atlas.embedding.encode
             return np.stack([self.of_states(encode(jnp.asarray(half))[0]) for half in halves])
-        found = (
-            distances(self.metric.base, features_of(self.metric, half), self.centres)
-            for half in halves
-        )
+        found = (self.cells.distances(features_of(self.metric, half)) for half in halves)
         return np.stack([self._coarse(_soft_bins(d / atlas.delta).mean(0)) for d in found])
 
     def of_states(self, state: State) -> Float[np.ndarray, " bins"]:

@@ -14,16 +14,14 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
-from atlas_jax.bursts.lost import mended
-from atlas_jax.bursts.runner import end_points
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import distances, features_of, tile_rows
+from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.learning.tables.pools import hides
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.motion import plain_tables, units_of
 from atlas_jax.model.padding import padded_frames
-from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Chain
@@ -33,6 +31,7 @@ from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.statistics.solution import solve_on, stationary
 from atlas_jax.statistics.transfer import Law
 from atlas_jax.validation.report import Report
+from atlas_jax.validation.unseen import free_direction, fresh_starts, hidden_bias, run_on
 
 _MULTIPLES = (1, 2, 4)
 
@@ -65,35 +64,38 @@ def validate(
     n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
     noise_key, real_key, model_key = (jax.random.fold_in(noise.checked(key), i) for i in range(3))
     seed = noise.seed_from(key)  # as in the statistics, whose solve it may then share
+    has_law = len(atlas.charts.parts) == 1 and not atlas.recipe.absorbs
     cloud, law, converged, wall = _stationary(ordinary(atlas), seed)
-    mass = _shares(atlas, law)
+    mass = (
+        np.full(atlas.n_charts, 1 / atlas.n_charts) if atlas.recipe.absorbs else _shares(atlas, law)
+    )
     # The root of the mass also reaches the barriers, which decide the slow dynamics.
     interest = np.sqrt(mass) / np.sqrt(mass).sum()
     charts = np.searchsorted(np.cumsum(interest), (np.arange(n_starts) + 0.5) / n_starts)
     weight = interest[charts] / interest[charts].sum()  # makes the choice one by mass
 
-    frames, real, model, unseen = atlas.embedding.frames, [], [], []
-    homes = np.repeat(charts, n_bursts).astype(np.int32)
-    centres = jax.device_put(State(np.zeros((len(homes), atlas.dim), atlas.drift.dtype), homes))  # type: ignore[arg-type]
+    frames, real, model, unseen, all_ends = atlas.embedding.frames, [], [], [], []
+    source = Source(
+        simulator,
+        params,
+        jnp.asarray(np.asarray(atlas.net)[:1]),
+        real_key,
+        atlas.t0,
+        atlas.recipe.state_dtype,
+    )
+    starts = fresh_starts(atlas, source, charts, n_bursts, progress)
+    begun = jax.device_put(atlas.embedding.encode_in_blocks(starts)[0])
     held = current_frames(padded_frames(frames))
     for i, multiple in enumerate(_MULTIPLES):
         duration = atlas.recipe.relax + multiple * atlas.t0
-        source = Source(
-            simulator,
-            params,
-            jnp.asarray(np.asarray(atlas.net)[charts]),
-            jax.random.fold_in(real_key, i),
-            duration,
-            atlas.recipe.state_dtype,
-        )
-        ends = mended(end_points(source, n_bursts, progress), "start")
+        ends = run_on(source, starts, n_bursts, duration, i, progress)
         x, residual = map(np.asarray, _measure(held, charts, ends))
         real.append(x)
         unseen.append(residual)
-        final = simulate(atlas, centres, key=model_key, duration=duration).final
+        all_ends += [ends] * (multiple <= 2)
+        final = simulate(atlas, begun, key=model_key, duration=duration).final
         model.append(_measure(held, charts, np.asarray(atlas.decode(final)).reshape(ends.shape))[0])
-        if multiple == 2:
-            outside, enclosed = _leaves_net(atlas, ends[:, :250])
+    outside, enclosed = _leaves_net(atlas, all_ends[1][:, :250])
 
     x, y = np.array(real, float), np.array(model, float)  # (multiples, starts, bursts, dim)
     spread, model_spread = (a.var(2).sum(-1) @ weight for a in (x, y))
@@ -108,20 +110,24 @@ def validate(
     in_holes = _leaves_net(atlas, np.asarray(frames.landmarks)[:, 1:])[1]
     relaxed = atlas.recipe.relax > atlas.t0 / 16
     measured = {
-        "dim": lost_growth / max(lost_growth + growth, 0.25 * spread[0]),
+        "dim": max(
+            lost_growth / max(lost_growth + growth, 0.25 * spread[0]),
+            free_direction(atlas, all_ends, real[:2]) / 2,
+        ),
         "holes": in_holes.mean(1) @ interest,
         "edge": (outside & ~enclosed).mean(1) @ weight,
         "wall": wall,
         "t0": abs(spread[-1] - spread[0] - model_spread[-1] + model_spread[0]) / model_spread[-1],
         "agreement": max(mean_error.max(), 0 if relaxed else abs(spread_ratio[0] - 1)),
     }
-    connected = len(atlas.charts.parts) == 1
-    if connected:
+    if hides(atlas):
+        measured["hidden"] = hidden_bias(atlas, source, mass, n_starts * n_bursts // 3, model_key)
+    if has_law:
         measured |= {
             "bursts": _law_noise(atlas, cloud, seed, noise_key),
             "convergence": not converged,
         }
-    note = "" if connected else atlas.charts.describe_parts(atlas.net)
+    note = "" if len(atlas.charts.parts) == 1 else atlas.charts.describe_parts(atlas.net)
     return Report(
         {name: float(v) for name, v in measured.items()}, _MULTIPLES, mean_error, spread_ratio, note
     )
@@ -157,37 +163,27 @@ def _measure(
     def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
         chart, y = row
         x = frames.coordinates(chart, y) / frames.delta
-        apart = jax.vmap(frames.metric)(y[1:], y[:-1]).astype(x.dtype) / frames.delta
+        seen = jax.vmap(frames.metric.features)(y)
+        apart = jax.vmap(frames.distance, (None, 0, 0))(chart, seen[1:], seen[:-1]) / frames.delta
         return x, jnp.mean(apart**2 - jnp.sum((x[1:] - x[:-1]) ** 2, axis=1)) / 2
 
     return jax.lax.map(one, (charts, ends))
-
-
-def _encoded(atlas: Atlas, ends: np.ndarray) -> State:
-    """In blocks of one size, so that one program serves."""
-    flat, size = ends.reshape(-1, *ends.shape[2:]), tile_rows(ends[0])
-    blocks = [
-        atlas.embedding.encode(padded(flat[i : i + size], size))[0]
-        for i in range(0, len(flat), size)
-    ]
-    whole = jax.tree.map(lambda *a: np.concatenate(a)[: len(flat)], *blocks)
-    return jax.tree.map(lambda a: a.reshape(*ends.shape[:2], *a.shape[1:]), whole)
 
 
 def _leaves_net(
     atlas: Atlas, ends: np.ndarray
 ) -> tuple[Bool[np.ndarray, "starts bursts"], Bool[np.ndarray, "starts bursts"]]:
     """Which ends the net does not cover, and which of those have more of it straight ahead."""
-    state = _encoded(atlas, ends)
+    state = atlas.embedding.encode_in_blocks(ends.reshape(-1, *ends.shape[2:]))[0]
+    state = jax.tree.map(lambda a: a.reshape(*ends.shape[:2], *a.shape[1:]), state)
     radius = np.linalg.norm(state.x / atlas.delta, axis=-1)
     outside, enclosed = radius > OUTSIDE, np.zeros(radius.shape, bool)
-    metric = atlas.embedding.frames.metric
-    centres, nearest = features_of(metric, np.asarray(atlas.net)), np.asarray(state.chart)
+    metric, cells = atlas.embedding.frames.metric, atlas.embedding.frames.cells()
     found = np.argwhere(outside)
     for first in range(0, len(found), 1024):
         index = tuple(found[first : first + 1024].T)
-        from_end = distances(metric.base, features_of(metric, ends[index]), centres) / atlas.delta
-        from_centre = distances(metric.base, centres[nearest[index]], centres) / atlas.delta
+        from_end = cells.distances(features_of(metric, ends[index])) / atlas.delta
+        from_centre = cells.distances(cells.features[state.chart[index]]) / atlas.delta
         ahead = from_centre - from_end > 0.9 * radius[index][:, None]
         enclosed[index] = (ahead & (from_end < 8)).any(1)
     return outside, enclosed

@@ -1,52 +1,76 @@
 """What `validate` found, in words."""
 
 import dataclasses
+import math
 import textwrap
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-#: For each check: the most that passes, and what to say otherwise.
+
+class Check(NamedTuple):
+    most: float
+    finding: str
+    remedy: str
+    moves: Mapping[str, int] = MappingProxyType({})  # the settings that the remedy raises or lowers
+
+
 CHECKS = {
-    "dim": (
+    "dim": Check(
         0.25,
-        "dim is too small: {:.0%} of the bursts' spreading is in directions that the charts leave "
-        "out. Raise dim; or raise t0, if those directions are fast and have not yet settled.",
+        "dim is too small: the bursts go on spreading in a direction that the charts leave out, "
+        "however narrow it is in the metric's unit.",
+        "Leave out delta and dim, so that each direction is measured by its noise, or raise dim.",
     ),
-    "holes": (
+    "hidden": Check(
+        0.08,
+        "Hidden variables matter: from the states that paths really reach, the mean move differs "
+        "from the model's by {:.0%} of the spread. The metric does not see all of a state.",
+        "Learn from many points, with what is hidden in equilibrium, or let the metric see it.",
+    ),
+    "holes": Check(
         0.005,
-        "There are holes in the net: {:.1%} of bursts end in gaps between its charts. "
+        "There are holes in the net: {:.1%} of bursts end in gaps between its charts.",
         "Add points there.",
     ),
-    "edge": (
+    "edge": Check(
         0.01,
-        "There is mass at the net's edge: {:.1%} of bursts leave the region that it covers. "
+        "There is mass at the net's edge: {:.1%} of bursts leave the region that it covers.",
         "Learn from points that reach further out.",
     ),
-    "wall": (
+    "wall": Check(
         0.1,
-        "Wall hits are frequent: {:.0%} of steps are cut short by the wall of their chart. "
+        "Steps are too long: {:.0%} of them are cut short by the wall of their chart.",
         "Lower dt or t0, or raise delta.",
+        {"t0": -1, "delta": 1},
     ),
-    "t0": (
+    "t0": Check(
         0.15,
         "t0 is too short for the fast modes: after t0 the bursts go on spreading at another rate "
-        "than the model does, by {:.0%}. Raise t0 and delta with it, or let bursts relax first.",
+        "than the model does, by {:.0%}.",
+        "Raise t0 and delta with it, or let bursts relax first.",
+        {"t0": 1, "delta": 1},
     ),
-    "bursts": (
+    "bursts": Check(
         0.1,
-        "There are too few bursts: their noise alone moves the stationary law by {:.2f} in L1. "
+        "There are too few bursts: their noise alone moves the stationary law by {:.2f} in L1.",
         "Raise n_bursts; four times as many halve this.",
     ),
-    "agreement": (
+    "agreement": Check(
         0.25,
-        "Fresh bursts differ from the model's by {:.0%} of their spread. If that is all, check "
-        "that params are those of the atlas, and then lower delta and t0.",
+        "Fresh bursts differ from the model's by {:.0%} of their spread.",
+        "Check that params are those of the atlas, and then lower delta and t0.",
+        {"t0": -1, "delta": -1},
     ),
-    "convergence": (
+    "convergence": Check(
         0.0,
         "The stationary law has not converged, so the other checks may have looked in the wrong "
-        "places. Some charts are joined only by very rare steps: lower delta.",
+        "places.",
+        "Some charts are joined only by very rare steps: lower delta.",
+        {"delta": -1},
     ),
 }
 
@@ -72,11 +96,17 @@ class Report:
     @property
     def problems(self) -> dict[str, str]:
         """What to change, for each check that failed, with likely causes before their effects."""
-        found = {
-            name: text.format(self.measured[name])
-            for name, (limit, text) in CHECKS.items()
-            if name in self.measured and not self.measured[name] <= limit
-        }
+        found, advised = {}, dict[str, int]()
+        for name, check in CHECKS.items():
+            if (value := self.measured.get(name, 0)) <= check.most:
+                continue
+            if not math.isfinite(value):
+                found[name] = f"The check {name!r} could not be made: its bursts do not spread."
+            elif any(advised.get(setting, way) != way for setting, way in check.moves.items()):
+                found[name] = f"{check.finding.format(value)} This may follow from the above."
+            else:
+                found[name] = f"{check.finding.format(value)} {check.remedy}"
+                advised |= check.moves
         if self.note:
             found["holes"] = f"There are holes in the net. {self.note}"
         return found
@@ -99,5 +129,6 @@ class Report:
         for multiple, error, ratio in zip(
             self.multiples, self.mean_error, self.spread_ratio, strict=True
         ):
-            lines.append(f"{multiple:5} t0 {error:16.2f} sd {ratio:27.2f}")
+            if math.isfinite(error + ratio):
+                lines.append(f"{multiple:5} t0 {error:16.2f} sd {ratio:27.2f}")
         return "\n".join(lines)

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.recordings import Recording, States
@@ -15,6 +13,7 @@ from atlas_jax.geometry.net import (
     further_centres,
     nearest_centre,
     neighbour_graph,
+    parts_of,
     within,
 )
 from atlas_jax.metrics import Metric
@@ -74,8 +73,6 @@ def _survivors(
             heirs = balls[k][0][kept[balls[k][0]]]
             expected[heirs] += counts[k] / max(1, len(heirs))
     if kept.any():
-        graph = neighbour_graph(metric, centres[kept], delta)
-        tails, heads = np.repeat(np.arange(len(graph)), [*map(len, graph)]), np.concatenate(graph)
-        part = connected_components(csr_array((np.ones(len(heads)), (tails, heads))))[1]
+        part = parts_of(neighbour_graph(metric, centres[kept], delta))
         kept[kept] = np.bincount(part, counts[kept])[part] >= _STRAY * counts.sum()
     return kept

@@ -10,10 +10,11 @@ from jaxtyping import PRNGKeyArray
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.recordings import Recording
-from atlas_jax.learning.charts import build_charts, link_neighbours
+from atlas_jax.learning.charts import Net, build_charts, link_neighbours
 from atlas_jax.learning.data.binning import bin_recording
 from atlas_jax.learning.data.moments import landmarks_of, moments_of
 from atlas_jax.learning.scales.stored import sample_of, scales_of
+from atlas_jax.learning.scales.walls import checked_bounds, find_limits
 from atlas_jax.learning.settings import Settings, checked_dim, default_landmarks, model_dtype
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.reach import warn_if_too_long
@@ -35,6 +36,7 @@ def learn_from_data(
     delta: float | None = None,
     dim: int | None = None,
     metric: Any = None,
+    bounds: Any = None,
     dt: float | None = None,
     method: str = "calibrated",
     relax: float = 0.0,
@@ -73,8 +75,10 @@ def learn_from_data(
         recording.dtype = np.dtype(float)
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
     sample, notes = sample_of(recording, generator), recording.notes
+    bounds = checked_bounds(bounds, sample.origin, None)
     scales = scales_of(sample, metric, delta, t0, dim, relax)
     dtype = model_dtype(sample.origin, metric, scales.delta)
+    limits = find_limits(None, metric, sample.origin, bounds, dtype, key)[0]
     n_landmarks = default_landmarks(scales) if n_landmarks is None else n_landmarks
     n_landmarks = checks.count("n_landmarks", n_landmarks, scales.dim)
 
@@ -94,10 +98,11 @@ def learn_from_data(
 
     n_bursts = int(np.median(bins.counts))
     recipe = Recipe(method, n_bursts, relax, recording.dtype.name, scales.reasons, tuple(notes))
-    settings = Settings(metric, scales, dt, recipe, n_landmarks, dtype)
-    graph = link_neighbours(settings, bins.centres)
+    settings = Settings(metric, scales, dt, recipe, n_landmarks, dtype, None, limits)
+    net = Net.even(settings, bins.centres)
+    graph = link_neighbours(settings, net)
     landmarks = landmarks_of(recording, bins, n_landmarks, generator)
-    atlas = build_charts(settings, landmarks, graph, sample.origin, progress)
+    atlas = build_charts(settings, net, landmarks, graph, sample.origin, progress)
     moments = moments_of(recording, bins, atlas.embedding.frames, overlap, progress)
     warn_if_too_long(atlas, moments)
     return fit_tables(dataclasses.replace(atlas, moments=moments), key)

@@ -13,12 +13,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
-from atlas_jax.learning.charts import place_net
+from atlas_jax.learning.charts import Net, place_net
 from atlas_jax.learning.exploring.extend import add_charts
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.landmarks import on_slow_manifold
 from atlas_jax.learning.scales.choose import as_points
-from atlas_jax.learning.settings import Options, choose_settings, settings_of
+from atlas_jax.learning.scales.walls import checked_bounds
+from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1, settings_of
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.simulators import Simulator
@@ -63,6 +64,7 @@ def explore(
     dim: int | None = None,
     params: PyTree = None,
     metric: Any = None,
+    bounds: Any = None,
     n_bursts: int | None = None,
     dt: float | None = None,
     method: str | None = None,
@@ -98,40 +100,47 @@ def explore(
     pilot_key, mean_key, scout_key, learn_key = noise.split(key, 4)
     old = as_atlas(start) if isinstance(start, Atlas) else None
     if isinstance(start, Atlas):
-        if names := [name for name, v in (given | {"metric": metric}).items() if v is not None]:
+        others = given | {"metric": metric, "bounds": bounds}
+        if names := [name for name, v in others.items() if v is not None]:
             raise ValueError(f"start is an atlas, whose settings are kept. Leave out {names}.")
     else:
         if delta is None and t0 is None:
             raise ValueError("A few states set no scale. Give delta or t0.")
-        defaults: dict[str, Any] = {"n_bursts": 10_000, "method": "calibrated"}
-        options = Options(**given | {k: v for k, v in defaults.items() if given[k] is None})
-        metric = as_metric(metric)
-        start = as_points(start, simulator, metric, "start")
+        options, metric = Options(**given | {"method": method or "calibrated"}), as_metric(metric)
+        first = checks.point_cloud("start", start)
+        start, bounds = as_points(first, simulator, metric), checked_bounds(bounds, first, "start")
+        given["bounds"] = bounds
 
     # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
     with keeping(checkpoint, simulator, start, key, params, metric, call="explore", **given):
         if isinstance(start, Atlas):
-            settings, centres = settings_of(start), np.asarray(start.net)
-            source = settings.source(simulator, params, centres, key)
+            settings, net = settings_of(start), Net.of(start)
+            source = settings.source(simulator, params, net.centres, key)
         else:
-            settings = choose_settings(simulator, params, start, metric, options, pilot_key)
+            # A few states cannot show which directions count elsewhere, so all charts are alike.
+            settings = choose_settings(
+                simulator, params, start, first.dtype, metric, bounds, options, pilot_key, False
+            )
             source = settings.source(simulator, params, start, key)
-            candidates = on_slow_manifold(source, settings, start, mean_key, progress)
-            centres = place_net(settings, candidates, max_charts)
-        scouts = Scouts(source, settings, centres, progress)
+            slow = on_slow_manifold(source, settings, start, mean_key, progress)
+            net = place_net(Net.even(settings, slow), max_charts)
+        scouts = Scouts(source, settings, net, progress)
         stopped_by, leaving, spent = _scout(
             scouts, old is not None, scout_key, tolerance, max_charts, budget
         )
-        if len(scouts.centres) == 1 and stopped_by == "tolerance":
+        if len(scouts.net.centres) == 1 and stopped_by == "tolerance":
             raise ValueError(
                 f"No burst of t0={settings.scales.t0:g} went as far as "
                 f"delta={settings.scales.delta:g} from start. Lower delta, or raise t0."
             )
-        centres = scouts.centres
-        if old and len(centres) == old.n_charts:
+        if old and len(scouts.net.centres) == old.n_charts:
             atlas = old
         else:
-            atlas = add_charts(old, source, settings, centres, centres, learn_key, progress)
+            pools = old is not None or not resumes_release_0_1(options)
+            points = np.concatenate([scouts.net.centres, *scouts.sample])
+            atlas = add_charts(
+                old, source, settings, scouts.net, points, learn_key, progress, pools
+            )
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":
         checks.warn(f"{result} To go on, pass its atlas as start.", checks.ConvergenceWarning)
@@ -147,7 +156,7 @@ def _scout(
     budget: float,
 ) -> tuple[str, float, int]:
     """What stopped the growth, the chance of leaving, and the bursts with those still to learn."""
-    settings, batch, cells = scouts.settings, scouts.batch, np.arange(len(scouts.centres))
+    settings, batch, cells = scouts.settings, scouts.batch, np.arange(len(scouts.net.centres))
     learning = settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
     spent = len(cells) * (batch + (settings.n_landmarks + 1 if first_are_learned else learning))
     if (least := spent + (len(cells) == 1) * (batch + learning)) > budget:
@@ -167,7 +176,8 @@ def _scout(
             "max_bursts": (budget - spent) / (batch + learning),
         }
         limit = min(rooms, key=lambda name: rooms[name])
-        new = scouts.grow(claim, max(0, int(rooms[limit]))) if claim.any() else doubtful[:0]
+        size_key = jax.random.fold_in(key, 2**20 + round_)
+        new = scouts.grow(claim, max(0, int(rooms[limit])), size_key) if claim.any() else cells[:0]
         spent += len(new) * (batch + learning)
         if not len(new) and claim.any() and rooms[limit] < 1:
             return limit, leaving, spent

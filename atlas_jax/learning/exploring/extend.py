@@ -1,5 +1,6 @@
 """Further charts for an atlas, whose old ones stay as they are."""
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
@@ -8,14 +9,14 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.geometry.net import further_centres
-from atlas_jax.learning.charts import build_charts, link_neighbours
+from atlas_jax.learning.charts import Net, build_charts, candidates_among, link_neighbours
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.scales.choose import as_points
 from atlas_jax.learning.settings import Points, Settings, settings_of
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
+from atlas_jax.learning.tables.pools import with_pool
+from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.simulators import Simulator
 
@@ -39,37 +40,39 @@ def extend(
     """
     checks.refuse_tracing("extend", key, as_atlas(atlas), points, params)
     settings, metric = settings_of(atlas), atlas.embedding.frames.metric
-    points, net = as_points(points, simulator, metric), np.asarray(atlas.net)
-    if points.shape[1:] != net.shape[1:]:
-        raise ValueError(f"points has rows of shape {points.shape[1:]}, not {net.shape[1:]}.")
+    points, net = as_points(points, simulator, metric), Net.of(atlas)
+    if points.shape[1:] != (shape := net.centres.shape[1:]):
+        raise ValueError(f"points has rows of shape {points.shape[1:]}, not {shape}.")
     room = checks.count("max_charts", max_charts, atlas.n_charts) - atlas.n_charts
     mean_key, learn_key = noise.split(key, 2)
     with keeping(checkpoint, simulator, (atlas, points), key, params, metric, call="extend"):
-        source = settings.source(simulator, params, net, key)
-        candidates = on_slow_manifold(source, settings, points, mean_key, progress)
-        old, new = (features_of(metric, a) for a in (net, candidates))
-        chosen = further_centres(metric.base, old, new, atlas.delta, room)
-        if not len(chosen):
+        source = settings.source(simulator, params, net.centres, key)
+        slow = on_slow_manifold(source, settings, points, mean_key, progress)
+        size_key = jax.random.fold_in(key, 2)
+        offered = candidates_among(source, settings, slow, size_key, max_charts)[0]
+        if not len(chosen := offered.cells.cover(net.cells, room)):
             return atlas
-        centres = np.concatenate([net, candidates[chosen]])
-        points = np.concatenate([net, points])
-        return add_charts(atlas, source, settings, centres, points, learn_key, progress)
+        points, net = np.concatenate([net.centres, points]), net.joined(offered.take(chosen))
+        return add_charts(atlas, source, settings, net, points, learn_key, progress)
 
 
 def add_charts(
     old: Atlas | None,
     source: Source,
     settings: Settings,
-    centres: Points,
+    net: Net,
     points: Points,
     key: PRNGKeyArray,
     progress: bool | None,
+    pools: bool = True,
 ) -> Atlas:
-    """An atlas with a chart at each of `centres`, of which `old` has the first ones."""
+    """An atlas on `net`, of whose charts `old` has the first ones."""
     landmark_key, table_key = noise.split(key, 2)
     burst_key, fit_key = noise.split(table_key, 2)
-    graph = link_neighbours(settings, centres)
-    landmarks = draw_landmarks(source.at(centres, landmark_key), settings, graph, progress, old)
-    atlas = build_charts(settings, landmarks, graph, points, progress, old)
+    graph = link_neighbours(settings, net)
+    landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress, old)
+    atlas = build_charts(settings, net, landmarks, graph, points, progress, old)
+    atlas = with_pool(atlas, points, old) if pools else atlas
     bursts = bursts_of(atlas, source.simulator, source.params, burst_key)
-    return fit_tables(measure_bursts(atlas, bursts, progress, old), fit_key)
+    atlas = measure_bursts(atlas, bursts, progress, old)
+    return fit_tables(atlas if old else affine_if_needed(atlas), fit_key)

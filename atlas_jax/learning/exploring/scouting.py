@@ -15,9 +15,10 @@ from atlas_jax.bursts.lost import mended
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.geometry.net import further_centres, nearest_centre
+from atlas_jax.learning.charts import Net, candidates_among
 from atlas_jax.learning.landmarks import on_slow_manifold
 from atlas_jax.learning.settings import Points, Settings
+from atlas_jax.metrics import may_hide
 
 #: A burst has left if it ends this many delta from every centre, where the model's wall begins.
 _GONE = 1.5
@@ -29,30 +30,29 @@ _WAY_BACK = 0.1
 class Scouts:
     """The cells so far, and the ends of all bursts from them."""
 
-    def __init__(
-        self, source: Source, settings: Settings, centres: Points, progress: bool | None
-    ) -> None:
+    def __init__(self, source: Source, settings: Settings, net: Net, progress: bool | None) -> None:
         self.source, self.settings, self.progress = source, settings, progress
-        self.centres, self.n_roots = centres, len(centres)
-        self.features = features_of(settings.metric, centres)
+        self.net, self.n_roots, centres = net, len(net.centres), net.centres
+        self.sample = list[Points]()  # of the ends, if the metric may not see all of them
         self.parent = np.arange(len(centres))
         self.left = np.zeros(len(centres))  # the share of each cell's latest bursts that left
         self.batch = int(np.clip(settings.recipe.n_bursts // 20, 64, 512))
-        self.ends, self.seen = centres[:0], self.features[:0]  # states, and their features
+        self.ends, self.seen = centres[:0], net.cells.features[:0]  # states, and their features
         self.origin, self.cell, self.gap = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
 
     def send(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> None:
         """Run a batch from each of `cells`."""
         settings, (run_key, mean_key) = self.settings, jax.random.split(key)
         duration = settings.scales.relax + settings.scales.t0
-        source = self.source.at(self.centres[:1], run_key, duration=duration)
+        source = self.source.at(self.net.centres[:1], run_key, duration=duration)
         origin = np.repeat(cells, self.batch)
-        ends = run_once(source, self.centres[origin], "scouts", self.progress, cells)
+        ends = run_once(source, self.net.centres[origin], "scouts", self.progress, cells)
         ends = mended(ends.reshape(len(cells), self.batch, *ends.shape[1:]), "scouted cell")
         ends = ends.reshape(-1, *ends.shape[2:])
         ends = on_slow_manifold(source, settings, ends, mean_key, self.progress)
         seen = features_of(settings.metric, ends)
-        cell, gap = nearest_centre(settings.metric.base, self.features, seen)
+        cell, gap = self.net.cells.nearest(seen)
+        self.sample += [ends] * may_hide(settings.metric, seen[0].size, ends[0].size)
         self.left[cells] = (gap > _GONE * settings.scales.delta).reshape(len(cells), -1).mean(1)
         self.ends = np.concatenate([self.ends, ends[gap >= settings.scales.delta]])
         self.seen = np.concatenate([self.seen, seen])
@@ -61,7 +61,7 @@ class Scouts:
 
     def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
         """The chain's stationary law, if each step returns to the first cells with this chance."""
-        n = len(self.centres)
+        n = len(self.net.centres)
         index = np.r_[self.origin, np.arange(n)], np.r_[self.cell, self.parent]
         counts = np.r_[np.ones(len(self.origin)), np.full(n, _WAY_BACK)]
         flow = sparse.csr_array((counts / np.bincount(index[0], counts)[index[0]], index), (n, n))
@@ -71,23 +71,25 @@ class Scouts:
 
     def uncovered(self) -> Float[np.ndarray, " cells"]:
         """The share of each cell's bursts that ended `delta` or more from every centre."""
-        n, free = len(self.centres), self.gap >= self.settings.scales.delta
+        n, free = len(self.net.centres), self.gap >= self.settings.scales.delta
         return np.bincount(self.origin, free, n) / np.bincount(self.origin, minlength=n).clip(1)
 
-    def grow(self, claim: Float[np.ndarray, " cells"], room: int) -> Int[np.ndarray, " new"]:
+    def grow(
+        self, claim: Float[np.ndarray, " cells"], room: int, key: PRNGKeyArray
+    ) -> Int[np.ndarray, " new"]:
         """Add up to `room` centres where cells with a `claim` are uncovered, strongest first."""
-        metric, delta = self.settings.metric.base, self.settings.scales.delta
+        delta = self.settings.scales.delta
         free = np.flatnonzero(self.gap >= delta)  # these are the ends whose states are kept
         offered = np.flatnonzero(claim[self.origin[free]] > 0)
-        chosen = offered[further_centres(metric, self.features, self.seen[free[offered]], delta)]
-        chosen = chosen[np.argsort(-claim[self.origin[free[chosen]]], kind="stable")[:room]]
-        new = len(self.centres) + np.arange(len(chosen))
+        found, index = candidates_among(self.source, self.settings, self.ends[offered], key, None)
+        origin, chosen = self.origin[free[offered[index]]], found.cells.cover(self.net.cells)
+        chosen = chosen[np.argsort(-claim[origin[chosen]], kind="stable")[:room]]
+        new = len(self.net.centres) + np.arange(len(chosen))
         if len(new):
-            self.centres = np.concatenate([self.centres, self.ends[chosen]])
-            self.features = np.concatenate([self.features, self.seen[free[chosen]]])
-            self.parent = np.r_[self.parent, self.origin[free[chosen]]]
+            self.net = self.net.joined(found.take(chosen))
+            self.parent = np.r_[self.parent, origin[chosen]]
             self.left = np.r_[self.left, np.zeros(len(new))]
-            cell, gap = nearest_centre(metric, self.features[new], self.seen)
+            cell, gap = found.cells.take(chosen).nearest(self.seen)
             self.cell = np.where(gap < self.gap, new[cell], self.cell)
             self.gap = np.minimum(gap, self.gap)
             self.ends = self.ends[self.gap[free] >= delta]

@@ -1,6 +1,8 @@
 """Choosing `delta`, `t0`, `dim` and `relax` from pilot bursts."""
 
+import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,21 +12,31 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
+from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.scales.duration import (
+    BALLISTIC,
     find_duration,
     finest_delta,
+    rounded,
     spread_of,
+    step_of,
     unless_refused,
 )
 from atlas_jax.learning.scales.pilot import Pilot, upper_quartile
-from atlas_jax.metrics import FlatMetric, Metric, as_metric
+from atlas_jax.learning.scales.survey import Survey, resolving_duration, survey
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, as_metric
 from atlas_jax.model.records import Scales
 from atlas_jax.simulators import SDE, Simulator, whole_steps
 
 _STARTS = 12
+
+#: Charts get shapes of their own if there are at least so many points, of at most so many entries.
+_FEWEST_POINTS, _MOST_ENTRIES = 8, 8
+
+_MOST_DOUBLINGS = 12
 
 #: The search for t0 goes on while bursts look like a diffusion in more dimensions than this.
 _MOST_DIM = 5
@@ -53,9 +65,11 @@ def choose_scales(
     duration that is tried. The other arguments are as for `learn`.
     """
     noise.checked(key)
-    metric = as_metric(metric)
-    points = as_points(points, simulator, metric)
-    return pilot_scales(simulator, params, points, metric, n_bursts, key, delta, t0, dim, relax)
+    metric, given = as_metric(metric), checks.point_cloud("points", points)
+    points = as_points(given, simulator, metric)
+    dtype = accepted_dtype(simulator, params, points, given.dtype, t0, key)
+    given_scales = delta, t0, dim, relax
+    return pilot_scales(simulator, params, points, dtype, metric, n_bursts, key, *given_scales)[0]
 
 
 @task("pilot bursts")
@@ -63,6 +77,7 @@ def pilot_scales(
     simulator: Simulator,
     params: PyTree,
     points: np.ndarray,
+    dtype: str,
     metric: Metric,
     n_bursts: int,
     key: PRNGKeyArray,
@@ -71,16 +86,86 @@ def pilot_scales(
     dim: int | None,
     relax: float | None,
     method: str = "calibrated",
-) -> Scales:
+    may_shape: bool = True,
+) -> tuple[Scales, Survey | None]:
+    """The scales, and the survey if charts are to have sizes and shapes of their own."""
     delta = None if delta is None else checks.positive("delta", delta)
     t0 = None if t0 is None else checks.positive("t0", t0)
     dim = None if dim is None else checks.count("dim", dim)
     relax = None if relax is None else checks.positive("relax", relax, or_zero=True)
     check_dim(dim or 1, metric, features_of(metric, points[:1]).size)
     starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), _STARTS)]
-    source = Source(simulator, params, jnp.asarray(starts), key, 1.0, points.dtype.name)
+    source = Source(simulator, params, jnp.asarray(starts), key, 1.0, dtype)
     pilot = Pilot(source, metric, checks.count("n_bursts", n_bursts, 64))
-    look, reasons = functools.cache(pilot.look), {}
+    may_shape &= delta is None and method != "paper" and has_few_entries(metric, points)
+    if may_shape and len(np.unique(features_of(metric, points[:4096]), axis=0)) >= _FEWEST_POINTS:
+        return _shaped_scales(pilot, points, t0, dim, relax)
+    return _even_scales(pilot, points, delta, t0, dim, relax, method), None
+
+
+def has_few_entries(metric: Metric, points: np.ndarray) -> bool:
+    """Whether the metric compares so few numbers that each can be looked at by itself."""
+    is_plain = isinstance(metric.base, Euclidean | Periodic)
+    return is_plain and features_of(metric, points[:1]).size <= _MOST_ENTRIES
+
+
+def _shaped_scales(
+    pilot: Pilot, points: np.ndarray, t0: float | None, dim: int | None, relax: float | None
+) -> tuple[Scales, Survey]:
+    reasons, is_free = {}, t0 is None
+    t0, found = resolving_duration(pilot, points, dim) if t0 is None else (t0, None)
+    for doublings in itertools.count():
+        if (found := found or survey(pilot, points, t0)) is None:
+            raise ValueError("simulator returned NaN or infinity. Shorten its time step.")
+        pilot = dataclasses.replace(pilot, axes=found.axes)
+        if not (look := pilot.look(t0)).spread:
+            raise ValueError(
+                f"simulator has no randomness: bursts of t0={t0:g} do not spread. If it is "
+                "deterministic and chaotic, wrap it in aj.perturb_starts."
+            )
+        n_slow = dim or max(found.dim, look.n_slow)
+        # What the charts leave out, such as a velocity, has to be forgotten within a burst.
+        if not (is_free and n_slow < points[0].size and look.exponent > BALLISTIC):
+            break
+        if doublings > _MOST_DOUBLINGS:
+            raise ValueError(f"Found no t0: up to {t0:g}, bursts stay ballistic. Give t0.")
+        t0, found = rounded(2 * t0, step_of(pilot)), None
+    assert found is not None
+    if is_free:
+        reasons["t0"] = (
+            f"the longest bursts that resolve the points, in {found.n_cells(n_slow):.0f} cells"
+        )
+        if doublings:
+            reasons["t0"] = "the shortest bursts that are not ballistic"
+    if dim is None:
+        _check_count(n_slow, t0)
+        reasons["dim"] = "this many directions around a point remember their past after t0"
+
+    relax, fast_variance, why = _relaxing(pilot, t0, relax, n_slow < points[0].size)
+    if why and found.has_fast and relax < _whole(pilot, t0 / 2):
+        relax, why = _whole(pilot, t0 / 2), "some directions forget their past within t0"
+    width = 1.0  # of a cell along one axis, in the survey's coordinates
+    if is_thick := fast_variance > spectra.THIN**2 * n_slow:
+        width = (look.slow_spread**2 / n_slow + np.mean(np.diag(found.floor))) ** 0.5
+    delta = float(f"{found.width * width:.2g}")
+    thickness = is_thick * delta * float(fast_variance / n_slow) ** 0.5 / width
+    reasons["delta"] = "a typical chart's size. Each is as wide as its bursts spread or move"
+    reasons |= {"relax": why} if why else {}
+    scales = Scales(delta, t0, n_slow, relax, float(thickness), tuple(reasons.items()))
+    return scales, found._replace(axes=found.axes / width)
+
+
+def _even_scales(
+    pilot: Pilot,
+    points: np.ndarray,
+    delta: float | None,
+    t0: float | None,
+    dim: int | None,
+    relax: float | None,
+    method: str,
+) -> Scales:
+    """For charts that are all balls of `delta` in the metric."""
+    look, reasons, metric = functools.cache(pilot.look), {}, pilot.metric
 
     if t0 is None:
         aim = delta or finest_delta(metric.base, features_of(metric, points))
@@ -95,15 +180,11 @@ def pilot_scales(
                 f"t ** {found.exponent:.2f}) and spread by {aim:.3g}, which the points resolve"
             )
 
-    # A state with no more entries than the charts has no room for fast variables.
-    roomy, fast_variance = (dim or 1) < points[0].size, 0.0
     if relax is None and method == "paper":
-        relax, reasons["relax"] = 0.0, "as in the paper"
-    elif relax is None:
-        relax, fast_variance, reasons["relax"] = _relaxation(pilot, t0, roomy)
-    elif relax > 0 and roomy:
-        first, second = pilot.variances(relax, (1, 2)).mean(0)
-        fast_variance = max(0.0, 2 * first - second)
+        relax, fast_variance, why = 0.0, 0.0, "as in the paper"
+    else:
+        relax, fast_variance, why = _relaxing(pilot, t0, relax, (dim or 1) < points[0].size)
+    reasons |= {"relax": why} if why else {}
 
     if delta is None:
         delta = look(t0).slow_spread if fast_variance > 0 else spread_of(look(t0))
@@ -116,11 +197,7 @@ def pilot_scales(
         dim, reasons["dim"] = look(t0).n_slow, "this many modes remember their past after t0"
     elif dim is None:
         counts = [spectra.dimension(cloud, delta) for cloud in look(t0).clouds] or [1]
-        if (dim := upper_quartile(counts)) > _MOST_DIM + 1:
-            raise ValueError(
-                f"Bursts of t0={t0:g} spread in {dim} dimensions, too many to cover with charts. "
-                "If most of these are fast, give a t0 in which they settle. Or else give dim."
-            )
+        _check_count(dim := upper_quartile(counts), t0)
         if look(t0).is_lopsided:
             checks.warn(
                 f"dim={dim} leaves out a direction in which bursts of t0={t0:g} spread little, but "
@@ -132,6 +209,14 @@ def pilot_scales(
             f"({counts.count(dim)} of {len(counts)} starts agree)"
         )
     return Scales(delta, t0, dim, relax, thickness, tuple(reasons.items()))
+
+
+def _check_count(dim: int, t0: float) -> None:
+    if dim > _MOST_DIM + 1:
+        raise ValueError(
+            f"Bursts of t0={t0:g} spread in {dim} dimensions, too many to cover with charts. "
+            "If most of these are fast, give a t0 in which they settle. Or else give dim."
+        )
 
 
 def check_dim(dim: int, metric: Metric, n_features: int) -> None:
@@ -149,14 +234,45 @@ def as_points(
     return points
 
 
-def _relaxation(pilot: Pilot, t0: float, roomy: bool) -> tuple[float, float, str]:
-    """How long bursts should relax, the variance of what is fast, and the reason."""
-    simulator = pilot.source.simulator
-    step = simulator.dt if isinstance(simulator, SDE) else None
+def accepted_dtype(
+    simulator: Simulator,
+    params: PyTree,
+    points: np.ndarray,
+    given: np.dtype,
+    t0: float | None,
+    key: PRNGKeyArray,
+) -> str:
+    """That of `points`, unless these were `given` as whole numbers and the simulator needs that."""
 
-    def whole(time: float) -> float:
-        return time if step is None else whole_steps(time, step)[0] * step
+    def refusal(dtype: np.dtype) -> Exception | None:
+        starts = points[:: 1 + len(points) // 4]
+        source = Source(simulator, params, jnp.asarray(starts), key, t0 or 1e-6, dtype.name)
+        try:
+            run_once(source, starts, "the pilot starts", False)
+        except Exception as error:
+            return error
+        return None
 
+    if given != points.dtype and refusal(points.dtype) and not refusal(given):
+        return given.name
+    return points.dtype.name
+
+
+def _whole(pilot: Pilot, time: float) -> float:
+    return time if (step := step_of(pilot)) is None else whole_steps(time, step)[0] * step
+
+
+def _relaxing(
+    pilot: Pilot, t0: float, relax: float | None, roomy: bool
+) -> tuple[float, float, str]:
+    """How long bursts relax, the variance of what is fast, and the reason unless it was given.
+
+    A state is `roomy` if it has more entries than the charts, as fast variables need.
+    """
+    step, whole = step_of(pilot), functools.partial(_whole, pilot)
+    if relax is not None:
+        first, second = pilot.variances(relax, (1, 2)).mean(0) if relax and roomy else (0, 0)
+        return relax, max(0.0, 2 * first - second), ""
     if roomy and whole(t0 / 8):
         variances = unless_refused(pilot.variances, whole(t0 / 8), (1, 2, 4, 8))
         if isinstance(variances, Exception):

@@ -17,7 +17,7 @@ from atlas_jax.simulators import SDE, SimulatorError
 T = TypeVar("T")
 
 #: Variance that grows with a higher power of time is still ballistic, and with a lower is confined.
-_BALLISTIC, _CONFINED = 1.15, 0.5
+BALLISTIC, _CONFINED = 1.15, 0.5
 
 #: The search gives up after doubling the duration this often without coming nearer.
 _STALLS = 11
@@ -62,14 +62,12 @@ def find_duration(
     Wide fast variables spread that far almost at once. They give themselves away first by the slow
     ones beside them, which are still thin, and then by being confined.
     """
-    simulator = pilot.source.simulator
-    step = simulator.dt if isinstance(simulator, SDE) else None
-    low, time = (0.0, step) if step else _first_motion(pilot)
+    step, (low, time) = step_of(pilot), first_duration(pilot)
     high, stalls, looks = math.inf, 0, dict[float, Look]()
     settled_at = set[float]()
 
     def is_settled(look: Look) -> bool:
-        ballistic = diffusive and look.exponent > _BALLISTIC
+        ballistic = diffusive and look.exponent > BALLISTIC
         confined = not settled_at and look.exponent < _CONFINED  # or else by a slow mode's well
         return look.n_slow <= most_dim and not (ballistic or confined or look.is_lopsided)
 
@@ -102,13 +100,13 @@ def find_duration(
                 f"Give t0, or a {'larger' if ratio < 1 else 'smaller'} delta."
             )
         guess = time * factor if low < time * factor < high else math.sqrt(low * high)
-        time = _round(guess, step)
+        time = rounded(guess, step)
         if time <= low and high == math.inf:
-            time = _round(2 * low, step)
+            time = rounded(2 * low, step)
     if low in settled_at:  # rounding may have left the shorter one nearer
         high = low if spread_of(looks[low]) * spread_of(looks[high]) > spread**2 else high
     if not step:
-        _warn_if_rounded(pilot, high)
+        warn_if_rounded(pilot, high)
     if not diffusive and spread_of(looks[high]) > 2 * spread:
         checks.warn(
             f"The shortest bursts that look like a diffusion, of t0={high:g}, spread by "
@@ -117,7 +115,7 @@ def find_duration(
     return high, looks[high]
 
 
-def _round(time: float, step: float | None) -> float:
+def rounded(time: float, step: float | None) -> float:
     """To whole steps or, if the step is unknown, to one digit, which it is likely to divide."""
     return max(1, round(time / step)) * step if step else float(f"{time:.0e}")
 
@@ -126,8 +124,15 @@ def _probe(pilot: Pilot, duration: float) -> np.ndarray:
     return pilot.ends(duration, np.asarray(pilot.source.starts))
 
 
-def _first_motion(pilot: Pilot) -> tuple[float, float]:
+def step_of(pilot: Pilot) -> float | None:
+    simulator = pilot.source.simulator
+    return simulator.dt if isinstance(simulator, SDE) else None
+
+
+def first_duration(pilot: Pilot) -> tuple[float, float]:
     """A duration that is too short for the simulator to resolve, and a longer one that is not."""
+    if step := step_of(pilot):
+        return 0.0, step
     still, refusal = None, cast(Exception | None, None)
     for power in range(-18, 10, 2):
         ends = unless_refused(_probe, pilot, 10.0**power)
@@ -142,7 +147,7 @@ def _first_motion(pilot: Pilot) -> tuple[float, float]:
     raise refusal or ValueError("simulator returns the same ends whatever the duration.")
 
 
-def _warn_if_rounded(pilot: Pilot, t0: float) -> None:
+def warn_if_rounded(pilot: Pilot, t0: float) -> None:
     ends = unless_refused(lambda: [_probe(pilot, share * t0) for share in (0.93, 1.07)])
     # A simulator that refuses these has accepted t0 as a whole number of steps.
     if not isinstance(ends, Exception) and np.array_equal(ends[0], ends[1]):

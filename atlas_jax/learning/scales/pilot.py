@@ -12,7 +12,7 @@ from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import distances, features_of
-from atlas_jax.metrics import Metric
+from atlas_jax.metrics import FlatMetric, Metric
 
 _ANCHORS = 64
 
@@ -39,11 +39,15 @@ class Look(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
-    """`n` paths from each start of `source`, whose own duration is ignored."""
+    """`n` paths from each start of `source`, whose own duration is ignored.
+
+    With `axes`, as in `Gauge`, lengths are in those coordinates.
+    """
 
     source: Source
     metric: Metric
     n: int
+    axes: np.ndarray | None = None
 
     def ends(self, duration: float, starts: np.ndarray, leg: int = 0) -> np.ndarray:
         key = jax.random.fold_in(self.source.key, leg)
@@ -63,7 +67,15 @@ class Pilot:
             if i + 1 in stops:
                 found = features_of(self.metric, y)
                 seen.append(found.reshape(-1, self.n, *found.shape[1:]))
-        return [embed(self.metric.base, paths) for paths in np.stack(seen, axis=1)]
+        return [self._embed(paths) for paths in np.stack(seen, axis=1)]
+
+    def _embed(self, paths: np.ndarray) -> Float[np.ndarray, "stops n _"]:
+        if self.axes is None or not isinstance(self.metric.base, FlatMetric):
+            return embed(self.metric.base, paths)
+        flat = paths.reshape(-1, *paths.shape[2:]).astype(float)
+        return (self.metric.base.measure(flat[:1], flat) @ self.axes.T).reshape(
+            *paths.shape[:2], -1
+        )
 
     def variances(self, leg: float, stops: tuple[int, ...]) -> Float[np.ndarray, "starts stops"]:
         return np.array([cloud.var(1).sum(1) for cloud in self.clouds(leg, stops)])

@@ -22,6 +22,7 @@ from atlas_jax._common.arrays import einsum, small_inverse
 from atlas_jax._common.devices import Team
 from atlas_jax._common.polynomials import symmetric
 from atlas_jax.learning.tables.model_bursts import Excess, ModelBursts, free_covariance
+from atlas_jax.learning.tables.slopes import power
 from atlas_jax.model.likelihood import score_weights
 from atlas_jax.model.motion import Motion
 from atlas_jax.model.records import Moments
@@ -48,6 +49,7 @@ class _Target(NamedTuple):
     start: Float[Array, "charts dim"]
     scatter: Matrix
     keep: Float[Array, " charts"]  # the share of a chart's own correction that shrinking leaves
+    undo: Matrix | None  # what any slope does, on average, to a step's move before a burst ends
 
 
 class _Correction(NamedTuple):
@@ -64,8 +66,11 @@ def calibrate(
     error = jnp.trace(moments.burst_error[:, :dim, :dim], axis1=1, axis2=2)
     keep = 1 / (1 + _SHRINK * error / jnp.sum(motion.spread**2, axis=(1, 2)))
     scatter, keep, bursts = lax.stop_gradient((moments.burst_spread, keep, bursts))
-    target = _Target(motion, moments.burst_start, scatter, keep)
-    return _corrected(motion, _correction(team, bursts, target, seed))
+    undo = None
+    if bursts.affine and (damping := bursts.charts.damping) is not None:
+        undo = power(damping, (1 - 1 / bursts.lengths.max()) / 2)
+    target = _Target(motion, moments.burst_start, scatter, keep, undo)
+    return _corrected(target, _correction(team, bursts, target, seed))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -83,7 +88,7 @@ def _rounds(
     @jax.jit  # so that it is traced only once
     def advance(correction: _Correction, round_: Array) -> tuple[_Correction, Excess]:
         motion, origin = (
-            _corrected(target.motion, correction),
+            _corrected(target, correction),
             Motion(correction.origin, target.scatter),
         )
         slopes = round_ >= _ROUNDS - _AVERAGED if with_slopes else None
@@ -103,11 +108,11 @@ def _rounds(
 def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Correction, _Correction]:
     (bursts, target, seed), d_target = primals, tangents[1]
     found, excess = _rounds(team, bursts, target, seed, with_slopes=True)
-    fixed, whiten = _corrected(target.motion, found), _whitening(target)
+    fixed, whiten = _corrected(target, found), _whitening(target)
     to_noise = jnp.linalg.inv(fixed.spread)
 
     def round_(target: _Target, correction: _Correction) -> _Correction:
-        motion = _corrected(target.motion, correction)
+        motion = _corrected(target, correction)
         weights = score_weights(to_noise, motion.mean - fixed.mean, motion.spread - fixed.spread)
         change = einsum("kosmt,kot->ksm", excess.by_steps, weights[bursts.overlaps.overlapping])
         change += einsum("ksmi,ki->ksm", excess.by_origin, correction.origin - found.origin)
@@ -140,13 +145,15 @@ def _uncorrected(bursts: ModelBursts, target: _Target) -> _Correction:
     return _Correction(shift, stretch, target.start - relax * target.motion.mean)
 
 
-def _corrected(motion: Motion, correction: _Correction) -> Motion:
-    identity = jnp.eye(motion.mean.shape[1], dtype=motion.mean.dtype)[None]
-    root = (
-        identity + _limited(correction.stretch, 2.0) / 4
-    )  # so the covariance stays positive definite
+def _corrected(target: _Target, correction: _Correction) -> Motion:
+    mean, spread = target.motion
+    # Through a root, so that the covariance stays positive definite.
+    root = jnp.eye(mean.shape[1], dtype=mean.dtype)[None] + _limited(correction.stretch, 2.0) / 4
+    mean, spread = mean + correction.shift, einsum("kij,kjl,klm->kim", spread, root, root)
+    if target.undo is None:
+        return Motion(mean, spread)
     return Motion(
-        motion.mean + correction.shift, einsum("kij,kjl,klm->kim", motion.spread, root, root)
+        einsum("kij,kj->ki", target.undo, mean), einsum("kij,kjl->kil", target.undo, spread)
     )
 
 
@@ -155,7 +162,7 @@ def _improved(
 ) -> _Correction:
     """One round: the residual of the model's bursts is added, and the sum is shrunk."""
     motion, origin = (
-        _corrected(target.motion, correction),
+        _corrected(target, correction),
         Motion(correction.origin, target.scatter),
     )
     dim = motion.mean.shape[1]

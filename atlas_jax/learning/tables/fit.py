@@ -13,6 +13,7 @@ from atlas_jax._common.devices import Team, team_jit
 from atlas_jax._common.progress import task
 from atlas_jax.learning.tables.calibration import calibrate
 from atlas_jax.learning.tables.model_bursts import ModelBursts
+from atlas_jax.learning.tables.slopes import with_slopes
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.motion import burst_motion, plain_tables, units_of
 from atlas_jax.model.padding import can_pad, padded_table
@@ -22,6 +23,7 @@ from atlas_jax.model.records import Moments
 @task("tables")
 def fit_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
     """`atlas` with the tables that its method gives for its moments."""
+    atlas = with_slopes(atlas) if atlas.recipe.affine else atlas
     eager = can_pad(atlas, key)
     moments = jax.tree.map(padded_table, atlas.moments) if eager else atlas.moments
     if atlas.recipe.method == "calibrated":

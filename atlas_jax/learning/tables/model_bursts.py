@@ -67,6 +67,7 @@ class ModelBursts(eqx.Module):
     n_used: Int[Array, ""] | None
     stops: tuple[int, ...] = eqx.field(static=True)
     n_paths: int = eqx.field(static=True)
+    affine: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, atlas: Atlas, pad: bool) -> "ModelBursts":
@@ -84,6 +85,7 @@ class ModelBursts(eqx.Module):
             dynamics.n_used,
             (len(relaxing) - 1,) * bool(relaxing) + (len(lengths) - 1,),
             2 * min(wanted, max(3 * 2**18 // dynamics.capacity, 256), 4096),
+            atlas.recipe.affine,
         )
 
     @property
@@ -120,8 +122,12 @@ class ModelBursts(eqx.Module):
         The slopes by the steps are zero unless `with_slopes`. If that is None there are no slopes.
         """
         tables = (self.delta * a for a in motion)
-        stepper = Stepper.of(self.charts, *tables, self.delta, 1.0)  # type: ignore[call-arg]
+        stepper = Stepper.of(self.charts.undamped(), *tables, self.delta, 1.0)  # type: ignore[call-arg]
         (n_charts, dim), n_steps = motion.mean.shape, len(self.lengths)
+        pull = []  # apart from the switch, since a step may be a fraction of one
+        if (damping := self.charts.damping) is not None:
+            rate = (damping - jnp.eye(dim, dtype=damping.dtype)[None]) / self.lengths.max()
+            pull = [split(rate[:, i]) for i in range(dim)]
 
         def one(
             home: Array,
@@ -160,10 +166,13 @@ class ModelBursts(eqx.Module):
                 x, chart = stepper.switch(x, chart, stepper.choose(seen, chart))
                 slot = rows(slot_of, chart)
                 xi = jnp.stack(multiply(turn, jnp.maximum(slot, 0), list(draw)))
-                x = stored(stepper.move(x, chart, stored(xi), length))
+                if pull:
+                    x = [a + length * b for a, b in zip(x, multiply(pull, chart, x), strict=True)]
+                free = stored(stepper.move(x, chart, stored(xi), length))
                 # A blurred path may lie far from its chart's centre, where the wall must not act.
-                x = [jnp.where(blur > 0, a, b) for a, b in zip(x, stepper.confine(x), strict=True)]
-                x = stored(x)
+                both = zip(free, stepper.confine(free), strict=True)
+                end = [jnp.where(blur > 0, a, b) for a, b in both]
+                x = stored(stepper.rebound(x, end, chart, length))
                 return (x, chart), (x, slot, None if with_slopes is None else xi)
 
             first = list(self.delta * start), jnp.full(self.n_paths, home)

@@ -21,7 +21,7 @@ from atlas_jax._common.current import Current
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import task
-from atlas_jax.bursts.lost import report_losses
+from atlas_jax.bursts.lost import LEFT_OUT, report_losses
 from atlas_jax.bursts.runner import sweep, traced_sweep
 from atlas_jax.bursts.source import Source, Summary
 from atlas_jax.geometry.frames import Frames, current_frames
@@ -44,10 +44,10 @@ class _Sums(NamedTuple):
 
 
 def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
-    """The bursts that the recipe of `atlas` asks for, from its centres."""
+    """The bursts that the recipe of `atlas` asks for, from its centres or its pool."""
     centres, recipe = lax.stop_gradient(atlas.net), atlas.recipe
-    dtype, relax = recipe.state_dtype, recipe.relax
-    return Source(simulator, params, centres, key, atlas.t0, dtype, relax, noun="chart")
+    dtype, relax, pool = recipe.state_dtype, recipe.relax, lax.stop_gradient(atlas.pool)
+    return Source(simulator, params, centres, key, atlas.t0, dtype, relax, noun="chart", pool=pool)
 
 
 @task("bursts")
@@ -63,13 +63,16 @@ def measure_bursts(
     sums = padded_rows(sums._replace(n_bad=0 * sums.n_bad))
     moments = _moments(sums, atlas.dim, recipe.method != "paper")
     moments = jax.tree.map(lambda a: np.asarray(a)[: len(source.numbers)], moments)
+    if atlas.pool:
+        spread = np.asarray(atlas.moments.burst_spread)[n_old:]
+        moments = dataclasses.replace(moments, burst_spread=spread)
     if old:
         moments = jax.tree.map(lambda a, b: np.concatenate([a, b]), old.moments, moments)
     moments = jax.tree.map(jnp.asarray, moments)
     warn_if_carried(atlas, moments)
     warn_if_too_long(atlas, moments)
-    notes = (old.recipe.notes if old else ()) + (note,) * bool(note)
-    recipe = dataclasses.replace(recipe, notes=notes)
+    earlier = (own for own in recipe.notes if old or not own.endswith(LEFT_OUT))
+    recipe = dataclasses.replace(recipe, notes=(*earlier, *[note] * bool(note)))
     return dataclasses.replace(atlas, moments=moments, recipe=recipe)
 
 
@@ -77,7 +80,9 @@ def traced_moments(atlas: Atlas, source: Source) -> Moments:
     """The same under jit, grad or vmap, where a lost burst gives NaN."""
     summary, cost = _summary(atlas, source)
     sums = traced_sweep(source, summary, atlas.recipe.n_bursts, cost)
-    return _moments(sums, atlas.dim, atlas.recipe.method != "paper")
+    moments = _moments(sums, atlas.dim, atlas.recipe.method != "paper")
+    spread = atlas.moments.burst_spread if atlas.pool else moments.burst_spread
+    return dataclasses.replace(moments, burst_spread=spread)
 
 
 def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:

@@ -1,0 +1,96 @@
+"""Where states cannot go: walls across the coordinates, and the gaps of a lattice."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from atlas_jax.geometry.cells import Cells
+from atlas_jax.geometry.decoders import local_regression
+from atlas_jax.metrics import FlatMetric
+
+#: A chart keeps the walls within this many delta of its centre. No step goes further.
+_NEAR = 3.0
+
+#: Centres keep this many delta away from a wall.
+_CLEAR = 0.45
+
+
+class Limits(eqx.Module):
+    """Each has a row for the lower side and one for the upper, and is infinite where it is open.
+
+    Attributes:
+        bounds: What decoded states are clipped to.
+        sides: Where paths turn back or stick, for each of the features of a flat metric.
+        absorbs: Which of those they stick to.
+        lattice: The spacing of the values that each feature takes, or zero.
+    """
+
+    bounds: Float[Array, "2 *shape"]
+    sides: Float[Array, "2 features"]
+    absorbs: Bool[Array, "2 features"]
+    lattice: Float[Array, " features"]
+
+    def rounded(self, y: Float[Array, "*shape"], centre: Float[Array, "*shape"]) -> Array:
+        """To the lattice through `centre`, if features are states. The slope stays one."""
+        spacing = self.lattice.reshape(y.shape)
+        nearest = centre + spacing * jnp.round((y - centre) / jnp.where(spacing > 0, spacing, 1))
+        return jnp.where(spacing > 0, lax.stop_gradient(nearest) + (y - lax.stop_gradient(y)), y)
+
+    def clipped(self, y: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+        lower, upper = self.bounds
+        return jnp.clip(y.astype(lower.dtype), lower, upper).astype(y.dtype)
+
+
+def is_clear(limits: Limits, cells: Cells) -> Bool[np.ndarray, " n"]:
+    """Which places have room for a cell between them and every wall."""
+    sides, n = np.asarray(limits.sides, float), len(cells.features)
+    if not np.isfinite(sides).any():
+        return np.ones(n, bool)
+    assert isinstance(cells.metric, FlatMetric)
+    flat, unit = cells.features.reshape(n, -1), cells.metric.unit(sides.shape[1])
+    width = 1 if cells.rulers is None else np.linalg.norm(np.linalg.pinv(cells.rulers), axis=2)
+    gap = unit * np.minimum(flat - sides[0], sides[1] - flat) / (width * cells.delta)
+    # Across the manifold there may be no room anywhere.
+    return ((gap >= _CLEAR) | (gap.max(0) < 2 * _CLEAR)).all(1) & ~is_stuck(limits, flat)
+
+
+def is_stuck(limits: Limits | None, features: np.ndarray) -> Bool[np.ndarray, " n"]:
+    if limits is None:
+        return np.zeros(len(features), bool)
+    lower, upper = np.where(limits.absorbs, limits.sides, [[-np.inf], [np.inf]])
+    flat = features.reshape(len(features), -1)
+    return ((flat <= lower) | (flat >= upper)).any(1)
+
+
+def fit_walls(
+    limits: Limits,
+    metric: FlatMetric,
+    features: Shaped[np.ndarray, "charts landmarks ..."],
+    patches: list[Int[np.ndarray, " n"]],
+    positions: list[Float[np.ndarray, "n dim"]],
+    delta: float,
+) -> Float[np.ndarray, "charts walls dim+2"] | None:
+    """The sides as planes in each chart, in the form of `Charts.walls`. None if none is near."""
+    sides, absorbs = np.asarray(limits.sides, float), np.asarray(limits.absorbs)
+    side, entry = np.nonzero(np.isfinite(sides))
+    flat, sign, found = features.reshape(-1, *features.shape[2:]), 1 - 2 * side, []
+    for patch, x in zip(patches, positions, strict=True) if len(side) else ():
+        centre = flat[patch[:1]].astype(float)
+        change = metric.difference(centre, flat[patch].astype(float)).reshape(len(patch), -1)
+        plane = local_regression(x / delta)[: 1 + x.shape[1]] @ change[:, entry]
+        gap = sign * (centre.ravel()[entry] + plane[0] - sides[side, entry])
+        slope = np.linalg.norm(plane[1:], axis=0)
+        # A feature that the coordinates hardly explain is a fast one, which the model averages.
+        left = change[:, entry] - plane[0] - (x / delta) @ plane[1:]
+        near = (gap < _NEAR * slope) & (left.std(0) < slope)
+        planes = (sign * plane[1:]).T[near], delta * gap[near]
+        own = np.c_[np.c_[planes] / slope[near, None], absorbs[side, entry][near]]
+        found.append(own[np.argsort(own[:, -2])[: 2 * x.shape[1]]])
+    if not any(map(len, found)):
+        return None
+    walls = np.zeros((len(found), max(map(len, found)), found[0].shape[1]))
+    for row, own in zip(walls, found, strict=True):
+        row[: len(own)] = own
+    return walls

@@ -1,0 +1,179 @@
+"""The size and the shape of a cell at each point, from bursts at a few places among them."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from scipy.spatial import KDTree
+
+from atlas_jax._common import checks
+from atlas_jax._common.progress import task
+from atlas_jax.bursts.lost import is_lost
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
+from atlas_jax.geometry.cells import Cells
+from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.limits import Limits, is_stuck
+from atlas_jax.learning.scales.walls import SHARP
+from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.model.records import Gauge, Scales
+
+Shapes = Float[np.ndarray, "n axes axes"]
+
+#: The places lie this many cells apart, and each gets so many bursts.
+_SPACING, _BURSTS = 2.0, 256
+
+#: Each round can follow the noise down by a factor of several.
+_ROUNDS = 12
+
+#: The most points that a net is chosen from, of those taken at random and of those spread evenly.
+_CANDIDATES = 2**14
+
+
+@task("sizes")
+def sized_cells(
+    source: Source,
+    metric: Metric,
+    scales: Scales,
+    gauge: Gauge,
+    limits: Limits | None,
+    points: np.ndarray,
+    key: PRNGKeyArray,
+    limit: int | None,
+) -> tuple[np.ndarray, Cells, Int[np.ndarray, " n"]]:
+    """Candidates for centres, their cells, and which of `points` they are.
+
+    More than `limit` places are an error. With a limit, ends of bursts fill the gaps between sparse
+    points, and have the number -1.
+    """
+    base, (axes, floor) = metric.base, (np.asarray(a, float) for a in (gauge.axes, gauge.floor))
+    assert isinstance(base, FlatMetric)
+    index = _thinned(base, axes, features := features_of(metric, points))
+    points, features = points[index], features[index]
+    seen = base.measure(features[:1].astype(float), features) @ axes.T
+    between = _Between(base, features, seen, axes) if limit else None
+    if limits is not None:  # a cell is no narrower than a lattice
+        steps = axes * (base.unit(axes.shape[1]) * np.asarray(limits.lattice, float))
+        floor = floor + steps @ steps.T / (2 * scales.dim)
+
+    def cells(features: np.ndarray, shapes: Shapes) -> Cells:
+        """`shapes` are the logarithms of covariances."""
+        rulers = scales.delta / scales.dim**0.5 * _apply(lambda a: np.exp(-a / 2), shapes) @ axes
+        return Cells(base, features, scales.delta, rulers)
+
+    shapes = np.zeros((len(points), len(axes), len(axes)))
+    places, known, edges = cells(features[:0], shapes[:0]), shapes[:0], list[np.ndarray]()
+    for round_ in range(0 if scales.thickness else _ROUNDS):  # fast noise would hide the slow
+        wide = {"delta": _SPACING * scales.delta}
+        new = cells(features, shapes)._replace(**wide).cover(places._replace(**wide), limit)
+        if not len(new):
+            break
+        moved = source.at(points[:1], jax.random.fold_in(key, round_))
+        ends = run_once(moved, np.repeat(points[new], _BURSTS, 0), "sizes", False, new)
+        lost = is_lost(ends, 1)
+        ends[lost] = np.repeat(points[new], _BURSTS, 0)[lost]
+        ended = features_of(metric, ends)
+        moves = base.measure(np.repeat(features[new], _BURSTS, 0).astype(float), ended) @ axes.T
+        free = ~lost & ~is_stuck(limits, ended)
+        found = []
+        for k, own, used in zip(new, *(np.split(a, len(new)) for a in (moves, free)), strict=True):
+            found.append(_shape(own[used], floor, scales.dim, shapes[k]))
+            if _has_edge(own[used], scales.dim) and not _is_known(limits, ended, k == new):
+                edges.append(points[k])
+        known = np.concatenate([known, found])
+        places = places.joined(cells(features[new], np.array(found)))
+        if between and len(inside := between(ended, free)):
+            points, features = np.r_[points, ends[inside]], np.r_[features, ended[inside]]
+        shapes = _interpolated(places, known, features)
+    if limit and len(edges) > 2:
+        checks.warn(
+            f"Bursts from {len(edges)} places, such as {np.array2string(edges[0], precision=3)}, "
+            "end at a sharp edge. If that is a wall, the model crosses it, since it keeps only "
+            "those along which one entry is constant. Use coordinates in which this one is."
+        )
+    return points, cells(features, shapes), np.r_[index, np.full(len(points) - len(index), -1)]
+
+
+def _thinned(metric: FlatMetric, axes: np.ndarray, features: np.ndarray) -> Int[np.ndarray, " n"]:
+    """A random sample serves where cells are small, and one from each box where points are few."""
+    if len(features) <= 2 * _CANDIDATES:
+        return np.arange(len(features))
+    seen = metric.measure(features[:1].astype(float), features) @ axes.T
+    order, side = np.random.default_rng(0).permutation(len(features)), 0.25
+    while True:
+        boxes = np.floor(seen[order] / side).astype(np.int64) @ 1_000_003 ** np.arange(len(axes))
+        if len(even := np.unique(boxes, return_index=True)[1]) <= _CANDIDATES:
+            return np.unique(np.r_[order[even], order[:_CANDIDATES]])
+        side *= 1.4
+
+
+class _Between:
+    """Picks the states that lie between the points, unless these are dense anyway."""
+
+    def __init__(
+        self, metric: FlatMetric, features: np.ndarray, seen: np.ndarray, axes: np.ndarray
+    ) -> None:
+        # In coordinates in which the points are round, as a grid of them is then about square.
+        self.metric, self.origin = metric, features[:1].astype(float)
+        spread = np.atleast_2d(np.cov(seen.T)) + np.eye(len(axes))
+        whiten = _apply(lambda a: a**-0.5, spread[None])[0]
+        self.axes, self.tree = whiten @ axes, KDTree(np.unique(seen @ whiten, axis=0))
+        gaps = self.tree.query(self.tree.data, [min(2, self.tree.n)])[0]
+        self.radius = len(axes) ** 0.5 / 2 * np.quantile(gaps, 0.9)
+        self.n = _BURSTS // 8 if len(features) < _CANDIDATES else 0
+
+    def __call__(self, features: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        tried = np.flatnonzero(usable & (np.arange(len(usable)) % _BURSTS < self.n))
+        seen = self.metric.measure(self.origin, features[tried]) @ self.axes.T
+        return tried[self.tree.query(seen)[0] < self.radius]
+
+
+def _shape(moves: np.ndarray, floor: np.ndarray, dim: int, otherwise: np.ndarray) -> np.ndarray:
+    """The logarithm of a cell's covariance. Across the manifold it is as wide as along it."""
+    if len(moves) < _BURSTS // 8 or not np.ptp(moves, axis=0).any():
+        return otherwise
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(moves.T)) + floor)
+    logs = np.log(np.maximum(values, 1e-9 * values[-1]))
+    logs[:-dim] = logs[-dim:].mean()
+    return vectors * logs @ vectors.T
+
+
+def _interpolated(places: Cells, shapes: Shapes, features: np.ndarray) -> Shapes:
+    total, weights = np.zeros((len(features), *shapes.shape[1:])), np.zeros(len(features))
+    for i, shape in enumerate(shapes):
+        squared = (places.gaps(i, features) / places.delta) ** 2
+        near = np.flatnonzero(squared < 36)
+        weight = np.exp(-squared[near] / 2)
+        total[near] += weight[:, None, None] * shape
+        weights[near] += weight
+    if len(far := np.flatnonzero(weights == 0)):
+        total[far], weights[far] = shapes[places.nearest(features[far])[0]], 1
+    return total / weights[:, None, None]
+
+
+def _apply(function: Callable[[np.ndarray], np.ndarray], matrices: Shapes) -> Shapes:
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * function(values)[:, None] @ vectors.mT
+
+
+def _has_edge(moves: np.ndarray, dim: int) -> bool:
+    """Whether, in some direction, the bursts stop short."""
+    if len(moves) < _BURSTS or len(np.unique(moves[:, 0])) < 0.9 * _BURSTS or dim == 1:
+        return False
+    white = (
+        np.linalg.svd(moves - moves.mean(0), full_matrices=False)[0][:, :dim] * len(moves) ** 0.5
+    )
+    directions = np.random.default_rng(0).normal(size=(dim, 64 * dim))
+    along = np.sort(white @ (directions / np.linalg.norm(directions, axis=0)), axis=0)
+    return bool(np.min(along[len(along) // 10] - along[0]) < SHARP)
+
+
+def _is_known(limits: Limits | None, ended: np.ndarray, which: np.ndarray) -> bool:
+    """Whether the bursts from one place come near a wall that the model has."""
+    if limits is None:
+        return False
+    own = ended.reshape(len(which), _BURSTS, -1)[which.argmax()]
+    lower, upper = np.asarray(limits.sides)
+    gaps = np.minimum(own.min(0) - lower, upper - own.max(0))
+    return bool(np.any(gaps <= own.std(0)))

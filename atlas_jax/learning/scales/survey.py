@@ -1,0 +1,198 @@
+"""What bursts from all over the points show. No linear change of coordinates alters any of it.
+
+A cell is as wide as a burst spreads or, along a direction in which drift outruns the noise, as wide
+as it moves. Shorter bursts so give more cells, and `t0` is the longest that gives enough of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg
+
+from atlas_jax.bursts.lost import is_lost
+from atlas_jax.geometry import spectra
+from atlas_jax.geometry.distances import features_of
+from atlas_jax.learning.scales.duration import first_duration, rounded, step_of, warn_if_rounded
+from atlas_jax.learning.scales.pilot import Pilot, upper_quartile
+from atlas_jax.metrics import FlatMetric
+
+Matrix = Float[np.ndarray, "axes axes"]
+
+#: The cells that are wanted in one, two, three and more dimensions.
+_CELLS = (40, 800, 2000, 3000)
+
+#: This share of the starts, those that lie or move furthest, are left out as possible strays.
+_TRIMMED = 0.02
+
+#: A direction is shrunk if less than the second share of its variance is still there after `t0`.
+#: The first is what chance can give.
+_CHANCE, _KEPT = 0.06, 0.5
+
+#: A mode of a neighbourhood remembers its past if it has this correlation. Free diffusion has 2/3.
+_REMEMBERS = 0.5
+
+
+class Survey(NamedTuple):
+    """For one duration.
+
+    Attributes:
+        axes, floor: As in `Gauge`.
+        width: The root mean square size of a typical cell, in the metric's unit.
+        extents: Of the points along each axis, in widths of a cell, longest first.
+        dim: How many directions around a point remember their past.
+        has_fast: Whether some direction has noise and forgets.
+        goes_far: Whether bursts cross a good share of the points in some direction.
+        n_states: How many different states were seen, which is few for counts.
+    """
+
+    axes: Float[np.ndarray, "axes entries"]
+    floor: Matrix
+    width: float
+    extents: Float[np.ndarray, " axes"]
+    dim: int
+    has_fast: bool
+    goes_far: bool
+    n_states: int
+
+    def n_cells(self, dim: int) -> float:
+        return float(np.prod(np.maximum(self.extents[:dim] / dim**0.5, 1)))
+
+    def excess(self, dim: int) -> float:
+        """By what factor cells are narrower than is wanted."""
+        wanted = min(_CELLS[min(dim, len(_CELLS)) - 1], self.n_states / 1.5**dim)
+        return (self.n_cells(dim) / wanted) ** (1 / dim)
+
+
+def survey(pilot: Pilot, points: np.ndarray, duration: float) -> Survey | None:
+    """None if most bursts were lost."""
+    metric, n = pilot.metric.base, pilot.n * len(pilot.source.starts) // 2
+    assert isinstance(metric, FlatMetric)
+    starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), n)]
+    ends, twins = pilot.ends(duration, starts), pilot.ends(duration, starts, 1)
+    lost = is_lost(ends, 1) | is_lost(twins, 1)
+    ends[lost] = starts[lost]
+    later = pilot.ends(duration, ends, 2)
+    if (lost := lost | is_lost(later, 1)).mean() > 0.5:
+        return None
+    start, end, twin, later = (
+        features_of(pilot.metric, a[~lost]).astype(float) for a in (starts, ends, twins, later)
+    )
+    place = metric.measure(start[:1], start)
+    move, other = metric.measure(start, end), metric.measure(start, twin)
+    now, then = place + move, place + move + metric.measure(end, later)
+
+    eps = np.finfo(pilot.source.starts.dtype if points.dtype.kind == "f" else float).eps
+    size = metric.unit(start[0].size) * np.quantile(abs(start), 0.9, axis=0).reshape(1, -1)
+    rounding = 32 * eps * size[0]
+    kept = _typical(np.c_[place - np.median(place, axis=0), move, other], np.tile(rounding, 3))
+    place, move, other, now, then = (a[kept] for a in (place, move, other, now, then))
+
+    # Until they are whitened, the units of the entries could differ by any factor.
+    unit = np.sqrt(np.mean(move**2, axis=0) + rounding**2)
+    unit[unit == 0] = np.finfo(float).tiny ** 0.25
+    noise = _product(move - other, move - other, unit) / 2
+    least = noise + np.diag((rounding / unit) ** 2 + 1e-10)
+    excess, modes = linalg.eigh(_product(move, other, unit), least)
+    floor = (least @ modes * np.maximum(excess - 1, 0)) @ (least @ modes).T
+    lagged = _product(now - now.mean(0), then - then.mean(0), unit)
+    memory, modes = (a[..., ::-1] for a in linalg.eigh(lagged, least + floor))
+
+    weight = np.sqrt(np.clip((memory - _CHANCE) / _KEPT, 1e-4, 1))
+    shrunk = (modes * weight).T
+    axes = shrunk / unit
+    return Survey(
+        axes,
+        shrunk @ floor @ shrunk.T,
+        float(np.linalg.norm(unit[:, None] * (least + floor) @ shrunk.T)),
+        np.sqrt(12 * np.maximum(memory, 0)),
+        _dimension(*(a @ axes.T for a in (place, now, then))),
+        bool(np.any((weight < 0.5) & (np.diag(modes.T @ noise @ modes) > 0.3))),
+        bool(np.any(unit > np.maximum(place.std(0) / 30, 10 * rounding), where=rounding > 0)),
+        len(np.unique(np.concatenate([start, end, twin]).reshape(3 * len(start), -1), axis=0)),
+    )
+
+
+def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tuple[float, Survey]:
+    """The longest duration that gives enough cells.
+
+    The longest direction is brought to its number first, so that what is far faster has died out
+    before the others are counted.
+    """
+    step, (shortest, time), seen = (
+        step_of(pilot),
+        first_duration(pilot),
+        dict[float, Survey | None](),
+    )
+
+    def look(time: float) -> Survey | None:
+        if time not in seen:
+            seen[time] = survey(pilot, points, time)
+        return seen[time]
+
+    for counted in (1, dim):
+        low, high, before, errors = shortest, math.inf, math.inf, dict[float, float]()
+        while low < time < high:
+            found = look(time)
+            if found is None:
+                ratio = 0.3
+            else:
+                ratio = found.excess(min(counted or found.dim, len(found.extents)))
+                errors[time] = abs(math.log(ratio))
+            if abs(math.log(ratio)) < (0.3 if counted == 1 else 0.1):
+                break
+            stalls = found and found.goes_far and high == math.inf and 10 < before < 1.2 * ratio
+            if time > 1e12 or stalls:
+                raise ValueError(
+                    f"Found no t0: bursts of up to {time:g} do not cross the points in some "
+                    "direction. If the simulator conserves something, give points that agree in "
+                    "it. Or else give delta and t0."
+                )
+            low, high = (time, high) if ratio > 1 else (low, time)
+            # Noise spreads like the root of the time. From afar, drift would overshoot such a step.
+            power = 2 if found is None or not found.floor.any() else 1.25
+            guess = time * float(np.clip(ratio**power, 0.01, np.clip(ratio, 100, 500)))
+            time, before = (
+                rounded(guess if low < guess < high else (low * high) ** 0.5, step),
+                ratio,
+            )
+            if time <= low and high == math.inf:
+                time = rounded(2 * low, step)
+        if not errors:
+            raise ValueError("simulator returned NaN or infinity. Shorten its time step.")
+        time = min(errors, key=errors.__getitem__)
+    if not step:
+        warn_if_rounded(pilot, time)
+    found = seen[time]
+    assert found is not None
+    return time, found
+
+
+def _product(a: np.ndarray, b: np.ndarray, unit: np.ndarray) -> Matrix:
+    product = (a / unit).T @ (b / unit) / len(a)
+    return (product + product.T) / 2
+
+
+def _typical(rows: np.ndarray, rounding: np.ndarray) -> Bool[np.ndarray, " n"]:
+    kept = np.ones(len(rows), bool)
+    for _ in range(3):  # a far stray hides a nearer one
+        unit = np.sqrt(np.mean(rows[kept] ** 2, axis=0) + rounding**2)
+        scaled = rows / np.where(unit > 0, unit, 1)
+        second = scaled[kept].T @ scaled[kept] / kept.sum() + 1e-6 * np.eye(len(unit))
+        score = np.sum(scaled * np.linalg.solve(second, scaled.T).T, axis=1)
+        kept = score <= np.quantile(score, 1 - _TRIMMED)
+    return kept
+
+
+def _dimension(place: np.ndarray, now: np.ndarray, then: np.ndarray) -> int:
+    """In neighbourhoods that are spread evenly over the points, whatever their density."""
+    gap, counts = np.linalg.norm(place - place[0], axis=1), []
+    for _ in range(16):
+        apart = np.linalg.norm(place - place[gap.argmax()], axis=1)
+        gap, near = np.minimum(gap, apart), np.argsort(apart)[: max(len(place) // 16, 48)]
+        if size := now[near].var(0).sum() ** 0.5:
+            correlations, parts = spectra.slow_modes(now[near], then[near], size)
+            slow = parts[0, :, : max(1, int(np.sum(correlations > _REMEMBERS)))]
+            counts.append(spectra.dimension(slow, slow.var(0).sum() ** 0.5))
+    return upper_quartile(counts or [1])

@@ -1,0 +1,157 @@
+"""The limits of the states: those that are given, and those that bursts show."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from atlas_jax._common.progress import task
+from atlas_jax.bursts.lost import is_lost
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
+from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.limits import Limits
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+
+Bounds = Float[np.ndarray, "2 *shape"]
+
+#: Each side gets this many bursts in each of so many rounds, which work their way outwards.
+_BURSTS, _ROUNDS = 256, 3
+
+#: A tenth of Gaussian bursts fill the last 1.5 standard deviations. At a wall they fill this many.
+SHARP = 0.45
+
+
+def checked_bounds(bounds: Any, points: np.ndarray, name: str | None = "points") -> Bounds | None:
+    """Points with a `name` must lie within them. Measurements need not."""
+    if bounds is None:
+        return None
+    shape = points.shape[1:]
+    try:
+        lower, upper = (
+            np.broadcast_to(np.asarray(open_ if a is None else a, float), shape)
+            for a, open_ in zip(bounds, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a pair (lower, upper), each a number or shaped like a state, {shape}, "
+            f"but is {bounds!r}."
+        ) from None
+    if not (lower < upper).all():
+        raise ValueError(f"bounds must have lower below upper in every entry, but is {bounds!r}.")
+    low, high = (a.astype(np.result_type(points, np.float32)) for a in (lower, upper))
+    if (
+        name
+        and (outside := ((points < low) | (points > high)).reshape(len(points), -1).any(1)).any()
+    ):
+        raise ValueError(f"{name}[{outside.argmax()}] lies outside bounds. Remove or clip it.")
+    return np.stack([lower, upper])
+
+
+@task("walls")
+def find_limits(
+    source: Source | None,
+    metric: Metric,
+    points: np.ndarray,
+    bounds: Bounds | None,
+    dtype: np.dtype,
+    key: PRNGKeyArray,
+) -> tuple[Limits | None, tuple[str, ...]]:
+    """The limits, and what to report. Without a `source` they are just the `bounds`."""
+    features, open_ = features_of(metric, points[:1]), np.array([[-np.inf], [np.inf]])
+    n, sees_states = features.size, isinstance(metric, Euclidean | Periodic)
+    given = np.tile(open_, points[0].size) if bounds is None else bounds.reshape(2, -1)
+    sides = given.copy() if sees_states else np.tile(open_, n)
+    absorbs, lattice, notes = np.zeros((2, n), bool), np.zeros(n), []
+    if source is not None:
+        last, spread, stuck, lattice = _push_outwards(source, metric, points, key)
+        if isinstance(metric.base, Periodic):
+            last[:, np.isfinite(np.broadcast_to(metric.base.period, features.shape)).ravel()] = (
+                np.nan
+            )
+        with np.errstate(invalid="ignore"):
+            is_given = (abs(last - sides) <= SHARP * spread) | (open_ * (last - sides) > 0)
+        for side, entry in np.argwhere(np.isfinite(last) & (stuck | ~is_given)):
+            sides[side, entry], absorbs[side, entry] = last[side, entry], stuck[side, entry]
+            kind = "stick" if absorbs[side, entry] else "turn back"
+            notes.append(f"Bursts {kind} where entry {entry} is {sides[side, entry]:.4g}.")
+    if sees_states:
+        given = np.stack([np.maximum(given[0], sides[0]), np.minimum(given[1], sides[1])])
+    if not (np.isfinite(given).any() or np.isfinite(sides).any() or lattice.any()):
+        return None, ()
+    # A state of a lattice stands for the half step to either side of it.
+    sides = sides + np.sign(open_) * np.where(absorbs, 0, lattice / 2)
+    inwards, outwards = given.astype(dtype), np.sign(open_).astype(dtype)
+    is_out = outwards * inwards > outwards * given  # rounding must not let a state out
+    inwards = np.where(is_out, np.nextafter(inwards, -outwards * np.inf), inwards)
+    arrays = (
+        inwards.reshape(2, *points.shape[1:]),
+        sides.astype(dtype),
+        absorbs,
+        lattice.astype(dtype),
+    )
+    return Limits(*map(jnp.asarray, arrays)), tuple(notes)
+
+
+def _push_outwards(
+    source: Source, metric: Metric, points: np.ndarray, key: PRNGKeyArray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each side: its wall or NaN, the spread of bursts there, and whether they stick.
+
+    Then the spacing of each feature's lattice, or zero.
+    """
+
+    def flat(states: np.ndarray) -> np.ndarray:
+        return features_of(metric, states).reshape(len(states), -1).astype(float)
+
+    def run(starts: list[np.ndarray], round_: int) -> list[np.ndarray]:
+        begun = np.concatenate([own[np.arange(_BURSTS) % len(own)] for own in starts])
+        ends = run_once(
+            source.at(points[:1], jax.random.fold_in(key, round_)), begun, "walls", False
+        )
+        lost = is_lost(ends, 1).reshape(len(starts), -1)
+        return [own[~bad] for own, bad in zip(np.split(ends, len(starts)), lost, strict=True)]
+
+    points = points.astype(jax.dtypes.canonicalize_dtype(points.dtype))
+    values = flat(points)
+    sides = [(sign, entry) for sign in (1, -1) for entry in range(values.shape[1])]
+    outermost = [np.argsort(sign * values[:, entry])[:_BURSTS] for sign, entry in sides]
+    seen, heights = [points[i] for i in outermost], []
+    for round_ in range(_ROUNDS + 1):
+        heights = [
+            sign * flat(own)[:, entry] for own, (sign, entry) in zip(seen, sides, strict=True)
+        ]
+        # What is on the wall itself may be stuck, and is tried last.
+        chosen = [np.argsort(np.where(h > h.min(), h, np.inf))[: _BURSTS // 16] for h in heights]
+        chosen = chosen if round_ < _ROUNDS else [h.argmin(keepdims=True) for h in heights]
+        ends = run([own[i] for own, i in zip(seen, chosen, strict=True)], round_)
+        seen = [
+            np.concatenate([own, new.astype(own.dtype)])
+            for own, new in zip(seen, ends, strict=True)
+        ]
+
+    found = np.zeros((3, len(sides)))
+    for i, (sign, entry) in enumerate(sides):
+        earlier, found[0, i] = heights[i][len(outermost[i]) :], np.nan
+        if len(ends[i]) > _BURSTS // 2 and np.ptp(heights[i]):
+            final = sign * flat(ends[i])[:, entry]
+            last, spread = min(heights[i].min(), final.min()), np.ptp(final) and final.std()
+            stuck = final.max() == last and np.sum(earlier == last) > 2
+            if stuck or np.quantile(final, 0.1) - last < SHARP * spread:
+                found[:, i] = sign * last, spread, stuck
+    wall, spread, stuck = found.reshape(3, 2, -1)
+    lattice = [_spacing(column, points.dtype) for column in flat(np.concatenate(seen)).T]
+    return wall, spread, stuck > 0, np.array(lattice)
+
+
+def _spacing(values: np.ndarray, dtype: np.dtype) -> float:
+    distinct = np.unique(values)
+    if not 1 < len(distinct) < len(values) / 3:
+        return 0.0
+    gaps = np.diff(distinct)
+    rounding = np.finfo(dtype if dtype.kind == "f" else float).eps * abs(distinct).max()
+    steps = gaps / gaps.min()
+    is_even = gaps.min() > 64 * rounding and abs(steps - steps.round()).max() < 0.05
+    return float(gaps.sum() / steps.round().sum()) if is_even else 0.0

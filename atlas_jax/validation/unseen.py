@@ -1,0 +1,139 @@
+"""Checks on what the charts leave out: hidden variables, and directions that look narrow."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from scipy import linalg
+
+from atlas_jax._common.arrays import map_in_chunks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.current import Current
+from atlas_jax._common.polynomials import monomials
+from atlas_jax.bursts.lost import mended
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
+from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.metrics import FlatMetric
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.padding import padded_frames
+from atlas_jax.paths.simulate import simulate
+
+Ends = Shaped[np.ndarray, "starts n *shape"]
+
+#: Paths wander for this many `t0`, in which what is hidden forgets how learning had it.
+_WANDER = 16
+
+#: Free diffusion doubles its variance with the time. From this factor on, a direction counts.
+_FREE = 1.7
+
+#: A narrow direction is looked for among at most so many features.
+_MOST_FEATURES = 128
+
+
+def run_on(
+    source: Source, starts: np.ndarray, n: int, duration: float, leg: int, progress: bool | None
+) -> Ends:
+    """One burst from each of `starts`, which come in runs of `n`."""
+    key = jax.random.fold_in(source.key, leg)
+    ends = run_once(
+        dataclasses.replace(source, key=key, duration=duration), starts, "bursts", progress
+    )
+    return mended(ends.reshape(-1, n, *ends.shape[1:]), "start")
+
+
+def fresh_starts(
+    atlas: Atlas, source: Source, charts: Int[np.ndarray, " starts"], n: int, progress: bool | None
+) -> Shaped[np.ndarray, "starts*n *shape"]:
+    """For each of `charts`, `n` states in it that no burst of learning began at."""
+    if atlas.pool is not None:
+        pooled = _learned_from(atlas, np.repeat(charts, n))
+        return run_on(source, pooled, n, atlas.t0, 100, progress).reshape(pooled.shape)
+    landmarks = np.asarray(atlas.embedding.frames.landmarks)[charts, 1:]
+    state, gap = atlas.embedding.encode_in_blocks(landmarks.reshape(-1, *landmarks.shape[2:]))
+    elsewhere = state.chart.reshape(len(charts), -1) != charts[:, None]
+    nearest = np.argmin(gap.reshape(elsewhere.shape) + atlas.delta * elsewhere, axis=1)
+    return np.repeat(landmarks[np.arange(len(charts)), nearest], n, axis=0)
+
+
+def hidden_bias(
+    atlas: Atlas, source: Source, mass: Float[np.ndarray, " charts"], n: int, key: PRNGKeyArray
+) -> float:
+    """How far a chart's mean move is from that of the paths that reach it, over their spread."""
+    y = _learned_from(atlas, np.searchsorted(np.cumsum(mass), (np.arange(n) + 0.5) / n))
+    duration, embedding, found = atlas.recipe.relax + atlas.t0, atlas.embedding, []
+    for leg in range(_WANDER):
+        starts, y = y, run_on(source, y, n, duration, 200 + leg, False)[0]
+        if leg >= _WANDER - 4:
+            begun = embedding.encode_in_blocks(starts)[0]
+            final = simulate(
+                atlas, begun, key=jax.random.fold_in(key, leg), duration=duration
+            ).final
+            moves = [_in_charts(atlas, begun.chart, a) for a in (y, atlas.decode(final))]
+            found.append((begun.chart, moves[0] - moves[1]))
+    chart, error = (np.concatenate(a) for a in zip(*found, strict=True))
+    count = np.bincount(chart)
+    totals = np.stack([np.bincount(chart, a) for a in error.T])[:, count > 0]
+    variance, n_means = np.sum(error**2) / len(error), totals.shape[1]
+    # What the noise of the means alone could give is taken off.
+    squared = np.sum(totals**2 / count[count > 0]) / variance - n_means - 2 * (2 * n_means) ** 0.5
+    return float(max(2 * squared / len(error), 0) ** 0.5)
+
+
+def free_direction(
+    atlas: Atlas, ends: list[Ends], seen: list[Float[np.ndarray, "starts n dim"]]
+) -> float:
+    """One if some direction that the coordinates do not explain still diffuses freely, in any unit.
+
+    `ends` holds bursts of two durations, and `seen` their coordinates.
+    """
+    metric = atlas.embedding.frames.metric
+    size = features_of(metric, ends[0][0, :1]).size
+    if not (isinstance(metric.base, FlatMetric) and atlas.dim < size <= _MOST_FEATURES):
+        return 0.0
+    covariances, largest = np.zeros((2, 2, size, size)), np.zeros(size)
+    for total, runs, positions in zip(covariances, ends, seen, strict=True):
+        for y, x in zip(runs, positions, strict=True):
+            features = features_of(metric, y).astype(float)
+            change = np.asarray(metric.base.measure(features[:1], features))
+            largest = np.maximum(largest, abs(features).max(0).ravel())
+            for degree in (1, 2):
+                design = monomials((x - x.mean(0)).astype(float), degree)
+                left = change - design @ np.linalg.lstsq(design, change, rcond=None)[0]
+                total[degree - 1] += left.T @ left / (len(left) * len(runs))
+    (straight, first), (_, second) = covariances
+    rounding = 256 * np.finfo(atlas.drift.dtype).eps * np.ravel(metric.base.unit(size) * largest)
+    # Curvature grows too, but little of it is left beside what a quadratic explains.
+    floor = (straight - first) / 4 + np.diag(rounding**2 + np.diag(first) / 1e6)
+    unit = np.sqrt(np.diag(first + floor))
+    unit[unit == 0] = 1
+    scaled = [a / np.outer(unit, unit) for a in (second, first + floor)]
+    growth = linalg.eigh(scaled[0], scaled[1] + 1e-9 * np.eye(size), eigvals_only=True)[-1]
+    times = atlas.recipe.relax + atlas.t0 * np.array([1, 2])
+    return float(growth > 1 + (_FREE - 1) * (times[1] / times[0] - 1))
+
+
+def _learned_from(atlas: Atlas, charts: Int[np.ndarray, " n"]) -> np.ndarray:
+    charts = charts.clip(max=atlas.n_charts - 1)
+    if atlas.pool is None:
+        return np.asarray(atlas.net)[charts]
+    return jax.tree.map(np.asarray, atlas.pool).draw(charts, np.arange(len(charts)))
+
+
+def _in_charts(atlas: Atlas, charts: np.ndarray, y: Any) -> Float[np.ndarray, "n dim"]:
+    return np.asarray(
+        _coordinates(current_frames(padded_frames(atlas.embedding.frames)), charts, y), float
+    )
+
+
+@compiled
+def _coordinates(held: Current[Frames], charts: Array, y: Array) -> Array:
+    frames = held.tree
+
+    def one(row: tuple[Array, Array]) -> Array:
+        return frames.coordinates(row[0], row[1][None])[0] / frames.delta
+
+    return map_in_chunks(one, (charts, y), charts.shape, y[0].size * (1 + frames.anchors.shape[1]))
