@@ -32,6 +32,9 @@ Matrix = Float[Array, "charts dim dim"]
 #: Smooth errors are gone after a few rounds. The last ones are averaged, as each has its own noise.
 _ROUNDS, _AVERAGED = 8, 4
 
+#: A wall hides most of the tables' effect on the bursts beside it, so these need more.
+_ROUNDS_WITH_WALLS = 24
+
 #: The share of the covariance's residual that a round adds. A chart's diffusion also moves the
 #: means around it, and full steps can oscillate.
 _GAIN = 0.7
@@ -91,17 +94,17 @@ def _rounds(
             _corrected(target, correction),
             Motion(correction.origin, target.scatter),
         )
-        slopes = round_ >= _ROUNDS - _AVERAGED if with_slopes else None
+        slopes = _is_averaged(bursts, round_) if with_slopes else None
         excess = bursts.run(team, motion, origin, whiten, rotations, seed, round_, slopes)
         return _improved(bursts, target, whiten, correction, excess), excess
 
     def average(carry: tuple, round_: Array) -> tuple[tuple, None]:
         found = advance(carry[0], round_)
-        return (found[0], _with_round(carry[1], found, round_)), None
+        return (found[0], _with_round(carry[1], found, _is_averaged(bursts, round_))), None
 
     first = _uncorrected(bursts, target)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, first, jnp.int32(0)))
-    return lax.scan(average, (first, zeros), jnp.arange(_ROUNDS, dtype=jnp.int32))[0][1]
+    return lax.scan(average, (first, zeros), jnp.arange(_n_rounds(bursts), dtype=jnp.int32))[0][1]
 
 
 @_correction.defjvp
@@ -123,15 +126,23 @@ def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Corre
 
     def average(carry: tuple, i: Array) -> tuple[tuple, None]:
         change = linear(d_target, carry[0])
-        return (change, _with_round(carry[1], change, i)), None
+        return (change, _with_round(carry[1], change, _is_averaged(bursts, i))), None
 
     first = jax.jvp(partial(_uncorrected, bursts), (target,), (d_target,))[1]
     carry = first, jax.tree.map(jnp.zeros_like, first)
-    return found, lax.scan(average, carry, jnp.arange(_ROUNDS, dtype=jnp.int32))[0][1]
+    return found, lax.scan(average, carry, jnp.arange(_n_rounds(bursts), dtype=jnp.int32))[0][1]
 
 
-def _with_round(mean: PyTree, found: PyTree, round_: Array) -> PyTree:
-    weight = jnp.where(round_ < _ROUNDS - _AVERAGED, 0, 1 / _AVERAGED)
+def _n_rounds(bursts: ModelBursts) -> int:
+    return _ROUNDS if bursts.charts.walls is None else _ROUNDS_WITH_WALLS
+
+
+def _is_averaged(bursts: ModelBursts, round_: Array) -> Array:
+    return round_ >= _n_rounds(bursts) - _AVERAGED
+
+
+def _with_round(mean: PyTree, found: PyTree, is_averaged: Array) -> PyTree:
+    weight = jnp.where(is_averaged, 1 / _AVERAGED, 0)
     return jax.tree.map(lambda a, b: a + weight.astype(b.dtype) * b, mean, found)
 
 

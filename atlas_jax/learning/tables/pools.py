@@ -54,4 +54,10 @@ def with_pool(atlas: Atlas, points: np.ndarray, old: Atlas | None = None) -> Atl
         *map(jnp.asarray, (np.concatenate(pooled), np.cumsum(size, dtype=np.int32) - size, size))
     )
     atlas = eqx.tree_at(lambda a: a.moments.burst_spread, atlas, jnp.asarray(spread))
-    return dataclasses.replace(atlas, pool=pool)
+    note = (
+        f"The metric may not see all of a state, so a chart's bursts start from a median of "
+        f"{np.median(size):.0f} points. If what it hides outlasts t0, the stationary law is still "
+        "right, but times are not."
+    )
+    recipe = dataclasses.replace(atlas.recipe, notes=atlas.recipe.notes + (note,) * (old is None))
+    return dataclasses.replace(atlas, pool=pool, recipe=recipe)
