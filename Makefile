@@ -32,6 +32,7 @@ accuracy: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 -m long
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/dimensions.py
+	$(BIN)/python benchmarks/other_fields.py
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/gradients.py wells swirl
 

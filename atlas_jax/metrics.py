@@ -202,6 +202,7 @@ class _Mismatches(Metric):
             parts = [jax.lax.population_count(u ^ v) for u, v in pairs]
         else:
             a, b = (v if v.ndim == 2 else (v[None] >> _BITS) & 1 for v in (a, b))
+            a, b = (a, b) if a.dtype == b.dtype else (a.astype(float), b.astype(float))
             parts = [(u != v).astype(jnp.uint8) for u, v in zip(a, b, strict=True)]
         return self.scale * jnp.sum(functools.reduce(jnp.add, parts), dtype=jnp.int32).astype(float)
 

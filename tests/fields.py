@@ -176,4 +176,18 @@ def tether():
     )
 
 
-CASES = {f.__name__: f for f in (prices, queue, pendulum, tether, toggle_switch, laser)}
+def excitable():
+    """FitzHugh and Nagumo's neuron, whose rare spikes depend on how the drift bends near rest.
+
+    The values are from 512 direct paths of duration 800, and are good to about 1%.
+    """
+
+    def drift(y, _):
+        return jnp.stack([y[0] - y[0] ** 3 / 3 - y[1], 0.03 * (y[0] + 1.1)])
+
+    sde = aj.SDE(drift, np.array([0.15, 0]), 5e-3)
+    points = lattice(np.linspace(-2.5, 2.5, 150), np.linspace(-1.1, 1.1, 150))
+    return Case(sde, points, lambda y: [y[0] > 0, y[0] ** 2], [0.1304, 2.334])
+
+
+CASES = {f.__name__: f for f in (prices, queue, pendulum, tether, toggle_switch, laser, excitable)}

@@ -124,8 +124,9 @@ def test_a_file_of_version_1_opens_whole(name, metric, tmp_path):
         assert json.loads(old["header.json"])["version"] == 1
         for member in set(old.files) - {"header.json"}:
             np.testing.assert_array_equal(new[member], old[member], strict=True)
-        for item in json.loads(old["header.json"]).items():
-            assert item[0] == "version" or item in json.loads(new["header.json"]).items()
+        before, after = (json.loads(file["header.json"]) for file in (old, new))
+        assert before.pop("recipe").items() <= after["recipe"].items()
+        assert (before | {"version": 2}).items() <= after.items()
     # Both were learned from dy = -rate y dt + dW, with a rate of 4 in the first entry.
     paths = aj.simulate(atlas, atlas.encode(atlas.net[np.zeros(4000, int)]), key=KEY, duration=2.0)
     assert atlas.decode(paths.final)[:, 0].var() == pytest.approx(1 / 8, rel=0.15)

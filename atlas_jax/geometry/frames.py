@@ -17,7 +17,7 @@ from atlas_jax._common.current import Current
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_current_metric
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, may_hide
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
 _RANK_TOLERANCE = 1e-6
@@ -70,6 +70,10 @@ class Frames(eqx.Module):
         assert isinstance(metric, FlatMetric)
         change = metric.measure(a.astype(dtype)[None], b.astype(dtype)[None])
         return length(jnp.sum(self.rulers[chart] * change, axis=1))
+
+    def may_hide(self) -> bool:
+        centre = np.asarray(self.landmarks)[:1, 0]
+        return may_hide(self.metric, features_of(self.metric, centre).size, centre.size)
 
     def cells(self) -> Cells:
         rulers = None if self.rulers is None else np.asarray(self.rulers, float)

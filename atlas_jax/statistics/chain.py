@@ -221,7 +221,7 @@ def _prepared(dynamics: Dynamics) -> tuple[Links, Int[Array, ""]]:
     links = Links(dynamics.charts.neighbours, *dynamics.charts.ways_back())
     step = dynamics.diffusion * (dynamics.dt**0.5 / dynamics.delta)
     spread = jnp.mean(jnp.sum(step**2, (1, 2)), where=is_used(dynamics))
-    n_rounds = jnp.clip(2.5 * dynamics.dim / jnp.nan_to_num(spread, nan=1e3), 12, 200).astype(
+    n_rounds = jnp.clip(2.5 * dynamics.dim / jnp.nan_to_num(spread, nan=1e3), 12, 600).astype(
         jnp.int32
     )
     return links, n_rounds

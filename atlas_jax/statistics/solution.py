@@ -184,7 +184,7 @@ def _equations(
 def _converge(
     chain: Chain, basis: Basis, sums: Sums, factors: Factors, masses: Array
 ) -> tuple[Transfer, Law, Bool[Array, ""]]:
-    least = jnp.maximum(chain.n_rounds // 3, 8)
+    least = jnp.clip(chain.n_rounds // 3, 8, 64)
     transfer = Transfer.of(chain.links, basis, sums, factors, masses[0], masses[1].sum(), least)
     return transfer.converge(sums.source, masses[0])
 

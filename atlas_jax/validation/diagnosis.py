@@ -17,7 +17,6 @@ from atlas_jax._common.progress import task
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, current_frames
-from atlas_jax.learning.tables.pools import hides
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.motion import plain_tables, units_of
@@ -120,7 +119,7 @@ def validate(
         "t0": abs(spread[-1] - spread[0] - model_spread[-1] + model_spread[0]) / model_spread[-1],
         "agreement": max(mean_error.max(), 0 if relaxed else abs(spread_ratio[0] - 1)),
     }
-    if hides(atlas):
+    if frames.may_hide():
         measured["hidden"] = hidden_bias(atlas, source, mass, n_starts * n_bursts // 3, model_key)
     if has_law:
         measured |= {

@@ -48,15 +48,16 @@ def run_on(
 def fresh_starts(
     atlas: Atlas, source: Source, charts: Int[np.ndarray, " starts"], n: int, progress: bool | None
 ) -> Shaped[np.ndarray, "starts*n *shape"]:
-    """For each of `charts`, `n` states in it that no burst of learning began at."""
+    """For each of `charts`, `n` states in it other than those that learning began at."""
     if atlas.pool is not None:
         pooled = _learned_from(atlas, np.repeat(charts, n))
         return run_on(source, pooled, n, atlas.t0, 100, progress).reshape(pooled.shape)
-    landmarks = np.asarray(atlas.embedding.frames.landmarks)[charts, 1:]
-    state, gap = atlas.embedding.encode_in_blocks(landmarks.reshape(-1, *landmarks.shape[2:]))
-    elsewhere = state.chart.reshape(len(charts), -1) != charts[:, None]
-    nearest = np.argmin(gap.reshape(elsewhere.shape) + atlas.delta * elsewhere, axis=1)
-    return np.repeat(landmarks[np.arange(len(charts)), nearest], n, axis=0)
+    landmarks = np.asarray(atlas.embedding.frames.landmarks)[charts]
+    homes = np.repeat(charts, landmarks.shape[1]).astype(np.int32)
+    x = _in_charts(atlas, homes, landmarks.reshape(-1, *landmarks.shape[2:]))
+    gap = np.linalg.norm(x, axis=1).reshape(landmarks.shape[:2])
+    gap[:, 0] = 0.5  # the centre itself serves only if the drift has swept all others away
+    return np.repeat(landmarks[np.arange(len(charts)), gap.argmin(1)], n, axis=0)
 
 
 def hidden_bias(

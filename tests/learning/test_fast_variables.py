@@ -78,12 +78,14 @@ def test_the_search_for_t0_passes_fast_variables_that_are_wider_than_delta(delta
     scales = aj.choose_scales(WIDE, LINE, key=KEY, delta=delta)
     assert scales.dim == 1 and scales.relax > 3 / 600
     assert scales.delta == pytest.approx(scales.t0**0.5, rel=0.25)  # the slow spread alone
-    assert scales.thickness == pytest.approx(0.5, rel=0.15)
+    # Without delta the charts' own rulers ignore the fast direction.
+    assert scales.thickness == pytest.approx(0.5 if delta else 0, rel=0.15)
 
 
 def test_a_given_scale_that_is_too_small_for_the_fast_variables_is_noticed():
     with pytest.warns(aj.AtlasWarning, match="dim=1 leaves out a direction"):
-        aj.choose_scales(WIDE, LINE, key=KEY, t0=1e-4)
+        aj.choose_scales(WIDE, LINE, key=KEY, t0=1e-4, delta=0.17)
+    assert aj.choose_scales(WIDE, LINE, key=KEY, t0=1e-4).dim == 2
     with pytest.warns(aj.AtlasWarning, match="far beyond delta=0.02"):
         aj.choose_scales(WIDE, LINE, key=KEY, delta=0.02)
     with pytest.raises(ValueError, match="or a larger delta"):

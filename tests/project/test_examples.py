@@ -1,5 +1,6 @@
 """The examples and the paper's experiments, run as a user would."""
 
+import importlib.util
 import re
 
 import numpy as np
@@ -80,3 +81,12 @@ def test_experiments_run_side_by_side(tmp_path):
     run("benchmarks/reproduce", *names, "--quick", "--jobs", 2, folder=tmp_path)
     for name in names:
         assert "Speed-up" in (tmp_path / f"reproduced/{name}.txt").read_text()
+
+
+@long
+def test_a_dimer_in_a_solvent(tmp_path):
+    if importlib.util.find_spec("jax_md") is None:
+        pytest.skip("needs the extra jax-md")
+    output = run("examples/jax_md_dimer.py", folder=tmp_path)
+    found, direct = (numbers(output, f"Extended, {how}")[0] for how in ("by the atlas", "directly"))
+    assert found == pytest.approx(direct, rel=0.1)

@@ -103,3 +103,10 @@ def test_comparisons_tell_a_good_model_from_a_bad_one(well):
     assert ratio == pytest.approx(1, abs=0.1)
     laws, ratio = compare(SYSTEM.params | {"tilt": -1.0})
     assert laws.l1[:, -1].min() > 0.25 and ratio > 1.4
+
+
+def test_advice_never_pulls_both_ways_or_prints_nan():
+    measured = {"wall": 0.5, "t0": 0.5, "agreement": 0.5, "dim": np.nan}
+    text = " ".join(str(aj.Report(measured, (1,), np.full(1, np.nan), np.ones(1))).split())
+    assert "Lower dt or t0" in text and "Raise t0" not in text and "lower delta" not in text
+    assert "nan" not in text.lower() and "could not be made" in text

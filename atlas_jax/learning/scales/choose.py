@@ -132,6 +132,7 @@ def _shaped_scales(
         t0, found = rounded(2 * t0, step_of(pilot)), None
     assert found is not None
     if is_free:
+        found = found.widened(n_slow)
         reasons["t0"] = (
             f"the longest bursts that resolve the points, in {found.n_cells(n_slow):.0f} cells"
         )
@@ -244,18 +245,20 @@ def accepted_dtype(
 ) -> str:
     """That of `points`, unless these were `given` as whole numbers and the simulator needs that."""
 
-    def refusal(dtype: np.dtype) -> Exception | None:
+    def accepts(dtype: np.dtype, duration: float) -> bool:
         starts = points[:: 1 + len(points) // 4]
-        source = Source(simulator, params, jnp.asarray(starts), key, t0 or 1e-6, dtype.name)
+        source = Source(simulator, params, jnp.asarray(starts), key, duration, dtype.name)
         try:
             run_once(source, starts, "the pilot starts", False)
-        except Exception as error:
-            return error
-        return None
+        except Exception:  # if nothing is accepted, the first real burst raises this again
+            return False
+        return True
 
-    if given != points.dtype and refusal(points.dtype) and not refusal(given):
-        return given.name
-    return points.dtype.name
+    tried = itertools.product([t0] if t0 else [1e-6, 1e-3, 1.0], (points.dtype, given))
+    accepted = (
+        dtype for duration, dtype in tried if given != points.dtype and accepts(dtype, duration)
+    )
+    return next(accepted, points.dtype).name
 
 
 def _whole(pilot: Pilot, time: float) -> float:

@@ -1,7 +1,8 @@
 """What bursts from all over the points show. No linear change of coordinates alters any of it.
 
 A cell is as wide as a burst spreads or, along a direction in which drift outruns the noise, as wide
-as it moves. Shorter bursts so give more cells, and `t0` is the longest that gives enough of them.
+as it moves. Shorter bursts so give more cells, and `t0` is the longest that gives enough of them:
+so many that the points are resolved, and that the drift hardly bends across one.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
 
+from atlas_jax._common.polynomials import monomials, symmetric
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import features_of
@@ -22,6 +24,12 @@ Matrix = Float[np.ndarray, "axes axes"]
 
 #: The cells that are wanted in one, two, three and more dimensions.
 _CELLS = (40, 800, 2000, 3000)
+
+#: Across a cell, the mean move may bend by this share of the noise, which costs a few percent.
+_BEND = 0.08
+
+#: For that there may be so many times the cells. Straight directions make up for it by up to this.
+_MORE_CELLS, _WIDER = (4, 4, 2.5, 2), 2.0
 
 #: This share of the starts, those that lie or move furthest, are left out as possible strays.
 _TRIMMED = 0.02
@@ -41,6 +49,7 @@ class Survey(NamedTuple):
         axes, floor: As in `Gauge`.
         width: The root mean square size of a typical cell, in the metric's unit.
         extents: Of the points along each axis, in widths of a cell, longest first.
+        bends: How far the mean move is from affine over one width along each axis, over the noise.
         dim: How many directions around a point remember their past.
         has_fast: Whether some direction has noise and forgets.
         goes_far: Whether bursts cross a good share of the points in some direction.
@@ -51,6 +60,7 @@ class Survey(NamedTuple):
     floor: Matrix
     width: float
     extents: Float[np.ndarray, " axes"]
+    bends: Float[np.ndarray, " axes"]
     dim: int
     has_fast: bool
     goes_far: bool
@@ -61,6 +71,21 @@ class Survey(NamedTuple):
 
     def excess(self, dim: int) -> float:
         """By what factor cells are narrower than is wanted."""
+        by_number, most = self.by_number(dim), _MORE_CELLS[min(dim, len(_CELLS)) - 1]
+        by_bend = (_BEND / (dim * self.bends[:dim].max() + 1e-9)) ** 0.4
+        return max(min(by_number, by_bend), by_number / most ** (1 / dim))
+
+    def widened(self, dim: int) -> "Survey":
+        """With no more cells than are wanted, if a direction without much noise is straight."""
+        factor, straight = np.ones(len(self.bends)), self.bends[:dim].argmin()
+        if self.floor[straight, straight] > 0.5:
+            room = (_BEND / (dim * self.bends[straight] + 1e-9)) ** 0.5
+            factor[straight] = np.clip(min(self.by_number(dim) ** dim, room), 1, _WIDER)
+        floor = (self.floor + np.diag(factor**2 - 1)) / np.outer(factor, factor)
+        axes, extents = self.axes / factor[:, None], self.extents / factor
+        return self._replace(axes=axes, floor=floor, extents=extents)
+
+    def by_number(self, dim: int) -> float:
         wanted = min(_CELLS[min(dim, len(_CELLS)) - 1], self.n_states / 1.5**dim)
         return (self.n_cells(dim) / wanted) ** (1 / dim)
 
@@ -89,6 +114,8 @@ def survey(pilot: Pilot, points: np.ndarray, duration: float) -> Survey | None:
     kept = _typical(np.c_[place - np.median(place, axis=0), move, other], np.tile(rounding, 3))
     place, move, other, now, then = (a[kept] for a in (place, move, other, now, then))
 
+    far = np.maximum(place.std(0) / 30, 10 * rounding)
+
     # Until they are whitened, the units of the entries could differ by any factor.
     unit = np.sqrt(np.mean(move**2, axis=0) + rounding**2)
     unit[unit == 0] = np.finfo(float).tiny ** 0.25
@@ -102,14 +129,19 @@ def survey(pilot: Pilot, points: np.ndarray, duration: float) -> Survey | None:
     weight = np.sqrt(np.clip((memory - _CHANCE) / _KEPT, 1e-4, 1))
     shrunk = (modes * weight).T
     axes = shrunk / unit
+    place, now, then = (a @ axes.T for a in (place, now, then))
+    around = _neighbourhoods(place)
+    dim = _dimension(around, now, then)
+    drift = (move + other) / (2 * unit) @ np.linalg.inv(np.linalg.cholesky(least)).T
     return Survey(
         axes,
         shrunk @ floor @ shrunk.T,
         float(np.linalg.norm(unit[:, None] * (least + floor) @ shrunk.T)),
         np.sqrt(12 * np.maximum(memory, 0)),
-        _dimension(*(a @ axes.T for a in (place, now, then))),
+        _bends(around, place, drift, dim),
+        dim,
         bool(np.any((weight < 0.5) & (np.diag(modes.T @ noise @ modes) > 0.3))),
-        bool(np.any(unit > np.maximum(place.std(0) / 30, 10 * rounding), where=rounding > 0)),
+        bool(np.any(unit > far, where=rounding > 0)),
         len(np.unique(np.concatenate([start, end, twin]).reshape(3 * len(start), -1), axis=0)),
     )
 
@@ -131,16 +163,16 @@ def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tup
             seen[time] = survey(pilot, points, time)
         return seen[time]
 
-    for counted in (1, dim):
+    for is_final in (False, True):
         low, high, before, errors = shortest, math.inf, math.inf, dict[float, float]()
         while low < time < high:
             found = look(time)
             if found is None:
                 ratio = 0.3
             else:
-                ratio = found.excess(min(counted or found.dim, len(found.extents)))
+                ratio = found.excess(dim or found.dim) if is_final else found.by_number(1)
                 errors[time] = abs(math.log(ratio))
-            if abs(math.log(ratio)) < (0.3 if counted == 1 else 0.1):
+            if abs(math.log(ratio)) < (0.1 if is_final else 0.3):
                 break
             stalls = found and found.goes_far and high == math.inf and 10 < before < 1.2 * ratio
             if time > 1e12 or stalls:
@@ -185,12 +217,33 @@ def _typical(rows: np.ndarray, rounding: np.ndarray) -> Bool[np.ndarray, " n"]:
     return kept
 
 
-def _dimension(place: np.ndarray, now: np.ndarray, then: np.ndarray) -> int:
-    """In neighbourhoods that are spread evenly over the points, whatever their density."""
-    gap, counts = np.linalg.norm(place - place[0], axis=1), []
+def _neighbourhoods(place: np.ndarray) -> list[np.ndarray]:
+    """Spread evenly over the points, whatever their density."""
+    gap, found = np.linalg.norm(place - place[0], axis=1), []
     for _ in range(16):
         apart = np.linalg.norm(place - place[gap.argmax()], axis=1)
-        gap, near = np.minimum(gap, apart), np.argsort(apart)[: max(len(place) // 16, 48)]
+        gap = np.minimum(gap, apart)
+        found.append(np.argsort(apart)[: max(len(place) // 16, 48)])
+    return found
+
+
+def _bends(around: list[np.ndarray], place: np.ndarray, drift: np.ndarray, dim: int) -> np.ndarray:
+    """In a typical neighbourhood. On a manifold that is not flat they count as zero."""
+    found, rows = np.zeros((len(around), place.shape[1])), np.triu_indices(dim)
+    for own, near in zip(found, around, strict=True):
+        x = place[near] - place[near].mean(0)
+        if x[:, dim:].var(0).sum() < 0.1:
+            design = monomials(x[:, :dim])
+            ridge = np.diag(np.r_[np.full(1 + dim, 1e-6), np.full(len(rows[0]), len(near) / 4)])
+            fitted = np.linalg.solve(design.T @ design + ridge, design.T @ drift[near])
+            sizes = abs(symmetric(np.linalg.norm(fitted[1 + dim :], axis=1)))
+            own[:dim] = (sizes.sum(1) + np.diag(sizes)) / 2
+    return np.median(found, axis=0)
+
+
+def _dimension(around: list[np.ndarray], now: np.ndarray, then: np.ndarray) -> int:
+    counts = []
+    for near in around:
         if size := now[near].var(0).sum() ** 0.5:
             correlations, parts = spectra.slow_modes(now[near], then[near], size)
             slow = parts[0, :, : max(1, int(np.sum(correlations > _REMEMBERS)))]

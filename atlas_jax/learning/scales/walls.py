@@ -14,6 +14,7 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.simulators import SimulatorError
 
 Bounds = Float[np.ndarray, "2 *shape"]
 
@@ -65,8 +66,13 @@ def find_limits(
     given = np.tile(open_, points[0].size) if bounds is None else bounds.reshape(2, -1)
     sides = given.copy() if sees_states else np.tile(open_, n)
     absorbs, lattice, notes = np.zeros((2, n), bool), np.zeros(n), []
-    if source is not None:
-        last, spread, stuck, lattice = _push_outwards(source, metric, points, key)
+    try:
+        found = source and _push_outwards(source, metric, points, key)
+    except SimulatorError as error:  # it need not work so far out, and any other fault will recur
+        found = None
+        notes.append(f"Walls were not looked for, as the simulator raised {error.__cause__!r}.")
+    if found:
+        last, spread, stuck, lattice = found
         if isinstance(metric.base, Periodic):
             last[:, np.isfinite(np.broadcast_to(metric.base.period, features.shape)).ravel()] = (
                 np.nan
@@ -80,7 +86,7 @@ def find_limits(
     if sees_states:
         given = np.stack([np.maximum(given[0], sides[0]), np.minimum(given[1], sides[1])])
     if not (np.isfinite(given).any() or np.isfinite(sides).any() or lattice.any()):
-        return None, ()
+        return None, tuple(notes)
     # A state of a lattice stands for the half step to either side of it.
     sides = sides + np.sign(open_) * np.where(absorbs, 0, lattice / 2)
     inwards, outwards = given.astype(dtype), np.sign(open_).astype(dtype)

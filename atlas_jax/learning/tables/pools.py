@@ -10,22 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from atlas_jax.bursts.source import Pool
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.metrics import may_hide
 from atlas_jax.model.atlas import Atlas
 
 #: The most numbers in the pool, and the most distances that sorting it into charts may take.
 _ELEMENTS, _DISTANCES = 2**24, 2**28
 
 
-def hides(atlas: Atlas) -> bool:
-    metric, centre = atlas.embedding.frames.metric, np.asarray(atlas.net)[:1]
-    return may_hide(metric, features_of(metric, centre).size, centre.size)
-
-
 def with_pool(atlas: Atlas, points: np.ndarray, old: Atlas | None = None) -> Atlas:
     """`atlas` with those of `points` that lie in each chart. The charts of `old` keep their own."""
-    if atlas.recipe.method == "paper" or not hides(atlas) or (old and not old.pool):
+    if (
+        atlas.recipe.method == "paper"
+        or not atlas.embedding.frames.may_hide()
+        or (old and not old.pool)
+    ):
         return atlas
     n_old, centres = old.n_charts if old else 0, np.asarray(atlas.net)
     most = min(_ELEMENTS // points[0].size, _DISTANCES // atlas.n_charts)
