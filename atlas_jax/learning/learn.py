@@ -17,7 +17,7 @@ from atlas_jax.learning.charts import (
     without_strays,
 )
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
-from atlas_jax.learning.scales.choose import as_points
+from atlas_jax.learning.points import as_points
 from atlas_jax.learning.scales.walls import checked_bounds
 from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1
 from atlas_jax.learning.tables.fit import fit_tables

@@ -15,7 +15,8 @@ from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import largest_entry
 from atlas_jax.geometry.limits import Limits
-from atlas_jax.learning.scales.choose import accepted_dtype, has_few_entries, pilot_scales
+from atlas_jax.learning.points import accepted_dtype, has_few_entries
+from atlas_jax.learning.scales.choose import pilot_scales
 from atlas_jax.learning.scales.walls import Bounds, find_limits
 from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.model.atlas import Atlas
@@ -90,7 +91,7 @@ def choose_settings(
     may_shape: bool = True,
 ) -> Settings:
     """`options`, with what they leave out chosen by pilot bursts."""
-    given = [options.delta, options.t0, options.dim, options.relax]
+    given = options.delta, options.t0, options.dim, options.relax
     state_dtype, wall_key = points.dtype.name, jax.random.fold_in(key, 2**20)
     if not (as_before := resumes_release_0_1(options)):
         state_dtype = accepted_dtype(simulator, params, points, given_dtype, options.t0, key)
@@ -109,8 +110,8 @@ def choose_settings(
         options.method,
         may_shape,
     )
+    is_free = survey is not None and options.t0 is None
     options = dataclasses.replace(options, t0=scales.t0, dim=scales.dim)  # which checks again
-    is_free = survey is not None and given[1] is None
     n_bursts = int(
         options.n_bursts or (enough_bursts(simulator, scales.dim) if is_free else N_BURSTS)
     )

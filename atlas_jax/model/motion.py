@@ -30,7 +30,7 @@ def units_of(atlas: Atlas) -> Any:
 
 
 @compiled
-def plain_tables(moments: Moments, units: Float[Array, "2"]) -> tuple[Array, Array]:
+def plain_tables(moments: Moments, units: Any) -> tuple[Array, Array]:
     return burst_motion(moments).tables(units)
 
 

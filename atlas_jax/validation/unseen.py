@@ -131,7 +131,7 @@ def _in_charts(atlas: Atlas, charts: np.ndarray, y: Any) -> Float[np.ndarray, "n
 
 
 @compiled
-def _coordinates(held: Current[Frames], charts: Array, y: Array) -> Array:
+def _coordinates(held: Current[Frames], charts: np.ndarray, y: Array) -> Array:
     frames = held.tree
 
     def one(row: tuple[Array, Array]) -> Array:

@@ -25,16 +25,17 @@ def validated(atlas, case):
     return aj.validate(atlas, case.simulator, key=KEY, params=dict(case.options).get("params"))
 
 
-QUICK = ("prices", "queue", "pendulum", "tether")
+def cases(*names):
+    return [n if n in ("prices", "tether") else pytest.param(n, marks=long) for n in names]
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=long) for n in CASES])
+@pytest.mark.parametrize("name", cases(*CASES))
 def test_means_and_timescales(name):
     case, atlas = learned(name)
     assert (abs(case.errors(atlas, KEY)) < case.tolerances).all()
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", cases("prices", "queue", "pendulum", "tether"))
 def test_saving_keeps_everything(name, tmp_path):
     case, atlas = learned(name)
     aj.save(tmp_path / "model", atlas)
@@ -62,7 +63,18 @@ def test_a_linear_change_of_coordinates_changes_no_scale():
         found = aj.choose_scales(aj.HostSimulator(run), points, key=KEY)
         return found.t0, found.dim, found.relax
 
-    assert scales(np.eye(2)) == scales(np.array([[1e-5, 30.0], [2e-5, -10.0]])) == (0.02, 2, 0)
+    assert scales(np.eye(2)) == scales(np.array([[1e-5, 30.0], [2e-5, -10.0]])) == (0.01, 2, 0)
+
+
+def test_an_oscillator_is_not_heated_by_its_cells():
+    """Euler's steps of 0.001 add 1% to both variances. A constant drift would add far more."""
+    sde = aj.SDE(lambda y, _: jnp.stack([y[1], -y[0] - y[1] / 10]), np.array([0, 0.2**0.5]), 1e-3)
+    points = lattice(*[np.linspace(-4.5, 4.5, 80)] * 2)
+    points = points[np.sum(points**2, axis=1) < 20]
+    atlas = aj.learn(sde, points, key=KEY, delta=0.8, t0=0.2, dim=2, n_bursts=1000)
+    start = atlas.encode(np.zeros((8000, 2)))
+    y = atlas.decode(aj.simulate(atlas, start, key=KEY, duration=80.0).final)
+    np.testing.assert_allclose(y.var(0), 1.01, rtol=0.05)
 
 
 def test_where_noise_is_alike_delta_keeps_its_unit():
@@ -72,6 +84,7 @@ def test_where_noise_is_alike_delta_keeps_its_unit():
     assert np.median(abs(atlas.diffusion)) == pytest.approx(3, rel=0.03)
 
 
+@long
 def test_a_wall_that_bursts_show_is_reported_and_kept():
     _, atlas = learned("queue")
     assert "turn back where entry 0 is 2" in atlas.report
@@ -130,6 +143,7 @@ def births_and_deaths(key, n, duration, params):
     return alive + jax.random.poisson(second, -8 * np.expm1(-duration), (1,))
 
 
+@long
 def test_a_jax_simulator_of_counts_gets_integers_and_decodes_to_them():
     scales = {"delta": 1.5, "t0": 0.1, "dim": 1, "relax": 0}
     atlas = aj.learn(births_and_deaths, np.arange(25), key=KEY, n_bursts=4000, **scales)
@@ -172,6 +186,7 @@ def test_validate_notices_a_frozen_hidden_variable():
     assert "hidden" not in validated(atlas, case).problems
 
 
+@long
 def test_validate_notices_a_direction_that_is_narrow_in_its_unit():
     sde = aj.SDE(lambda y, _: -y, np.array([1.0, 1e-3]), 4e-3)
     points = lattice(np.linspace(-3, 3, 200), np.linspace(-3e-3, 3e-3, 5))
@@ -179,6 +194,7 @@ def test_validate_notices_a_direction_that_is_narrow_in_its_unit():
     assert list(aj.validate(atlas, sde, key=KEY).problems) == ["dim"]
 
 
+@long
 @pytest.mark.parametrize("how", ["extend", "explore"])
 def test_further_charts_get_sizes_of_their_own(how):
     case = CASES["prices"]()
@@ -221,7 +237,8 @@ def test_a_scale_for_each_entry_is_a_change_of_units(kind, tmp_path):
         aj.save(tmp_path / "a", aj.learn(sde, points, key=KEY, metric=kind(1 / unit), **settings))
         atlas = aj.load(tmp_path / "a")
         return np.c_[
-            atlas.decode(atlas.encode(atlas.net)) / unit, np.linalg.svd(atlas.diffusion)[1]
+            np.asarray(atlas.decode(atlas.encode(atlas.net))) / unit,
+            np.linalg.svd(atlas.diffusion)[1],
         ]
 
     found = centres_and_noise(np.array([1024.0, 2.0**-6]))

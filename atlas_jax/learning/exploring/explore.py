@@ -17,7 +17,7 @@ from atlas_jax.learning.charts import Net, place_net
 from atlas_jax.learning.exploring.extend import add_charts
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.landmarks import on_slow_manifold
-from atlas_jax.learning.scales.choose import as_points
+from atlas_jax.learning.points import as_points
 from atlas_jax.learning.scales.walls import checked_bounds
 from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1, settings_of
 from atlas_jax.metrics import as_metric
@@ -106,7 +106,8 @@ def explore(
     else:
         if delta is None and t0 is None:
             raise ValueError("A few states set no scale. Give delta or t0.")
-        options, metric = Options(**given | {"method": method or "calibrated"}), as_metric(metric)
+        options = Options(delta, t0, dim, n_bursts, dt, method or "calibrated", relax, n_landmarks)
+        metric = as_metric(metric)
         first = checks.point_cloud("start", start)
         start, bounds = as_points(first, simulator, metric), checked_bounds(bounds, first, "start")
         given["bounds"] = bounds

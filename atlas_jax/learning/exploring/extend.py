@@ -11,7 +11,7 @@ from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
 from atlas_jax.learning.charts import Net, build_charts, candidates_among, link_neighbours
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
-from atlas_jax.learning.scales.choose import as_points
+from atlas_jax.learning.points import as_points
 from atlas_jax.learning.settings import Points, Settings, settings_of
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts

@@ -15,7 +15,7 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import Limits, is_stuck
-from atlas_jax.learning.scales.walls import SHARP
+from atlas_jax.learning.scales.walls import meets_another_wall
 from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.model.records import Gauge, Scales
 
@@ -65,8 +65,7 @@ def sized_cells(
     shapes = np.zeros((len(points), len(axes), len(axes)))
     places, known, edges = cells(features[:0], shapes[:0]), shapes[:0], list[np.ndarray]()
     for round_ in range(0 if scales.thickness else _ROUNDS):  # fast noise would hide the slow
-        wide = {"delta": _SPACING * scales.delta}
-        new = cells(features, shapes)._replace(**wide).cover(places._replace(**wide), limit)
+        new = cells(features, shapes)._replace(delta=_SPACING * scales.delta).cover(places, limit)
         if not len(new):
             break
         moved = source.at(points[:1], jax.random.fold_in(key, round_))
@@ -76,10 +75,10 @@ def sized_cells(
         ended = features_of(metric, ends)
         moves = base.measure(np.repeat(features[new], _BURSTS, 0).astype(float), ended) @ axes.T
         free = ~lost & ~is_stuck(limits, ended)
-        found = []
-        for k, own, used in zip(new, *(np.split(a, len(new)) for a in (moves, free)), strict=True):
+        found, by_place = [], (np.split(a, len(new)) for a in (moves, ended, free))
+        for k, own, there, used in zip(new, *by_place, strict=True):
             found.append(_shape(own[used], floor, scales.dim, shapes[k]))
-            if _has_edge(own[used], scales.dim) and not _is_known(limits, ended, k == new):
+            if used.all() and meets_another_wall(limits, own, there, scales.dim):
                 edges.append(points[k])
         known = np.concatenate([known, found])
         places = places.joined(cells(features[new], np.array(found)))
@@ -155,25 +154,3 @@ def _interpolated(places: Cells, shapes: Shapes, features: np.ndarray) -> Shapes
 def _apply(function: Callable[[np.ndarray], np.ndarray], matrices: Shapes) -> Shapes:
     values, vectors = np.linalg.eigh(matrices)
     return vectors * function(values)[:, None] @ vectors.mT
-
-
-def _has_edge(moves: np.ndarray, dim: int) -> bool:
-    """Whether, in some direction, the bursts stop short."""
-    if len(moves) < _BURSTS or len(np.unique(moves[:, 0])) < 0.9 * _BURSTS or dim == 1:
-        return False
-    white = (
-        np.linalg.svd(moves - moves.mean(0), full_matrices=False)[0][:, :dim] * len(moves) ** 0.5
-    )
-    directions = np.random.default_rng(0).normal(size=(dim, 64 * dim))
-    along = np.sort(white @ (directions / np.linalg.norm(directions, axis=0)), axis=0)
-    return bool(np.min(along[len(along) // 10] - along[0]) < SHARP)
-
-
-def _is_known(limits: Limits | None, ended: np.ndarray, which: np.ndarray) -> bool:
-    """Whether the bursts from one place come near a wall that the model has."""
-    if limits is None:
-        return False
-    own = ended.reshape(len(which), _BURSTS, -1)[which.argmax()]
-    lower, upper = np.asarray(limits.sides)
-    gaps = np.minimum(own.min(0) - lower, upper - own.max(0))
-    return bool(np.any(gaps <= own.std(0)))

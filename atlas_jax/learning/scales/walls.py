@@ -22,7 +22,7 @@ Bounds = Float[np.ndarray, "2 *shape"]
 _BURSTS, _ROUNDS = 256, 3
 
 #: A tenth of Gaussian bursts fill the last 1.5 standard deviations. At a wall they fill this many.
-SHARP = 0.45
+_SHARP = 0.45
 
 
 def checked_bounds(bounds: Any, points: np.ndarray, name: str | None = "points") -> Bounds | None:
@@ -78,7 +78,7 @@ def find_limits(
                 np.nan
             )
         with np.errstate(invalid="ignore"):
-            is_given = (abs(last - sides) <= SHARP * spread) | (open_ * (last - sides) > 0)
+            is_given = (abs(last - sides) <= _SHARP * spread) | (open_ * (last - sides) > 0)
         for side, entry in np.argwhere(np.isfinite(last) & (stuck | ~is_given)):
             sides[side, entry], absorbs[side, entry] = last[side, entry], stuck[side, entry]
             kind = "stick" if absorbs[side, entry] else "turn back"
@@ -99,6 +99,22 @@ def find_limits(
         lattice.astype(dtype),
     )
     return Limits(*map(jnp.asarray, arrays)), tuple(notes)
+
+
+def meets_another_wall(
+    limits: Limits | None, moves: np.ndarray, ends: np.ndarray, dim: int
+) -> bool:
+    """Whether bursts from one start stop short in some direction, away from the known walls."""
+    if dim == 1 or len(np.unique(moves[:, 0])) < 0.9 * len(moves):  # a lattice has edges everywhere
+        return False
+    if limits is not None:
+        (lower, upper), ends = np.asarray(limits.sides), ends.reshape(len(ends), -1)
+        if np.any(np.minimum(ends.min(0) - lower, upper - ends.max(0)) <= ends.std(0)):
+            return False
+    white = np.linalg.svd(moves - moves.mean(0), full_matrices=False)[0][:, :dim]
+    directions = np.random.default_rng(0).normal(size=(dim, 64 * dim))
+    along = np.sort(white @ (directions / np.linalg.norm(directions, axis=0)), axis=0)
+    return bool(np.min(along[len(along) // 10] - along[0]) * len(moves) ** 0.5 < _SHARP)
 
 
 def _push_outwards(
@@ -145,7 +161,7 @@ def _push_outwards(
             final = sign * flat(ends[i])[:, entry]
             last, spread = min(heights[i].min(), final.min()), np.ptp(final) and final.std()
             stuck = final.max() == last and np.sum(earlier == last) > 2
-            if stuck or np.quantile(final, 0.1) - last < SHARP * spread:
+            if stuck or np.quantile(final, 0.1) - last < _SHARP * spread:
                 found[:, i] = sign * last, spread, stuck
     wall, spread, stuck = found.reshape(3, 2, -1)
     lattice = [_spacing(column, points.dtype) for column in flat(np.concatenate(seen)).T]

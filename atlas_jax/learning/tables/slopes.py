@@ -67,7 +67,7 @@ def power(matrix: Matrix, exponent: Array | float) -> Matrix:
 
 
 @compiled
-def _one_step(charts: Charts, moves: Float[Array, "charts dim"], scales: Array) -> Matrix:
+def _one_step(charts: Charts, moves: Float[Array, "charts dim"], scales: np.ndarray) -> Matrix:
     (back, used), identity = charts.ways_back(), jnp.eye(moves.shape[1], dtype=moves.dtype)[None]
     carried = charts.switch_matrix[charts.neighbours, back]
     change = einsum("ksij,ksj->ksi", carried, moves[charts.neighbours]) - moves[:, None]
