@@ -132,6 +132,19 @@ def test_a_file_of_version_1_opens_whole(name, metric, tmp_path):
     assert atlas.decode(paths.final)[:, 0].var() == pytest.approx(1 / 8, rel=0.15)
 
 
+def test_a_file_of_version_2_opens_whole(tmp_path):
+    """It holds every array that version 1 lacks, for dx = (2 - x) dt + sqrt(2 x) dW."""
+    path = Path(__file__).parent / "data/version_2_sized.atlas"
+    atlas = aj.load(path, metric=aj.metrics.Features(lambda y: y[0]))
+    aj.save(tmp_path / "again", atlas)
+    with np.load(path) as old, np.load(tmp_path / "again") as new:
+        assert {"rulers", "axes", "walls", "sides", "pooled"} <= set(old.files)
+        for member in set(old.files) - {"header.json"}:
+            np.testing.assert_array_equal(new[member], old[member], strict=True)
+    paths = aj.simulate(atlas, atlas.encode(np.ones((4000, 2))), key=KEY, duration=6.0)
+    assert atlas.decode(paths.final)[:, 0].mean() == pytest.approx(2, rel=0.1)
+
+
 def test_a_failed_save_keeps_the_old_file(tmp_path, well, monkeypatch):
     def full_disk(descriptor):
         raise OSError("No space left on device")

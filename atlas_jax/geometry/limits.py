@@ -82,9 +82,7 @@ def fit_walls(
         plane = local_regression(x / delta)[: 1 + x.shape[1]] @ change[:, entry]
         gap = sign * (centre.ravel()[entry] + plane[0] - sides[side, entry])
         slope = np.linalg.norm(plane[1:], axis=0)
-        # A feature that the coordinates hardly explain is a fast one, which the model averages.
-        left = change[:, entry] - plane[0] - (x / delta) @ plane[1:]
-        near = (gap < _NEAR * slope) & (left.std(0) < slope)
+        near = gap < _NEAR * slope
         planes = (sign * plane[1:]).T[near], delta * gap[near]
         own = np.c_[np.c_[planes] / slope[near, None], absorbs[side, entry][near]]
         found.append(own[np.argsort(own[:, -2])[: 2 * x.shape[1]]])

@@ -64,7 +64,7 @@ def learn(
             allows it.
         key: A JAX random key.
         delta: The spacing of the charts, in the metric's unit. Without it, each chart gets the
-            size and the shape of its own bursts, if the metric compares at most eight numbers.
+            size and the shape of its own bursts, if the metric compares at most 32 numbers.
         t0: The duration of a burst. A burst should travel about `delta`.
         dim: The dimension of the charts.
         params: Any pytree, passed on to the simulator.

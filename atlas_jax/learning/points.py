@@ -14,9 +14,6 @@ from atlas_jax.geometry.distances import features_of
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 from atlas_jax.simulators import SDE, Simulator
 
-#: Each number that the metric compares is looked at by itself if there are at most so many.
-_MOST_ENTRIES = 8
-
 
 def as_points(
     points: ArrayLike, simulator: Simulator, metric: Metric, name: str = "points"
@@ -54,7 +51,7 @@ def accepted_dtype(
     return next(accepted, points.dtype).name
 
 
-def has_few_entries(metric: Metric, points: np.ndarray) -> bool:
+def has_few_entries(metric: Metric, points: np.ndarray, most: int) -> bool:
     """Whether the metric compares so few numbers that each can be looked at by itself."""
     is_plain = isinstance(metric.base, Euclidean | Periodic)
-    return is_plain and features_of(metric, points[:1]).size <= _MOST_ENTRIES
+    return is_plain and features_of(metric, points[:1]).size <= most

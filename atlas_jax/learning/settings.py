@@ -27,6 +27,9 @@ Points = Shaped[np.ndarray, "n *shape"]
 
 N_BURSTS = 10_000
 
+#: Among charts of one size, walls are looked for if the metric compares at most so many numbers.
+_MOST_SEARCHED = 8
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -68,7 +71,9 @@ class Settings(NamedTuple):
     limits: Limits | None = None
 
     def noting(self, *notes: str) -> "Settings":
-        recipe = dataclasses.replace(self.recipe, notes=self.recipe.notes + notes)
+        recipe = dataclasses.replace(
+            self.recipe, notes=tuple(dict.fromkeys(self.recipe.notes + notes))
+        )
         return self._replace(recipe=recipe)
 
     def source(
@@ -125,9 +130,19 @@ def choose_settings(
         dtype,
         survey and Gauge(jnp.asarray(survey.axes, dtype), jnp.asarray(survey.floor, dtype)),
     )
-    searches = options.method != "paper" and has_few_entries(metric, points) and not as_before
-    source = settings.source(simulator, params, points[:1], key) if searches else None
-    limits, notes = find_limits(source, metric, points, bounds, dtype, wall_key)
+    source = settings.source(simulator, params, points[:1], wall_key)
+    return with_limits(settings, None if as_before else source, points, bounds)
+
+
+def with_limits(
+    settings: Settings, source: Source | None, points: Points, bounds: Bounds | None
+) -> Settings:
+    """`settings` with the `bounds`, and with any walls that the bursts of `source` show."""
+    metric = settings.metric
+    is_small = settings.gauge is not None or has_few_entries(metric, points, _MOST_SEARCHED)
+    searched = source if is_small and settings.recipe.method != "paper" else None
+    dim, axes = settings.scales.dim, settings.gauge and np.asarray(settings.gauge.axes, float)
+    limits, notes = find_limits(searched, metric, points, bounds, dim, axes, settings.dtype)
     return settings._replace(limits=limits).noting(*notes)
 
 

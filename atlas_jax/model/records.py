@@ -81,7 +81,7 @@ class Gauge(eqx.Module):
 
     Attributes:
         axes: From a displacement to coordinates in which a typical cell is round and of width one,
-            and in which the directions that forget their past are shrunk.
+            and in which the directions that forget their past are shrunk or left out.
         floor: In those, what a cell's covariance holds besides the bursts' own.
     """
 

@@ -27,8 +27,12 @@ Ends = Shaped[np.ndarray, "starts n *shape"]
 #: Paths wander for this many `t0`, in which what is hidden forgets how learning had it.
 _WANDER = 16
 
-#: Free diffusion doubles its variance with the time. From this factor on, a direction counts.
-_FREE = 1.7
+#: Free diffusion doubles its variance with the time. A direction that gains this factor still
+#: remembers over half of a displacement after `t0`.
+_FREE = 1.3
+
+#: The kurtosis up to which bursts count as Gaussian, for which it is 3.
+_GAUSSIAN = 4.5
 
 #: A narrow direction is looked for among at most so many features.
 _MOST_FEATURES = 128
@@ -87,34 +91,35 @@ def hidden_bias(
 def free_direction(
     atlas: Atlas, ends: list[Ends], seen: list[Float[np.ndarray, "starts n dim"]]
 ) -> float:
-    """One if some direction that the coordinates do not explain still diffuses freely, in any unit.
+    """One if some direction that the coordinates do not explain still spreads, in any unit.
 
     `ends` holds bursts of two durations, and `seen` their coordinates.
     """
     metric = atlas.embedding.frames.metric
-    size = features_of(metric, ends[0][0, :1]).size
-    if not (isinstance(metric.base, FlatMetric) and atlas.dim < size <= _MOST_FEATURES):
+    base, size = metric.base, features_of(metric, ends[0][0, :1]).size
+    if not (isinstance(base, FlatMetric) and atlas.dim < size <= _MOST_FEATURES):
         return 0.0
-    covariances, largest = np.zeros((2, 2, size, size)), np.zeros(size)
-    for total, runs, positions in zip(covariances, ends, seen, strict=True):
-        for y, x in zip(runs, positions, strict=True):
-            features = features_of(metric, y).astype(float)
-            change = np.asarray(metric.base.measure(features[:1], features))
-            largest = np.maximum(largest, abs(features).max(0).ravel())
-            for degree in (1, 2):
-                design = monomials((x - x.mean(0)).astype(float), degree)
-                left = change - design @ np.linalg.lstsq(design, change, rcond=None)[0]
-                total[degree - 1] += left.T @ left / (len(left) * len(runs))
-    (straight, first), (_, second) = covariances
-    rounding = 256 * np.finfo(atlas.drift.dtype).eps * np.ravel(metric.base.unit(size) * largest)
-    # Curvature grows too, but little of it is left beside what a quadratic explains.
-    floor = (straight - first) / 4 + np.diag(rounding**2 + np.diag(first) / 1e6)
-    unit = np.sqrt(np.diag(first + floor))
-    unit[unit == 0] = 1
-    scaled = [a / np.outer(unit, unit) for a in (second, first + floor)]
-    growth = linalg.eigh(scaled[0], scaled[1] + 1e-9 * np.eye(size), eigvals_only=True)[-1]
-    times = atlas.recipe.relax + atlas.t0 * np.array([1, 2])
-    return float(growth > 1 + (_FREE - 1) * (times[1] / times[0] - 1))
+
+    def unexplained(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        features, design = features_of(metric, y).astype(float), monomials(x - x.mean(0))
+        change = base.measure(features[:1], features)
+        return change - design @ np.linalg.lstsq(design, change, rcond=None)[0]
+
+    first, second = (
+        np.stack([unexplained(y, x.astype(float)) for y, x in zip(*run, strict=True)])
+        for run in zip(ends, seen, strict=True)
+    )
+    largest = abs(features_of(metric, ends[0][:, 0])).max(0).ravel()
+    rounding = 256 * np.finfo(atlas.drift.dtype).eps * np.ravel(base.unit(size) * largest)
+    unit = np.sqrt(first.var((0, 1)) + rounding**2 + np.finfo(float).tiny)
+    before, after = (np.cov((a / unit).reshape(-1, size).T) for a in (first, second))
+    growth, directions = linalg.eigh(after, before + np.diag((rounding / unit) ** 2 + 1e-9))
+    chance = 3 * (size / first[..., 0].size) ** 0.5
+    free = growth > 1 + (_FREE - 1) * atlas.t0 / (atlas.recipe.relax + atlas.t0) + chance
+    # What is left of the manifold's curvature grows too, but only a few bursts make all of it.
+    along = (second / unit) @ directions[:, free]
+    kurtosis = np.sum(np.mean(along**4, 1) / (along.var(1) + 1e-12), 0) / along.var(1).sum(0)
+    return float(np.any(kurtosis < _GAUSSIAN))
 
 
 def _learned_from(atlas: Atlas, charts: Int[np.ndarray, " n"]) -> np.ndarray:

@@ -116,6 +116,45 @@ def test_absorbing_walls():
         aj.stationary_mean(atlas, lambda y: y, key=KEY)
 
 
+def test_exploring_finds_absorbing_walls():
+    atlas = aj.explore(
+        aj.HostSimulator(sticky), [1.0], key=KEY, delta=0.05, t0=0.0025, n_bursts=500
+    ).atlas
+    y = atlas.decode(aj.simulate(atlas, atlas.encode(np.ones(100)), key=KEY, duration=30.0).final)
+    assert set(np.unique(y)) == {0, 2}
+
+
+def test_two_slow_directions_are_found_among_many_entries_in_any_units():
+    rates, generator = np.r_[1, 2, np.full(10, 3000)], np.random.default_rng(0)
+    mixing = generator.normal(size=(12, 20)) * np.geomspace(1e-3, 1e3, 20)
+
+    def run(seed, y, duration, params):
+        units = abs(mixing).max(0)
+        decay, hidden = np.exp(-duration * rates), y / units @ np.linalg.pinv(mixing / units)
+        kick = np.random.default_rng(seed).normal(size=hidden.shape)
+        return (decay * hidden + np.sqrt(1 - decay**2) * kick) @ mixing
+
+    points = np.c_[generator.uniform(-4, 4, (3000, 2)), generator.normal(size=(3000, 10))] @ mixing
+    assert aj.choose_scales(aj.HostSimulator(run), points, key=KEY).dim == 2
+
+
+@long
+def test_a_circle_that_touches_its_bounds_has_no_walls():
+    def run(seed, y, duration, params):
+        angle = np.angle(y @ [1, 1j]) + duration**0.5 * np.random.default_rng(seed).normal(
+            size=len(y)
+        )
+        return np.c_[np.cos(angle), np.sin(angle)]
+
+    points = run(0, np.ones((2000, 2)), 100.0, None)
+    atlas = aj.learn(aj.HostSimulator(run), points, key=KEY, t0=0.04, bounds=(-1, 1))
+    start = atlas.encode(np.tile([0.6, 0.8], (8000, 1)))
+    y = atlas.decode(aj.simulate(atlas, start, key=KEY, duration=2.0).final)
+    np.testing.assert_allclose(y.mean(0), np.exp(-1) * np.array([0.6, 0.8]), atol=0.04)
+    assert abs(y).max() <= 1 and "turn back" not in atlas.report
+    assert aj.validate(atlas, aj.HostSimulator(run), key=KEY).trusted
+
+
 def test_an_oblique_wall_is_reported():
     def run(seed, y, duration, params):
         end = y + duration**0.5 * np.random.default_rng(seed).normal(size=y.shape)

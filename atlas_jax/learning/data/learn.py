@@ -78,7 +78,7 @@ def learn_from_data(
     bounds = checked_bounds(bounds, sample.origin, None)
     scales = scales_of(sample, metric, delta, t0, dim, relax)
     dtype = model_dtype(sample.origin, metric, scales.delta)
-    limits = find_limits(None, metric, sample.origin, bounds, dtype, key)[0]
+    limits = find_limits(None, metric, sample.origin, bounds, scales.dim, None, dtype)[0]
     n_landmarks = default_landmarks(scales) if n_landmarks is None else n_landmarks
     n_landmarks = checks.count("n_landmarks", n_landmarks, scales.dim)
 

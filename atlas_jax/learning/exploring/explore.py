@@ -137,10 +137,10 @@ def explore(
         if old and len(scouts.net.centres) == old.n_charts:
             atlas = old
         else:
-            pools = old is not None or not resumes_release_0_1(options)
+            as_before = old is None and resumes_release_0_1(options)
             points = np.concatenate([scouts.net.centres, *scouts.sample])
             atlas = add_charts(
-                old, source, settings, scouts.net, points, learn_key, progress, pools
+                old, source, settings, scouts.net, points, learn_key, progress, as_before
             )
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":

@@ -9,10 +9,11 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
+from atlas_jax.geometry.limits import is_clear
 from atlas_jax.learning.charts import Net, build_charts, candidates_among, link_neighbours
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.points import as_points
-from atlas_jax.learning.settings import Points, Settings, settings_of
+from atlas_jax.learning.settings import Points, Settings, settings_of, with_limits
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
 from atlas_jax.learning.tables.pools import with_pool
@@ -64,15 +65,33 @@ def add_charts(
     points: Points,
     key: PRNGKeyArray,
     progress: bool | None,
-    pools: bool = True,
+    as_before: bool = False,
 ) -> Atlas:
-    """An atlas on `net`, of whose charts `old` has the first ones."""
+    """An atlas on `net`, of whose charts `old` has the first ones.
+
+    `as_before` keeps to the bursts that release 0.1 would run.
+    """
+    if not as_before and (old is None or settings.limits is not None):
+        settings, net = _off_new_walls(source, settings, net, old.n_charts if old else 0)
     landmark_key, table_key = noise.split(key, 2)
     burst_key, fit_key = noise.split(table_key, 2)
     graph = link_neighbours(settings, net)
     landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress, old)
     atlas = build_charts(settings, net, landmarks, graph, points, progress, old)
-    atlas = with_pool(atlas, points, old) if pools else atlas
+    atlas = atlas if as_before else with_pool(atlas, points, old)
     bursts = bursts_of(atlas, source.simulator, source.params, burst_key)
     atlas = measure_bursts(atlas, bursts, progress, old)
     return fit_tables(atlas if old else affine_if_needed(atlas), fit_key)
+
+
+def _off_new_walls(
+    source: Source, settings: Settings, net: Net, n_old: int
+) -> tuple[Settings, Net]:
+    """The net may have grown to a wall that the first search could not reach."""
+    bounds = None if settings.limits is None else np.asarray(settings.limits.bounds, float)
+    searched = source.at(net.centres[:1], jax.random.fold_in(source.key, 2**21))
+    if (settings := with_limits(settings, searched, net.centres, bounds)).limits is None:
+        return settings, net
+    return settings, net.take(
+        is_clear(settings.limits, net.cells) | (np.arange(len(net.centres)) < n_old)
+    )

@@ -22,8 +22,9 @@ from atlas_jax.simulators import Simulator
 
 _STARTS = 12
 
-#: Charts get shapes of their own if there are at least so many points.
-_FEWEST_POINTS = 8
+#: Charts get shapes of their own if there are at least so many points, and the metric compares
+#: at most so many numbers. Whitening more would sharpen the bends of a manifold among them.
+_FEWEST_POINTS, _MOST_ENTRIES = 8, 32
 
 
 @task("choose_scales")
@@ -78,7 +79,9 @@ def pilot_scales(
     starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), _STARTS)]
     source = Source(simulator, params, jnp.asarray(starts), key, 1.0, dtype)
     pilot = Pilot(source, metric, checks.count("n_bursts", n_bursts, 64))
-    may_shape &= delta is None and method != "paper" and has_few_entries(metric, points)
+    may_shape &= (
+        delta is None and method != "paper" and has_few_entries(metric, points, _MOST_ENTRIES)
+    )
     if may_shape and len(np.unique(features_of(metric, points[:4096]), axis=0)) >= _FEWEST_POINTS:
         return shaped_scales(pilot, points, t0, dim, relax)
     return even_scales(pilot, points, delta, t0, dim, relax, method), None

@@ -26,7 +26,7 @@ def shaped_scales(
     reasons, is_free = {}, t0 is None
     t0, found = resolving_duration(pilot, points, dim) if t0 is None else (t0, None)
     for doublings in itertools.count():
-        if (found := found or survey(pilot, points, t0)) is None:
+        if (found := found or survey(pilot, points, t0, dim or 1)) is None:
             raise ValueError("simulator returned NaN or infinity. Shorten its time step.")
         pilot = dataclasses.replace(pilot, axes=found.axes)
         if not (look := pilot.look(t0)).spread:

@@ -34,9 +34,9 @@ _MORE_CELLS, _WIDER = (4, 4, 2.5, 2), 2.0
 #: This share of the starts, those that lie or move furthest, are left out as possible strays.
 _TRIMMED = 0.02
 
-#: A direction is shrunk if less than the second share of its variance is still there after `t0`.
-#: The first is what chance can give.
-_CHANCE, _KEPT = 0.06, 0.5
+#: A direction is shrunk if less than this share of its variance is still there after `t0`, and is
+#: dropped if that is no more than chance gives.
+_KEPT = 0.5
 
 #: A mode of a neighbourhood remembers its past if it has this correlation. Free diffusion has 2/3.
 _REMEMBERS = 0.5
@@ -90,7 +90,7 @@ class Survey(NamedTuple):
         return (self.n_cells(dim) / wanted) ** (1 / dim)
 
 
-def survey(pilot: Pilot, points: np.ndarray, duration: float) -> Survey | None:
+def survey(pilot: Pilot, points: np.ndarray, duration: float, least_dim: int) -> Survey | None:
     """None if most bursts were lost."""
     metric, n = pilot.metric.base, pilot.n * len(pilot.source.starts) // 2
     assert isinstance(metric, FlatMetric)
@@ -126,18 +126,25 @@ def survey(pilot: Pilot, points: np.ndarray, duration: float) -> Survey | None:
     lagged = _product(now - now.mean(0), then - then.mean(0), unit)
     memory, modes = (a[..., ::-1] for a in linalg.eigh(lagged, least + floor))
 
-    weight = np.sqrt(np.clip((memory - _CHANCE) / _KEPT, 1e-4, 1))
-    shrunk = (modes * weight).T
-    axes = shrunk / unit
-    place, now, then = (a @ axes.T for a in (place, now, then))
+    chance = (2 + 2 * len(memory) ** 0.5) / len(now) ** 0.5
+    weight = np.sqrt(np.clip((memory - chance) / _KEPT, 1e-4, 1))
+    n_axes = max(least_dim, int(np.sum(memory > chance)))
+    shrunk = (modes * weight).T[:n_axes]
+    place, now, then = (a @ (shrunk / unit).T for a in (place, now, then))
     around = _neighbourhoods(place)
     dim = _dimension(around, now, then)
-    drift = (move + other) / (2 * unit) @ np.linalg.inv(np.linalg.cholesky(least)).T
+    # A manifold's bends span further axes. At their full weight they would be far too sharp.
+    longer = memory[min(2 * dim, n_axes) - 1]
+    if longer > 0:
+        shrunk *= np.sqrt(np.clip(memory[:n_axes] / longer, 1e-4, 1))[:, None]
+    axes = shrunk / unit
+    to_noise = np.linalg.inv(np.linalg.cholesky(shrunk[:dim] @ least @ shrunk[:dim].T))
+    drift = (move + other) / 2 @ (to_noise @ axes[:dim]).T
     return Survey(
         axes,
         shrunk @ floor @ shrunk.T,
         float(np.linalg.norm(unit[:, None] * (least + floor) @ shrunk.T)),
-        np.sqrt(12 * np.maximum(memory, 0)),
+        np.sqrt(12 * np.maximum(memory[:n_axes], 0)),
         _bends(around, place, drift, dim),
         dim,
         bool(np.any((weight < 0.5) & (np.diag(modes.T @ noise @ modes) > 0.3))),
@@ -160,7 +167,7 @@ def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tup
 
     def look(time: float) -> Survey | None:
         if time not in seen:
-            seen[time] = survey(pilot, points, time)
+            seen[time] = survey(pilot, points, time, dim or 1)
         return seen[time]
 
     for is_final in (False, True):

@@ -1,11 +1,12 @@
 """The limits of the states: those that are given, and those that bursts show."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import is_lost
@@ -13,7 +14,7 @@ from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import Limits
-from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 from atlas_jax.simulators import SimulatorError
 
 Bounds = Float[np.ndarray, "2 *shape"]
@@ -43,12 +44,19 @@ def checked_bounds(bounds: Any, points: np.ndarray, name: str | None = "points")
     if not (lower < upper).all():
         raise ValueError(f"bounds must have lower below upper in every entry, but is {bounds!r}.")
     low, high = (a.astype(np.result_type(points, np.float32)) for a in (lower, upper))
-    if (
-        name
-        and (outside := ((points < low) | (points > high)).reshape(len(points), -1).any(1)).any()
-    ):
+    outside = ((points < low) | (points > high)).reshape(len(points), -1).any(1)
+    if name and outside.any():
         raise ValueError(f"{name}[{outside.argmax()}] lies outside bounds. Remove or clip it.")
     return np.stack([lower, upper])
+
+
+class _Side(NamedTuple):
+    """What bursts show of one side of one feature."""
+
+    last: float = math.nan  # where they stop, if they do
+    spread: float = 0.0
+    sticks: bool = False
+    is_crossed: bool = True  # by the slow motion. A curved manifold may only touch it.
 
 
 @task("walls")
@@ -57,48 +65,49 @@ def find_limits(
     metric: Metric,
     points: np.ndarray,
     bounds: Bounds | None,
+    dim: int,
+    axes: np.ndarray | None,
     dtype: np.dtype,
-    key: PRNGKeyArray,
 ) -> tuple[Limits | None, tuple[str, ...]]:
-    """The limits, and what to report. Without a `source` they are just the `bounds`."""
-    features, open_ = features_of(metric, points[:1]), np.array([[-np.inf], [np.inf]])
-    n, sees_states = features.size, isinstance(metric, Euclidean | Periodic)
-    given = np.tile(open_, points[0].size) if bounds is None else bounds.reshape(2, -1)
-    sides = given.copy() if sees_states else np.tile(open_, n)
-    absorbs, lattice, notes = np.zeros((2, n), bool), np.zeros(n), []
+    """The limits, and what to report. Without a `source` they are just the `bounds`.
+
+    `axes` are those of any `Gauge`.
+    """
+    n, notes = features_of(metric, points[:1]).size, []
+    outwards, sees_states = np.array([[-1], [1]]), isinstance(metric, Euclidean | Periodic)
+    given = (
+        np.tile(np.inf * outwards, points[0].size)
+        if bounds is None
+        else bounds.reshape(2, -1).copy()
+    )
+    sides = given.copy() if sees_states else np.tile(np.inf * outwards, n)
+    found, lattice = [_Side(is_crossed=dim == n)] * (2 * n), np.zeros(n)
     try:
-        found = source and _push_outwards(source, metric, points, key)
+        if source is not None:
+            found, lattice = _push_outwards(source, metric, points, dim, axes)
     except SimulatorError as error:  # it need not work so far out, and any other fault will recur
-        found = None
         notes.append(f"Walls were not looked for, as the simulator raised {error.__cause__!r}.")
-    if found:
-        last, spread, stuck, lattice = found
-        if isinstance(metric.base, Periodic):
-            last[:, np.isfinite(np.broadcast_to(metric.base.period, features.shape)).ravel()] = (
-                np.nan
-            )
-        with np.errstate(invalid="ignore"):
-            is_given = (abs(last - sides) <= _SHARP * spread) | (open_ * (last - sides) > 0)
-        for side, entry in np.argwhere(np.isfinite(last) & (stuck | ~is_given)):
-            sides[side, entry], absorbs[side, entry] = last[side, entry], stuck[side, entry]
-            kind = "stick" if absorbs[side, entry] else "turn back"
-            notes.append(f"Bursts {kind} where entry {entry} is {sides[side, entry]:.4g}.")
-    if sees_states:
-        given = np.stack([np.maximum(given[0], sides[0]), np.minimum(given[1], sides[1])])
+
+    for (row, entry), side in zip(np.ndindex(2, n), found, strict=True):
+        sign = outwards[row, 0]
+        if not side.is_crossed:
+            sides[row, entry] = sign * np.inf
+        elif side.sticks or sign * (sides[row, entry] - side.last) > _SHARP * side.spread:
+            sides[row, entry] = side.last
+            kind = "stick" if side.sticks else "turn back"
+            notes.append(f"Bursts {kind} where entry {entry} is {side.last:.4g}.")
+            if sees_states and sign * (given[row, entry] - side.last) > 0:
+                given[row, entry] = side.last
     if not (np.isfinite(given).any() or np.isfinite(sides).any() or lattice.any()):
         return None, tuple(notes)
+    absorbs = np.reshape([side.sticks for side in found], (2, n))
     # A state of a lattice stands for the half step to either side of it.
-    sides = sides + np.sign(open_) * np.where(absorbs, 0, lattice / 2)
-    inwards, outwards = given.astype(dtype), np.sign(open_).astype(dtype)
+    sides += outwards * np.where(absorbs, 0, lattice / 2)
+    inwards = given.astype(dtype)
     is_out = outwards * inwards > outwards * given  # rounding must not let a state out
-    inwards = np.where(is_out, np.nextafter(inwards, -outwards * np.inf), inwards)
-    arrays = (
-        inwards.reshape(2, *points.shape[1:]),
-        sides.astype(dtype),
-        absorbs,
-        lattice.astype(dtype),
-    )
-    return Limits(*map(jnp.asarray, arrays)), tuple(notes)
+    inwards = np.where(is_out, np.nextafter(inwards, (-np.inf * outwards).astype(dtype)), inwards)
+    arrays = inwards.reshape(2, *points.shape[1:]), sides.astype(dtype), absorbs
+    return Limits(*map(jnp.asarray, (*arrays, lattice.astype(dtype)))), tuple(notes)
 
 
 def meets_another_wall(
@@ -118,21 +127,19 @@ def meets_another_wall(
 
 
 def _push_outwards(
-    source: Source, metric: Metric, points: np.ndarray, key: PRNGKeyArray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For each side: its wall or NaN, the spread of bursts there, and whether they stick.
-
-    Then the spacing of each feature's lattice, or zero.
-    """
+    source: Source, metric: Metric, points: np.ndarray, dim: int, axes: np.ndarray | None
+) -> tuple[list[_Side], Float[np.ndarray, " features"]]:
+    """The lower sides and then the upper ones, and the spacing of each feature's lattice."""
+    base = metric.base
+    assert isinstance(base, FlatMetric)
 
     def flat(states: np.ndarray) -> np.ndarray:
         return features_of(metric, states).reshape(len(states), -1).astype(float)
 
     def run(starts: list[np.ndarray], round_: int) -> list[np.ndarray]:
         begun = np.concatenate([own[np.arange(_BURSTS) % len(own)] for own in starts])
-        ends = run_once(
-            source.at(points[:1], jax.random.fold_in(key, round_)), begun, "walls", False
-        )
+        key = jax.random.fold_in(source.key, round_)
+        ends = run_once(source.at(points[:1], key), begun, "walls", False)
         lost = is_lost(ends, 1).reshape(len(starts), -1)
         return [own[~bad] for own, bad in zip(np.split(ends, len(starts)), lost, strict=True)]
 
@@ -154,18 +161,26 @@ def _push_outwards(
             for own, new in zip(seen, ends, strict=True)
         ]
 
-    found = np.zeros((3, len(sides)))
-    for i, (sign, entry) in enumerate(sides):
-        earlier, found[0, i] = heights[i][len(outermost[i]) :], np.nan
-        if len(ends[i]) > _BURSTS // 2 and np.ptp(heights[i]):
-            final = sign * flat(ends[i])[:, entry]
-            last, spread = min(heights[i].min(), final.min()), np.ptp(final) and final.std()
-            stuck = final.max() == last and np.sum(earlier == last) > 2
-            if stuck or np.quantile(final, 0.1) - last < _SHARP * spread:
-                found[:, i] = sign * last, spread, stuck
-    wall, spread, stuck = found.reshape(3, 2, -1)
+    def judge(i: int, sign: int, entry: int) -> _Side:
+        if len(ends[i]) <= _BURSTS // 2 or not np.ptp(heights[i]) or np.isfinite(periods[entry]):
+            return _Side()
+        features = features_of(metric, ends[i]).astype(float)
+        final = sign * features.reshape(len(features), -1)[:, entry]
+        last = min(heights[i].min(), final.min())
+        if not np.ptp(final):
+            has_landed = np.sum(heights[i][len(outermost[i]) :] == last) > 2
+            return _Side(sign * last, sticks=True) if has_landed and final[0] == last else _Side()
+        moves = base.measure(features[:1], features)
+        moves = moves if axes is None else moves @ axes.T
+        slow = np.linalg.svd(moves - moves.mean(0), full_matrices=False)[0][:, :dim]
+        is_crossed = np.sum((slow.T @ (final - final.mean())) ** 2) > 0.8 * len(final) * final.var()
+        is_sharp = np.quantile(final, 0.1) - last < _SHARP * final.std()
+        return _Side(sign * last if is_sharp else math.nan, final.std(), False, is_crossed)
+
+    periods = base.period if isinstance(base, Periodic) else np.inf
+    periods = np.broadcast_to(periods, features_of(metric, points[:1]).shape).ravel()
     lattice = [_spacing(column, points.dtype) for column in flat(np.concatenate(seen)).T]
-    return wall, spread, stuck > 0, np.array(lattice)
+    return [judge(i, *side) for i, side in enumerate(sides)], np.array(lattice)
 
 
 def _spacing(values: np.ndarray, dtype: np.dtype) -> float:

@@ -40,7 +40,10 @@ def affine_if_needed(atlas: Atlas) -> Atlas:
     if not isinstance(frames.metric.base, FlatMetric):
         return atlas
     # An axis that is thin because it forgets has its pull already.
-    if damping is not None and np.mean((damping != np.eye(atlas.dim)[None]).any((1, 2))) > 0.5:
+    if (
+        damping is not None
+        and np.mean((np.asarray(damping) != np.eye(atlas.dim)).any((1, 2))) > 0.5
+    ):
         return atlas
     spread = np.asarray(plain_tables(atlas.moments, np.ones(2, atlas.drift.dtype))[1])
     thinnest = np.median(np.linalg.svd(spread, compute_uv=False)[:, -1]) * atlas.dim**0.5
