@@ -1,6 +1,6 @@
 """How time and memory grow with the steps, the paths and the charts.
 
-python benchmarks/scaling.py [charts ...]
+python benchmarks/scaling.py [dim charts ...]
 """
 
 import itertools
@@ -24,13 +24,13 @@ def square(y):
     return y[0] ** 2
 
 
-def tenfold(name, sizes, seconds):
+def tenfold(name, sizes, seconds, most=12):
     """The factor in time for a factor of ten in size, between each size and the next."""
     pairs = itertools.pairwise(zip(sizes, seconds, strict=True))
     factors = [(t / s) ** (1 / math.log10(b / a)) for (a, s), (b, t) in pairs]
     print(
         f"  {name:30}{', '.join(f'{s:.3g}' for s in seconds)} s; for ten times as many: "
-        + ", ".join(verdict(factor, most=12) for factor in factors)
+        + ", ".join(verdict(factor, most=most) for factor in factors)
     )
 
 
@@ -41,10 +41,10 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
-def by_charts(wanted):
+def by_charts(dim, *wanted):
     sizes, rows = [], []
     for n_charts in wanted:
-        atlas, *learning = timed(bowl(2, n_charts))
+        atlas, *learning = timed(bowl(dim, n_charts))
         start = anywhere(atlas, 4096)
         calls = {
             "of which calibration": lambda a=atlas: fit_tables(a, KEY),
@@ -55,9 +55,9 @@ def by_charts(wanted):
         rows.append({"learn": learning} | {name: timed(call)[1:] for name, call in calls.items()})
         compiling = ", ".join(f"{k} {c:.0f} s" for k, (_, c) in rows[-1].items() if c > 0.5)
         print(f"{sizes[-1]} charts: peak memory {peak_memory():.1f} GiB. Compiling: {compiling}")
-    print("Charts, without compiling")
+    print(f"Charts in dim {dim}, without compiling")
     for name in rows[0]:
-        tenfold(name, sizes, [row[name][0] for row in rows])
+        tenfold(name, sizes, [row[name][0] for row in rows], 15)
 
 
 def by_steps_and_paths():
@@ -95,6 +95,10 @@ def nets():
 
 if __name__ == "__main__":
     print(machine())
-    by_charts([int(n) for n in sys.argv[1:]] or (100, 1000, 10_000))
-    by_steps_and_paths()
-    nets()
+    if sys.argv[1:]:
+        by_charts(*map(int, sys.argv[1:]))
+    else:
+        by_charts(2, 1200, 12_000)
+        by_charts(3, 1200, 12_000)
+        by_steps_and_paths()
+        nets()

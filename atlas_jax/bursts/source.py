@@ -99,18 +99,20 @@ class Source(eqx.Module):
         """For a JAX simulator: the form that compiled code gets, which similar sources share."""
         dtype = self.host_dtype * self._wants_integers()
         plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype=dtype)
-        if not checks.is_transformed(self) and mesh_of(self) is None:
-            if 1 < len(self.starts) <= CHUNK_ELEMENTS // self.entries:
-                starts = padded(np.asarray(self.starts), rounded_up(len(self.starts), 32, 2048))
-                plain = plain.at(starts, self.key)
-            # On a GPU, a loop of unknown length would wait for the host at every step.
-            if isinstance(self.simulator, SDE) and jax.default_backend() == "cpu":
-                duration, relax = (
-                    Steps.of(t, self.simulator.dt) for t in (self.duration, self.relax)
-                )
-                duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
-                plain = dataclasses.replace(plain, duration=duration, relax=self.relax and relax)
-        return current(plain, Source._probe)
+        if checks.is_transformed(self) or mesh_of(self) is not None:
+            return current(plain, Source._probe)
+        shared = plain
+        if 1 < len(self.starts) <= CHUNK_ELEMENTS // self.entries:
+            starts = padded(np.asarray(self.starts), rounded_up(len(self.starts), 32, 2048))
+            shared = shared.at(starts, self.key)
+        # On a GPU, a loop of unknown length would wait for the host at every step.
+        if isinstance(self.simulator, SDE) and jax.default_backend() == "cpu":
+            duration, relax = (Steps.of(t, self.simulator.dt) for t in (self.duration, self.relax))
+            duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
+            shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
+        # Nor could a gradient pass back through it, to what the simulator closes over.
+        found = current(shared, Source._probe)
+        return current(plain, Source._probe) if found.closed_over else found
 
     def _wants_integers(self) -> bool:
         return bool(self.host_dtype) and np.dtype(self.host_dtype).kind in "biu"

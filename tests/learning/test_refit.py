@@ -94,6 +94,14 @@ def test_a_rough_simulator_is_right_as_an_sde_and_reported_as_a_function(well):
         assert np.isnan(push(as_function))
 
 
+def test_a_plain_gradient_by_what_an_sde_closes_over(well):
+    def mean(push):
+        sde = aj.SDE(lambda y, _: push + 0 * y, 1.0, well.t0 / 2)
+        return moments(aj.refit(well, sde, None, key=KEY, n_bursts=200))[0].mean()
+
+    assert jax.grad(mean)(0.0) == pytest.approx(well.t0, rel=0.02)
+
+
 @pytest.mark.long
 def test_isotropic_matrix_and_degenerate_noise_in_the_plane():
     """For dy = A y dt + S dW, the Euler scheme's mean and covariance are a short recursion."""
