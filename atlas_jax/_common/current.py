@@ -51,6 +51,11 @@ class Current(eqx.Module, Generic[T]):
     def tree(self) -> T:
         return eqx.combine(self.data, self.code.functions)
 
+    def holding(self, tree: T) -> "Current[T]":
+        """The same code, for a tree with the same functions and other values."""
+        functions, data = eqx.partition(tree, callable)
+        return Current(data, self.closed_over, _Code(self.code.fingerprint, functions), self.result)
+
 
 def current(tree: T, probe: Callable[..., PyTree], *examples: PyTree) -> Current[T]:
     """`tree`, known by the trace of `probe(tree, *examples)`, which must call all its functions."""

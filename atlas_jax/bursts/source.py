@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded, paths_in_flight
 from atlas_jax._common.compiling import rounded_up
-from atlas_jax._common.current import Current, current
+from atlas_jax._common.current import Current, current, once_a_call
 from atlas_jax._common.devices import mesh_of
 from atlas_jax.bursts.host_calls import Job, run_jobs
 from atlas_jax.metrics import as_float
@@ -110,9 +110,11 @@ class Source(eqx.Module):
             duration, relax = (Steps.of(t, self.simulator.dt) for t in (self.duration, self.relax))
             duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
+        shapes = tuple(str(jax.typeof(a)) for a in jax.tree.leaves(shared) if eqx.is_array(a))
+        name = self.duration, self.relax, dtype, shapes
+        found = once_a_call(self.simulator, name, lambda: current(shared, Source._probe))
         # Nor could a gradient pass back through it, to what the simulator closes over.
-        found = current(shared, Source._probe)
-        return current(plain, Source._probe) if found.closed_over else found
+        return current(plain, Source._probe) if found.closed_over else found.holding(shared)
 
     def _wants_integers(self) -> bool:
         return bool(self.host_dtype) and np.dtype(self.host_dtype).kind in "biu"

@@ -55,7 +55,7 @@ def draw(centre: Float[Array, "2"]) -> Bool[Array, " 12500"]:
 
 
 def centre_of(image: Shaped[Array, " 12500"]) -> Float[Array, "2"]:
-    pixels = (image != 0).reshape(_SHAPE)
+    pixels = jnp.asarray(image).astype(bool).reshape(_SHAPE)
     counts = (pixels.sum(other, dtype=jnp.int32).astype(float) for other in (1, 0))
     return jnp.stack([jnp.sum(n * axis) / n.sum() for n, axis in zip(counts, _axes(), strict=True)])
 
