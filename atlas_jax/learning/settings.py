@@ -141,7 +141,8 @@ def with_limits(
     metric = settings.metric
     is_small = settings.gauge is not None or has_few_entries(metric, points, _MOST_SEARCHED)
     searched = source if is_small and settings.recipe.method != "paper" else None
-    dim, axes = settings.scales.dim, settings.gauge and np.asarray(settings.gauge.axes, float)
+    dim, gauge = settings.scales.dim, settings.gauge
+    axes = None if gauge is None else np.asarray(gauge.axes, float)
     limits, notes = find_limits(searched, metric, points, bounds, dim, axes, settings.dtype)
     return settings._replace(limits=limits).noting(*notes)
 

@@ -177,8 +177,8 @@ def _push_outwards(
         is_sharp = np.quantile(final, 0.1) - last < _SHARP * final.std()
         return _Side(sign * last if is_sharp else math.nan, final.std(), False, is_crossed)
 
-    periods = base.period if isinstance(base, Periodic) else np.inf
-    periods = np.broadcast_to(periods, features_of(metric, points[:1]).shape).ravel()
+    period = base.period if isinstance(base, Periodic) else np.inf
+    periods = np.broadcast_to(period, features_of(metric, points[:1]).shape).ravel()
     lattice = [_spacing(column, points.dtype) for column in flat(np.concatenate(seen)).T]
     return [judge(i, *side) for i, side in enumerate(sides)], np.array(lattice)
 
