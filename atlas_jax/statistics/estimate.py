@@ -95,13 +95,14 @@ def connected(atlas: Atlas) -> Dynamics:
 def ergodic(atlas: Atlas) -> Dynamics:
     """Like `connected`, for statistics of the stationary law."""
     dynamics = connected(atlas)
-    if atlas.recipe.absorbs:
-        raise ValueError(
-            "Paths of this atlas end in an absorbing wall, so it has no stationary law of its own. "
-            "Use aj.expectation, aj.mean_passage_time or aj.committor, or learn from points that "
-            "keep well away from the wall."
-        )
-    return dynamics
+    if not atlas.recipe.absorbs or (walls := dynamics.charts.walls) is None:
+        return dynamics
+    checks.warn(
+        "Paths of this atlas end in an absorbing wall. This is the law of paths that are reflected "
+        "there instead, which describes the time before that end only if it is rare. See "
+        "aj.mean_passage_time for how rare, and aj.expectation for the law at a given time."
+    )
+    return eqx.tree_at(lambda d: d.charts.walls, dynamics, walls.at[..., -1].set(0))
 
 
 def observe(atlas: Atlas, observable: Observable) -> Observer:

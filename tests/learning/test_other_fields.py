@@ -112,8 +112,9 @@ def test_absorbing_walls():
     chance = aj.committor(atlas, start[0], lambda y: y[0] <= 0, lambda y: y[0] >= 2, key=KEY)
     time = aj.mean_passage_time(atlas, start[0], lambda y: abs(y[0] - 1) >= 1, key=KEY)
     np.testing.assert_allclose([chance.value, time.value], [0.25, 0.75], rtol=0.03)
-    with pytest.raises(ValueError, match="absorbing wall"):
-        aj.stationary_mean(atlas, lambda y: y, key=KEY)
+    with pytest.warns(aj.AtlasWarning, match="absorbing wall"):
+        reflected = aj.stationary_mean(atlas, lambda y: abs(y[0] - 1), key=KEY)
+    assert reflected.value == pytest.approx(0.5, rel=0.05)
 
 
 def test_exploring_finds_absorbing_walls():
@@ -271,7 +272,7 @@ def test_gradients(name):
 )
 def test_a_scale_for_each_entry_is_a_change_of_units(kind, tmp_path):
     def centres_and_noise(unit):
-        sde, points = aj.SDE(lambda y, _: -y, unit, 0.01), unit * lattice(*[np.arange(9) / 7] * 2)
+        sde, points = aj.SDE(lambda y, _: -y, unit, 0.01), unit * lattice(*[np.arange(1, 10) / 7] * 2)
         settings = {"delta": 0.3, "t0": 0.04, "dim": 2, "n_bursts": 100, "method": "paper"}
         aj.save(tmp_path / "a", aj.learn(sde, points, key=KEY, metric=kind(1 / unit), **settings))
         atlas = aj.load(tmp_path / "a")
