@@ -8,6 +8,7 @@ import pytest
 
 import atlas_jax as aj
 from atlas_jax.validation.comparisons import transition_times
+from atlas_jax.validation.report import Report
 
 KEY = jax.random.key(0)
 SYSTEM = aj.systems.double_well()
@@ -107,6 +108,6 @@ def test_comparisons_tell_a_good_model_from_a_bad_one(well):
 
 def test_advice_never_pulls_both_ways_or_prints_nan():
     measured = {"wall": 0.5, "t0": 0.5, "agreement": 0.5, "dim": np.nan}
-    text = " ".join(str(aj.Report(measured, (1,), np.full(1, np.nan), np.ones(1))).split())
+    text = " ".join(str(Report(measured, (1,), np.full(1, np.nan), np.ones(1))).split())
     assert "Lower dt or t0" in text and "Raise t0" not in text and "lower delta" not in text
     assert "nan" not in text.lower() and "could not be made" in text
