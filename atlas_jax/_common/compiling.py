@@ -23,7 +23,8 @@ T = TypeVar("T")
 
 #: XLA leaves half of a 512-bit vector unit idle unless asked. Where it still has its older code
 #: generator, that one compiles in two thirds of the time.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_GENERATOR = "xla_cpu_use_fusion_emitters"
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, _GENERATOR: False}
 
 
 def compiled(function: F) -> F:
@@ -38,8 +39,10 @@ def compiled(function: F) -> F:
 
 
 @functools.cache
-def outermost(function: Callable) -> Any:
-    return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
+def outermost(function: Callable, runs_long: bool = False) -> Any:
+    """What `runs_long` keeps the newer generator, whose steps can be half as fast again."""
+    options = {k: v for k, v in _options().items() if not (runs_long and k == _GENERATOR)}
+    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
 @functools.cache

@@ -23,9 +23,11 @@ def usable_cores(*arrays: Array) -> int:
     return n_cores()
 
 
-def run_each(function: Any, jobs: Sequence[tuple], n_threads: int) -> Iterator[PyTree]:
+def run_each(
+    function: Any, jobs: Sequence[tuple], n_threads: int, runs_long: bool = False
+) -> Iterator[PyTree]:
     """`function(*job)` for each job, in order. It is jitted, and all jobs have the same shapes."""
-    function = outermost(function.__wrapped__)
+    function = outermost(function.__wrapped__, runs_long)
     if n_threads == 1 or len(jobs) == 1:
         yield from (jax.block_until_ready(function(*job)) for job in jobs)
         return

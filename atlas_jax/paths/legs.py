@@ -63,13 +63,15 @@ def run_legs(
     most = min(n_paths // _THREAD_PATHS, n_paths * n_steps // _THREAD_STEPS)
     n_threads = min(usable_cores(start.x, dynamics.drift), most)
     if n_threads <= 1:
-        return next(run_each(_run, [(stepper, start, path, seed, legs, observer)], 1))
+        return next(
+            run_each(_run, [(stepper, start, path, seed, legs, observer)], 1, runs_long=True)
+        )
 
     # NumPy cuts and joins the shares, since JAX would compile each of these operations first.
     device, start = start.x.sharding if start.x.committed else None, jax.tree.map(np.asarray, start)
     shares = np.resize(path, (n_threads, math.ceil(n_paths / n_threads)))
     jobs = [(stepper, start[share], share, seed, legs, observer) for share in shares]
-    parts = run_each(_run, jobs, n_threads)
+    parts = run_each(_run, jobs, n_threads, runs_long=True)
     return jax.device_put(jax.tree.map(lambda *a: np.concatenate(a)[:n_paths], *parts), device)
 
 
