@@ -16,10 +16,12 @@ from atlas_jax.optimization import optimize
 from atlas_jax.paths.simulate import Paths, simulate
 from atlas_jax.paths.stream import stream
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
+from atlas_jax.statistics.correction.fresh import FreshBursts
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
+from atlas_jax.statistics.markov import transition_matrix
 from atlas_jax.statistics.passage import committor, mean_passage_time
-from atlas_jax.statistics.spectrum import timescales, transition_matrix
+from atlas_jax.statistics.spectrum import spectrum, timescales
 from atlas_jax.statistics.stationary import sample_stationary, stationary_mean
 from atlas_jax.statistics.uncertainty import burst_stderr, gradient
 from atlas_jax.storage import load, save
@@ -36,6 +38,7 @@ __all__ = [
     "AtlasWarning",
     "ConvergenceWarning",
     "Estimate",
+    "FreshBursts",
     "GradientWarning",
     "HostSimulator",
     "Paths",
@@ -63,6 +66,7 @@ __all__ = [
     "sample_stationary",
     "save",
     "simulate",
+    "spectrum",
     "stationary_mean",
     "stream",
     "systems",

@@ -49,10 +49,24 @@ class Embedding(eqx.Module):
         return _encode(current_frames(padded_frames(self.frames)), y, strict)
 
     def encode_in_blocks(self, y: np.ndarray) -> tuple[Any, Float[np.ndarray, " n"]]:
-        """The same for rows on the host, in blocks of one size, so that one program serves."""
-        size = tile_rows(y)
-        blocks = [self.encode(padded(y[i : i + size], size)) for i in range(0, len(y), size)]
-        return jax.tree.map(lambda *a: np.concatenate(a)[: len(y)], *blocks)
+        """The same for rows on the host."""
+        frames = current_frames(padded_frames(self.frames))
+        return self.in_blocks(lambda y: _encode(frames, y, False), y)
+
+    def coordinates_in_blocks(self, charts: Any, y: Any) -> Float[np.ndarray, "n dim"]:
+        """Each row of `y` in a chart that need not be the nearest."""
+        frames = current_frames(padded_frames(self.frames))
+        return self.in_blocks(lambda rows: _coordinates(frames, *rows), (charts, y))
+
+    def in_blocks(self, function: Callable[[Any], PyTree], rows: PyTree) -> Any:
+        """`function` of rows on the host, in blocks of only two sizes, which share programs."""
+        n, size = len(jax.tree.leaves(rows)[0]), tile_rows(np.empty((0, *self.frames.shape)))
+        size *= 16 if n >= 64 * size else 1
+        blocks = [
+            function(jax.tree.map(lambda a, i=i: padded(np.asarray(a)[i : i + size], size), rows))
+            for i in range(0, n, size)
+        ]
+        return jax.tree.map(lambda *a: np.concatenate(a)[:n], *blocks)
 
     def decode(self, state: State) -> Shaped[Array, "..."]:
         frames, decoder = self._decoding()
@@ -121,10 +135,38 @@ class Observer(eqx.Module):
         """The call, compiled."""
         return _observe(self, state)
 
+    def at(self, y: Shaped[Any, "n *shape"]) -> PyTree:
+        """The observable of original states, with any angles in the range that decoding gives."""
+        return _observe_original(self, y)
+
 
 @compiled
 def _observe(observer: Observer, state: State) -> PyTree:
     return over_split_rows(Observer.__call__, observer, state)
+
+
+@compiled
+def _observe_original(observer: Observer, y: Array) -> PyTree:
+    function, frames, decoder = observer.function, observer.frames, observer.decoder
+    assert function is not None
+
+    def one(y: Array) -> PyTree:
+        if not isinstance(decoder, NearestDecoder):
+            y = y.astype(frames.weights.dtype)
+            y = frames.metric.wrap(y, decoder.lower) if isinstance(frames.metric, Periodic) else y
+        return function.tree(y)
+
+    return map_in_chunks(one, y, y.shape[:1], y[0].size)
+
+
+@compiled
+def _coordinates(held: Current[Frames], charts: Array, y: Array) -> Array:
+    frames = held.tree
+
+    def one(row: tuple[Array, Array]) -> Array:
+        return frames.coordinates(row[0], row[1][None])[0]
+
+    return map_in_chunks(one, (charts, y), charts.shape, y[0].size * (1 + frames.anchors.shape[1]))
 
 
 @compiled

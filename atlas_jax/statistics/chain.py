@@ -185,7 +185,7 @@ def checked_effort(dynamics: Dynamics, effort: float, every_row: bool = False) -
     return effort
 
 
-def chart_features(x: Float[Array, "*batch dim"]) -> Float[Array, "*batch features"]:
+def chart_features(x: Any) -> Float[Any, "*batch features"]:
     """The polynomials in which a law, or a function, within one chart is described.
 
     In five dimensions, all the quadratic ones would be too many. The squared radius matters most,
@@ -193,7 +193,8 @@ def chart_features(x: Float[Array, "*batch dim"]) -> Float[Array, "*batch featur
     """
     if x.shape[-1] <= 4:
         return monomials(x)
-    return jnp.stack([jnp.ones_like(x[..., 0]), *split(x), sum(a * a for a in split(x))], -1)
+    xp = x.__array_namespace__()
+    return xp.stack([xp.ones_like(x[..., 0]), *split(x), sum(a * a for a in split(x))], -1)
 
 
 def n_features(dim: int) -> int:

@@ -1,5 +1,6 @@
 """What a statistic returns."""
 
+import dataclasses
 import math
 from itertools import accumulate
 from typing import Any
@@ -22,23 +23,47 @@ from atlas_jax.model.state import State
 
 
 class Estimate(eqx.Module):
-    """A statistic of an atlas.
+    """A statistic of an atlas, or with `correct=` of its simulator.
 
     Attributes:
         value: The estimate. It is differentiable, with NaN slopes if it has not converged.
-        stderr: The standard error from sampling the atlas, shaped like `value`. It leaves out the
-            atlas's own error. It is infinite if the estimate has not converged.
-        converged: Whether the estimate can be trusted. Outside `jit`, False comes with a warning.
+        stderr: Its standard error, shaped like `value`. Without `correct=` this is from sampling
+            the atlas, and leaves out the atlas's own error. It is infinite if it cannot be told.
+        converged: Whether the estimate can be trusted, and has met any `rtol`. Outside `jit`,
+            False comes with a warning.
+        correction: What fresh bursts added to the atlas's value, or None.
+        n_bursts: How many of those were run.
+        n_missing: About how many more it needs, if `max_bursts` came first.
+        note: Why a corrected estimate has not converged.
     """
 
     value: PyTree
     stderr: PyTree
     converged: Bool[Array, ""]
+    correction: PyTree = None
+    n_bursts: int = eqx.field(static=True, default=0)
+    n_missing: int = eqx.field(static=True, default=0)
+    note: str = eqx.field(static=True, default="")
 
     def __repr__(self) -> str:
-        value, stderr = (eqx.tree_pformat(a, short_arrays=False) for a in (self.value, self.stderr))
-        doubt = ", NOT CONVERGED" if known_false(self.converged) else ""
-        return f"Estimate(value={value}, stderr={stderr}{doubt})"
+        value, stderr, correction = (
+            eqx.tree_pformat(a, short_arrays=False)
+            for a in (self.value, self.stderr, self.correction)
+        )
+        rest = f", correction={correction}, n_bursts={self.n_bursts:_}"
+        rest = rest if self.n_bursts else " without the model's own error"
+        doubt = ", NOT CONVERGED" + f": {self.note}" * bool(self.note)
+        return (
+            f"Estimate(value={value}, stderr={stderr}{rest}{doubt * known_false(self.converged)})"
+        )
+
+
+def part_of(whole: Estimate, i: int) -> Estimate:
+    """For an estimate whose values are a tuple."""
+    correction = whole.correction and whole.correction[i]
+    return dataclasses.replace(
+        whole, value=whole.value[i], stderr=whole.stderr[i], correction=correction
+    )
 
 
 def estimate(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estimate:

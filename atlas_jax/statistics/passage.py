@@ -1,5 +1,8 @@
 """How long paths take to reach a region, and which of two they reach first."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +20,13 @@ from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import GROUPS, Chain, Region, checked_effort, stopping_in
+from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
+from atlas_jax.statistics.correction.weighing import Passages
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
     connected,
     estimate,
-    warn_unless,
 )
 from atlas_jax.statistics.sampling import Deviation, Sums, enter
 from atlas_jax.statistics.solution import Solution, law_by_group, solve, standard_error
@@ -31,7 +35,13 @@ from atlas_jax.statistics.transfer import Law
 
 @task("mean_passage_time")
 def mean_passage_time(
-    atlas: Atlas, start: State, region: Region, *, key: PRNGKeyArray, effort: float = 1.0
+    atlas: Atlas,
+    start: State,
+    region: Region,
+    *,
+    key: PRNGKeyArray,
+    effort: float = 1.0,
+    correct: FreshBursts | None = None,
 ) -> Estimate:
     """The mean time until a path is first in `region`, which is checked after every step.
 
@@ -42,23 +52,35 @@ def mean_passage_time(
         start: One state, or several to average over. One that is in the region counts as zero.
         region: A function that says whether one state of the original space lies in it.
         key: A JAX random key.
-        effort: As for `stationary_mean`.
+        effort, correct: As for `stationary_mean`.
     """
-    dynamics, start, seed = connected(atlas), as_starts(atlas, start), noise.seed_from(key)
-    effort = checked_effort(dynamics, effort)
-    result = _passage_time(dynamics, start, stopping_in(atlas, [region]), seed, effort)
-    warn_unless(result.converged, "mean_passage_time (does the region lie within the atlas?)")
-    return result
+    start, seed = as_starts(atlas, start), noise.seed_from(key)
+
+    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Passages]]:
+        dynamics, stops = connected(atlas), stopping_in(atlas, [region])
+        work = seed, checked_effort(dynamics, effort), correct is not None
+        result, found = _passage_time(dynamics, start, stops, *work)
+        return result, partial(Passages, atlas, dynamics, found, stops, start, timed=True)
+
+    name = "mean_passage_time (does the region lie within the atlas?)"
+    return corrected(atlas, pose, correct, key, name)
 
 
 @driver
 def _passage_time(
-    team: Team, dynamics: Dynamics, start: State, region: Observer, seed: noise.Seed, effort: float
-) -> Estimate:
+    team: Team,
+    dynamics: Dynamics,
+    start: State,
+    region: Observer,
+    seed: noise.Seed,
+    effort: float,
+    keep: bool,
+) -> tuple[Estimate, Solution | None]:
     chain = Chain.of(dynamics, effort)
     entrance = enter(chain, region, start, noise.branch(seed, 2))
     found = solve(team, chain, seed, region, entrance)
-    return _time(dynamics.dt, entrance.moving, found.law, law_by_group(found), found.converged)
+    result = _time(dynamics.dt, entrance.moving, found.law, law_by_group(found), found.converged)
+    return result, found if keep else None
 
 
 @compiled
@@ -77,27 +99,39 @@ def committor(
     *,
     key: PRNGKeyArray,
     effort: float = 1.0,
+    correct: FreshBursts | None = None,
 ) -> Estimate:
     """For each start, the probability of reaching `target` before `source`.
 
     One solve serves all starts, and the result has their batch shape. It is 0 in `source`, and 1
     in the rest of `target`. The other arguments are as for `mean_passage_time`.
     """
-    dynamics, start = connected(atlas), replicated(as_state(atlas, start, "start"))
-    regions, effort = stopping_in(atlas, [source, target]), checked_effort(dynamics, effort, True)
-    result = _committor(dynamics, start, regions, noise.seed_from(key), effort)
-    warn_unless(result.converged, "committor (do both regions lie within the atlas?)")
-    return result
+    start, seed = replicated(as_state(atlas, start, "start")), noise.seed_from(key)
+
+    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Passages]]:
+        dynamics, stops = connected(atlas), stopping_in(atlas, [source, target])
+        work = seed, checked_effort(dynamics, effort, True), correct is not None
+        result, found = _committor(dynamics, start, stops, *work)
+        return result, partial(Passages, atlas, dynamics, found, stops, start, timed=False)
+
+    return corrected(atlas, pose, correct, key, "committor (do both regions lie within the atlas?)")
 
 
 @driver
 def _committor(
-    team: Team, dynamics: Dynamics, start: State, regions: Observer, seed: noise.Seed, effort: float
-) -> Estimate:
+    team: Team,
+    dynamics: Dynamics,
+    start: State,
+    regions: Observer,
+    seed: noise.Seed,
+    effort: float,
+    keep: bool,
+) -> tuple[Estimate, Solution | None]:
     chain = Chain.of(dynamics, effort)
     entrance = enter(without_derivative(chain), regions, _centres(dynamics), noise.branch(seed, 2))
     found = solve(team, chain, seed, regions, entrance, every_row=True)
-    return _chances(chain, regions, start, *_polynomials(found), noise.branch(seed, 3))
+    result = _chances(chain, regions, start, *_polynomials(found), noise.branch(seed, 3))
+    return result, found if keep else None
 
 
 @compiled

@@ -14,7 +14,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import root_mean_square
 from atlas_jax._common.compiling import compiled, driven_map
 from atlas_jax._common.derivatives import without_derivative
-from atlas_jax._common.devices import Team
+from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.memory import bytes_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
@@ -129,6 +129,13 @@ def stationary(
         if bytes_of((kept := afresh())[1]) < _KEPT_BYTES:
             _latest[key] = kept
     return kept
+
+
+@driver
+def stationary_solution(
+    team: Team, dynamics: Dynamics, seed: noise.Seed, effort: float
+) -> Solution:
+    return stationary(team, dynamics, seed, effort)[1]
 
 
 def law_by_group(solution: Solution) -> Float[Array, "groups charts coordinates"]:

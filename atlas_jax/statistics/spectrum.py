@@ -1,150 +1,223 @@
-"""Relaxation timescales, and the chain on the charts as a Markov state model."""
+"""Relaxation timescales, frequencies and the slow modes."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy import sparse
-from scipy.sparse.linalg import eigs
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import forbid_derivative
-from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.derivatives import known_zero, without_derivative
 from atlas_jax._common.progress import task
-from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.state import State
-from atlas_jax.paths.simulate import steps_in
-from atlas_jax.statistics.chain import GROUPS, Chain, checked_effort
-from atlas_jax.statistics.cloud import settle
-from atlas_jax.statistics.estimate import ergodic, warn_unless
-from atlas_jax.statistics.solution import stationary
-from atlas_jax.statistics.transfer import Transfer
+from atlas_jax.statistics.chain import chart_features, checked_effort
+from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
+from atlas_jax.statistics.correction.weighing import Rates
+from atlas_jax.statistics.estimate import Estimate, ergodic, estimate, part_of, warn_unless
+from atlas_jax.statistics.generator import blocks_of, generator, slowest
+from atlas_jax.statistics.solution import Solution, standard_error, stationary_solution
 
-#: Up to this size all eigenvalues are computed, and beyond it those nearest to one.
-_DENSE = 400
+
+class Spectrum(eqx.Module):
+    """The slowest modes of an atlas, slowest first. Each goes as `exp(-t / timescale +- i w t)`.
+
+    An oscillating mode appears twice, as its cosine and its sine.
+
+    Attributes:
+        timescales: An `Estimate` of the times in which their amplitudes decay.
+        frequencies: An `Estimate` of each `w`, in radians per unit of time.
+        atlas: The model.
+    """
+
+    timescales: Estimate
+    frequencies: Estimate
+    atlas: Atlas
+    _polynomials: Float[Array, "charts features modes"]
+
+    def __call__(self, y: ArrayLike | State) -> Float[Array, "*batch modes"]:
+        """The atlas's modes at some states, original or reduced.
+
+        Under the stationary law each has mean zero and variance one.
+        """
+        atlas = self.atlas
+        state = as_state(atlas, y, "y") if isinstance(y, State) else atlas.encode(y)
+        x = state.x / atlas.delta
+        if (damping := atlas.charts.damping) is not None:  # the solve sees a state after this
+            x = einsum("...ij,...j->...i", damping[state.chart], x)
+        return einsum("...f,...fm->...m", chart_features(x), self._polynomials[state.chart])
+
+    def __repr__(self) -> str:
+        return f"Spectrum(\n  timescales={self.timescales},\n  frequencies={self.frequencies},\n)"
+
+
+@task("spectrum")
+def spectrum(
+    atlas: Atlas,
+    n: int,
+    *,
+    key: PRNGKeyArray,
+    effort: float = 1.0,
+    correct: FreshBursts | None = None,
+) -> Spectrum:
+    """The `n` slowest modes: their timescales and frequencies with errors, and their shapes.
+
+    The arguments are as for `stationary_mean`. With `correct`, the timescales and frequencies are
+    the simulator's, and `rtol` applies to the timescales. The shapes stay those of the atlas.
+    """
+    n, seed, shapes = _checked_count(atlas, n), noise.seed_from(key), []
+
+    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Rates]]:
+        dynamics = ergodic(atlas)
+        found = stationary_solution(dynamics, seed, checked_effort(dynamics, effort))
+        both, polynomials = _spectrum(atlas, found, n)
+        shapes.append(polynomials)
+        return both, partial(Rates, atlas, dynamics, found, n)
+
+    both = corrected(atlas, pose, correct, key, "spectrum")
+    return Spectrum(part_of(both, 0), part_of(both, 1), atlas, shapes[-1])
 
 
 @task("timescales")
 def timescales(
     atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float = 1.0
 ) -> Float[Array, " n"]:
-    """The `n` slowest relaxation times, slowest first.
+    """The `n` slowest relaxation times, slowest first, without the errors that `spectrum` gives.
 
     An oscillating mode appears twice, with the time in which its amplitude decays. If the result
-    has not converged there is a warning, or under `jit` it is NaN. It is not differentiable: the
-    eigenvalues are found on the host. `effort` is as for `stationary_mean`.
+    has not converged there is a warning, or under `jit` it is NaN. `effort` is as for
+    `stationary_mean`.
     """
-    dynamics = ergodic(atlas)
-    n = checks.count("n", n)
-    if n >= atlas.n_charts:
+    n, dynamics = _checked_count(atlas, n), ergodic(atlas)
+    found = stationary_solution(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))
+    both = _spectrum(atlas, found, n)[0]
+    warn_unless(both.converged, "timescales")
+    if checks.is_traced(both.converged):
+        return jnp.where(both.converged, both.value[0], jnp.nan)
+    return both.value[0]
+
+
+def _checked_count(atlas: Atlas, n: int) -> int:
+    if (n := checks.count("n", n)) >= as_atlas(atlas).n_charts:
         raise ValueError(
             f"n={n}, but {atlas.n_charts} charts resolve at most {atlas.n_charts - 1} timescales."
         )
-    blocks, converged = _blocks(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))
-    warn_unless(converged, "timescales")
-    dt, dtype = atlas.dt, atlas.drift.dtype
-
-    def on_host(neighbours: Array, blocks: Array) -> np.ndarray:
-        return (dt * _slowest(_generator(np.asarray(neighbours), np.asarray(blocks)), n)).astype(
-            dtype
-        )
-
-    if not checks.is_traced(blocks):
-        return jnp.asarray(on_host(atlas.charts.neighbours, blocks))
-
-    shape = jax.ShapeDtypeStruct((n,), dtype)
-    found = jax.pure_callback(
-        on_host, shape, atlas.charts.neighbours, blocks, vmap_method="sequential"
-    )
-    return jnp.where(converged, found, jnp.nan)
+    return n
 
 
-@driver
-def _blocks(
-    team: Team, dynamics: Dynamics, seed: noise.Seed, effort: float
-) -> tuple[Float[Array, "charts slots coordinates coordinates"], Bool[Array, ""]]:
-    message = "timescales is not differentiable. Differentiate aj.mean_passage_time."
-    found = stationary(team, forbid_derivative(dynamics, message), seed, effort)[1]
-    return _in_coordinates(found.transfer), found.converged
+class _Eigenpairs(NamedTuple):
+    """With `left . change . right` the relative change of a rate. Parts are real and imaginary.
 
-
-@compiled
-def _in_coordinates(transfer: Transfer) -> Array:
-    """What each coordinate of a neighbour's law gives to each of a chart's in one step."""
-    arriving = transfer.links.arriving(transfer.flow.swapaxes(1, 2))
-    tilts = jax.vmap(jax.vmap(transfer.tilts, 1, 1), 1, 1)(arriving)
-    return jnp.concatenate([arriving[..., :1], tilts], -1)
-
-
-def _generator(neighbours: Int[np.ndarray, "charts slots"], blocks: np.ndarray) -> sparse.csc_array:
-    """One minus the step's matrix."""
-    blocks = blocks[: len(neighbours), : neighbours.shape[1]].astype(float)
-    n_charts, _, size, _ = blocks.shape
-    # Mass is conserved to float64, or rounding would hide any timescale beyond a million steps.
-    sent = np.zeros((n_charts, size))
-    np.add.at(sent, neighbours, blocks[..., 0])
-    blocks[:, 0, :, 0] += np.eye(size)[0] - sent
-    chart, slot, row, column = np.indices(blocks.shape).reshape(4, -1)
-    index = neighbours[chart, slot] * size + row, chart * size + column
-    step = sparse.csc_array((blocks.ravel(), index), shape=(n_charts * size,) * 2)
-    step.eliminate_zeros()
-    return sparse.csc_array(sparse.eye_array(n_charts * size) - step)
-
-
-def _slowest(generator: sparse.csc_array, n: int) -> Float[np.ndarray, " n"]:
-    """In steps."""
-    if not np.isfinite(generator.data).all():
-        return np.full(n, np.nan)
-    size, wanted = generator.shape[0], 2 * n + 24  # a slow oscillation can lie far from one
-    if size <= max(_DENSE, wanted + 1):
-        rates = np.linalg.eigvals(generator.toarray())
-    else:
-        rates = eigs(generator, wanted, sigma=-1e-6, v0=np.ones(size), return_eigenvectors=False)
-    with np.errstate(divide="ignore"):
-        decay = np.sort(-0.5 * np.log1p(abs(rates) ** 2 - 2 * rates.real))[1 : n + 1]
-        return 1 / np.maximum(decay, 0)
-
-
-@task("transition_matrix")
-def transition_matrix(
-    atlas: Atlas, *, key: PRNGKeyArray, lag: float | None = None, effort: float = 1.0
-) -> sparse.csr_matrix:
-    """The chance of being nearest to each centre after `lag`, from each chart at stationarity.
-
-    The rows sum to one, and deeptime's `MarkovStateModel` takes the result as it is. `lag` is
-    `t0` by default, rounded to whole steps. Such a model forgets where in a chart a path is, so
-    its timescales are too short unless `lag` is long; `timescales` has no such bias.
+    Attributes:
+        values: The timescales and the frequencies.
+        jumps: The right vector's polynomial beyond each slot, less its mean in the chart itself.
+        stays: The same for the chart's own polynomial, as it is one step later.
+        shapes: What users see of the right vector.
     """
-    dynamics = ergodic(atlas)
-    n_steps = max(
-        1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt, 31)
+
+    values: Float[Array, "2 modes"]
+    left: Float[Array, "parts charts coordinates modes"]
+    jumps: Float[Array, "parts charts slots features modes"]
+    stays: Float[Array, "parts charts features modes"]
+    shapes: Float[Array, "charts features modes"]
+
+
+def _spectrum(
+    atlas: Atlas, found: Solution, n: int
+) -> tuple[Estimate, Float[Array, "charts features modes"]]:
+    """An estimate of the timescales beside the frequencies, and the modes' polynomials."""
+    fixed, dt, dtype = without_derivative(found), atlas.dt, atlas.drift.dtype
+    transfer, neighbours = fixed.transfer, atlas.charts.neighbours
+    (n_charts, n_slots), size = transfer.links.used.shape, transfer.flow.shape[1]
+    shapes = _Eigenpairs(
+        *(
+            jax.ShapeDtypeStruct((*shape, n), dtype)  # type: ignore[arg-type]
+            for shape in [
+                (2,),
+                (2, n_charts, size),
+                (2, n_charts, n_slots, size),
+                (2, n_charts, size),
+                (atlas.n_charts, size),
+            ]
+        )
     )
-    ends = np.asarray(
-        _ends(dynamics, noise.seed_from(key), np.int32(n_steps), checked_effort(dynamics, effort))
-    )[: atlas.n_charts]
-    index = np.indices(ends.shape)[0].ravel(), ends.ravel()
-    return sparse.csr_matrix((np.ones(ends.size), index), (atlas.n_charts,) * 2) / ends.shape[1]
+
+    def on_host(*arrays: Any) -> _Eigenpairs:
+        def filled(a: np.ndarray, like: Any) -> np.ndarray:
+            return np.pad(a, [(0, j - i) for i, j in zip(a.shape, like.shape, strict=True)])
+
+        pairs = _eigenpairs(n, dt, *map(np.asarray, arrays))
+        return jax.tree.map(lambda a, like: filled(a, like).astype(dtype), pairs, shapes)
+
+    arrays = neighbours, blocks_of(transfer), transfer.trust, *fixed.basis
+    if checks.is_traced(arrays):
+        pairs = jax.pure_callback(on_host, shapes, *arrays, vmap_method="sequential")
+    else:
+        pairs = on_host(*arrays)
+    changes = found.sums.flow, fixed.deviations.flow, fixed.deviations.held
+    both = _with_errors(pairs._replace(shapes=None), *changes, found.converged)
+    return both, jnp.asarray(pairs.shapes)
 
 
-@driver
-def _ends(
-    team: Team, dynamics: Dynamics, seed: noise.Seed, n_steps: Array, effort: float
-) -> Int[Array, "charts paths"]:
-    chain = Chain.of(dynamics, effort)
-    points = settle(team, chain, noise.branch(seed, 0)).points
-    return _run_on(team, chain, points, noise.branch(seed, 1), n_steps)
+def _eigenpairs(n: int, dt: float, neighbours: Any, blocks: Any, *basis: Any) -> _Eigenpairs:
+    n_charts = len(neighbours)
+    trust, mean, precision = (a[:n_charts].astype(float) for a in basis)
+    rates, left, right = slowest(generator(neighbours, blocks), n)
+    left, right = (a.reshape(n_charts, -1, n + 1) for a in (left, right))
+    mass = (left[:, 0, 0] / left[:, 0, 0].sum()).real.clip(0)
+    rates, left, right = rates[1:], left[..., 1:], right[..., 1:]
+
+    level, tilts = right[:, 0], trust[:, None, None] * right[:, 1:]
+    polynomials = np.concatenate(
+        [(level - np.einsum("ka,kam->km", mean, tilts))[:, None], tilts], 1
+    )
+    base = np.eye(right.shape[1])[0][:, None] * level[:, None]
+    jumps, stays = polynomials[neighbours] - base[:, None], np.exp(-rates) * (polynomials - base)
+
+    # The phase makes a mode real and positive where it weighs most.
+    within = np.einsum("kam,kam->km", tilts.conj(), np.linalg.solve(precision, tilts)).real
+    power = mass[:, None] * (abs(level) ** 2 + within)
+    turned = polynomials * np.exp(-1j * np.angle(level[power.argmax(0), np.arange(n)]))
+    parts = [
+        np.where(rates.imag > 0, a.imag, a.real)
+        for a in (turned, (turned[:, 0] + np.einsum("ka,kam->km", mean, turned[:, 1:])))
+    ]
+    spread = np.einsum("kam,kam->km", parts[0][:, 1:], np.linalg.solve(precision, parts[0][:, 1:]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shapes = parts[0] / np.sqrt(mass @ (parts[1] ** 2 + spread))
+        decay = np.maximum(rates.real, 0)
+        # A frequency is given as positive, so its change takes the sign of the rate's.
+        left, values = -left * np.exp(rates) / decay, [dt / decay, abs(rates.imag) / dt]
+    moved = [np.stack([a.real, np.sign(rates.imag) * a.imag]) for a in (left, jumps, stays)]
+    return _Eigenpairs(*[np.stack(values), *moved, shapes])  # type: ignore[arg-type]
 
 
 @compiled
-def _run_on(team: Team, chain: Chain, points: Array, seed: noise.Seed, n_steps: Array) -> Array:
-    stepper, n = chain.stepper, GROUPS * chain.n_points * chain.n_draws // 2
+def _with_errors(
+    pairs: _Eigenpairs, flow: Array, other_flows: Array, held: Array, converged: Bool[Array, ""]
+) -> Estimate:
+    """By the first-order change of an eigenvalue, which also gives its derivative."""
+    times, n_slots = pairs.values[0], pairs.jumps.shape[2]
 
-    def one(chart: Array, points: Array) -> Array:
-        start = State(jnp.resize(points, (n, points.shape[-1])), jnp.full(n, chart))
-        path = chart * n + jnp.arange(n, dtype=jnp.int32)
-        end = stepper.run(stepper.begin(start, seed, path), n_steps)
-        return chain.dynamics.charts.neighbours[end.chart, stepper.choose(end.x, end.chart)]
+    def change(flow: Array, held: Array | None = None) -> Float[Array, "*groups 2 modes"]:
+        gained = einsum("k...aef,qkefm->qk...am", flow[..., :n_slots, :], pairs.jumps)
+        if held is not None:
+            gained -= einsum("k...af,qkfm->qk...am", held, pairs.stays)
+        parts = einsum("pkam,qk...am->pq...m", pairs.left[:, :, : flow.shape[-3]], gained)
+        real, imaginary = parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0]
+        scale = jnp.broadcast_to(times, real.shape)
+        return jnp.stack([-scale * real, imaginary / scale], -2)
 
-    return chain.map(team, one, points, cost=n)
+    value = pairs.values
+    if checks.is_staging():
+        value += known_zero(change(flow - lax.stop_gradient(flow)))
+    stderr = standard_error(change(other_flows, held), value)
+    return estimate(tuple(value), tuple(stderr), converged & jnp.isfinite(pairs.values).all())

@@ -1,5 +1,7 @@
 """Means over the stationary law, and samples from it."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,8 @@ from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 from atlas_jax.statistics.chain import GROUPS, Chain, as_states, checked_effort
+from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
+from atlas_jax.statistics.correction.weighing import Means
 from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
@@ -30,13 +34,18 @@ from atlas_jax.statistics.estimate import (
     warn_unless,
 )
 from atlas_jax.statistics.sampling import Basis
-from atlas_jax.statistics.solution import standard_error, stationary
+from atlas_jax.statistics.solution import standard_error, stationary, stationary_solution
 from atlas_jax.statistics.transfer import Law
 
 
 @task("stationary_mean")
 def stationary_mean(
-    atlas: Atlas, observable: Observable, *, key: PRNGKeyArray, effort: float = 1.0
+    atlas: Atlas,
+    observable: Observable,
+    *,
+    key: PRNGKeyArray,
+    effort: float = 1.0,
+    correct: FreshBursts | None = None,
 ) -> Estimate:
     """The mean of `observable` over the stationary law.
 
@@ -48,12 +57,19 @@ def stationary_mean(
             numbers or truth values.
         key: A JAX random key.
         effort: Scales the number of samples. Four times the effort about halves `stderr`.
+        correct: With this, fresh bursts of the simulator turn the atlas's value into the
+            simulator's own, and `stderr` covers that. It cannot be used under `jit`.
     """
-    dynamics, seed = ergodic(atlas), noise.seed_from(key)
-    effort = checked_effort(dynamics, effort)
-    result = _stationary_mean(dynamics, observe(atlas, observable), seed, effort)
-    warn_unless(result.converged, "stationary_mean")
-    return result
+    seed = noise.seed_from(key)
+
+    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Means]]:
+        dynamics, observer = ergodic(atlas), observe(atlas, observable)
+        work = seed, checked_effort(dynamics, effort)
+        return _stationary_mean(dynamics, observer, *work), lambda: Means(
+            atlas, dynamics, stationary_solution(dynamics, *work), observer
+        )
+
+    return corrected(atlas, pose, correct, key, "stationary_mean")
 
 
 @driver

@@ -5,21 +5,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from scipy import linalg
 
-from atlas_jax._common.arrays import map_in_chunks
-from atlas_jax._common.compiling import compiled
-from atlas_jax._common.current import Current
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.bursts.lost import mended
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.metrics import FlatMetric
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.padding import padded_frames
 from atlas_jax.paths.simulate import simulate
 
 Ends = Shaped[np.ndarray, "starts n *shape"]
@@ -130,16 +125,4 @@ def _learned_from(atlas: Atlas, charts: Int[np.ndarray, " n"]) -> np.ndarray:
 
 
 def _in_charts(atlas: Atlas, charts: np.ndarray, y: Any) -> Float[np.ndarray, "n dim"]:
-    return np.asarray(
-        _coordinates(current_frames(padded_frames(atlas.embedding.frames)), charts, y), float
-    )
-
-
-@compiled
-def _coordinates(held: Current[Frames], charts: np.ndarray, y: Array) -> Array:
-    frames = held.tree
-
-    def one(row: tuple[Array, Array]) -> Array:
-        return frames.coordinates(row[0], row[1][None])[0] / frames.delta
-
-    return map_in_chunks(one, (charts, y), charts.shape, y[0].size * (1 + frames.anchors.shape[1]))
+    return atlas.embedding.coordinates_in_blocks(charts, y).astype(float) / atlas.delta
