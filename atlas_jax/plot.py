@@ -17,13 +17,24 @@ from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import Paths
+from atlas_jax.statistics.spectrum import Spectrum
 from atlas_jax.statistics.stationary import sample_stationary
 from atlas_jax.validation.comparisons import LawComparison, TransitionComparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["density", "diffusion", "drift", "laws", "net", "paths", "potential", "transition_times"]
+__all__ = [
+    "density",
+    "diffusion",
+    "drift",
+    "laws",
+    "net",
+    "paths",
+    "potential",
+    "spectrum",
+    "transition_times",
+]
 
 Projection = Callable[[Array], Any] | None
 
@@ -126,6 +137,45 @@ def paths(
     return ax
 
 
+def spectrum(
+    modes: Spectrum,
+    mode: int | None = None,
+    *,
+    project: Projection = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The slow modes at the centres, with their timescales and standard errors.
+
+    In one dimension each is a curve. In two, the one numbered `mode` is shown in colour, by
+    default the slowest.
+    """
+    if not isinstance(modes, Spectrum):
+        raise TypeError(f"modes must come from aj.spectrum, but is {type(modes).__name__}.")
+    atlas, times, frequencies = modes.atlas, modes.timescales, np.asarray(modes.frequencies.value)
+    if mode is not None and mode not in range(len(frequencies)):
+        raise ValueError(f"mode={mode}, but the modes are numbered 0 to {len(frequencies) - 1}.")
+    ax, y = _axes(ax), _project(atlas.net, project)
+    centres = State(jnp.zeros_like(atlas.drift), jnp.arange(atlas.n_charts))
+    values = np.asarray(modes(centres))
+
+    def name(i: int) -> str:
+        text = f"mode {i}: timescale {times.value[i]:.3g} ± {times.stderr[i]:.1g}"
+        return text + f", frequency {frequencies[i]:.3g}" * bool(frequencies[i])
+
+    if y.shape[1] == 1:
+        for i in range(len(frequencies)) if mode is None else [mode]:
+            _curve(ax, y[:, 0], values[:, i], name(i))
+        ax.margins(y=0.3)
+        ax.legend()
+    else:
+        shown = values[:, mode or 0]
+        most = np.quantile(abs(shown), 0.9)  # as a mode is largest where paths hardly go
+        dots = ax.scatter(*y.T, c=shown, cmap="coolwarm", vmin=-most, vmax=most)
+        ax.figure.colorbar(dots, ax=ax, extend="both")
+        ax.set_title(name(mode or 0), fontsize="medium")
+    return _label(ax, y.shape[1], "mode")
+
+
 def laws(comparison: LawComparison, *, label: str = "atlas", ax: "Axes | None" = None) -> "Axes":
     """The result of `compare_laws`: the mean over the starts, and one standard deviation."""
     ax, times, mean, spread = (
@@ -197,9 +247,9 @@ def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.nda
     return _project(atlas.net, project), rate, jacobian @ np.asarray(atlas.diffusion)
 
 
-def _curve(ax: "Axes", x: np.ndarray, value: np.ndarray) -> None:
+def _curve(ax: "Axes", x: np.ndarray, value: np.ndarray, label: str | None = None) -> None:
     order = np.argsort(x)
-    ax.plot(x[order], value[order], "o-", markersize=3)
+    ax.plot(x[order], value[order], "o-", markersize=3, label=label)
 
 
 def _label(ax: "Axes", n_shown: int, quantity: str) -> "Axes":

@@ -192,23 +192,22 @@ def _nearest_chart(held: Current[Frames], y: Array) -> tuple[State, Array]:
     metric = frames.metric
     centres = jax.vmap(metric.features)(frames.centres)
 
-    def from_centres(features: Array) -> Array:
-        return jax.vmap(frames.distance, (0, 0, None))(jnp.arange(len(centres)), centres, features)
-
     def one(y: Array) -> tuple[State, Array]:
-        distance = from_centres(metric.features(lax.stop_gradient(y)))
-        chart = jnp.argmin(distance).astype(jnp.int32)
+        seen = metric.features(lax.stop_gradient(y))
+        chart = frames.nearest(centres, seen)
         if not frames.thickness:
-            return State(frames.coordinates(chart, y[None])[0], chart), distance[chart]
+            distance = frames.distance(chart, centres[chart], seen)
+            return State(frames.coordinates(chart, y[None])[0], chart), distance
         # Fast fluctuations can point to the wrong centre, but its coordinates are free of them.
         for _ in range(2):
             x = frames.coordinates(chart, lax.stop_gradient(y)[None])
             gap = jax.vmap(length)(frames.coordinates(chart, frames.centres) - x)
-            near = from_centres(centres[chart]) < 3 * frames.delta
+            near = frames.distances(centres, centres[chart]) < 3 * frames.delta
             chart = jnp.argmin(jnp.where(near, gap, jnp.inf))
         state = State(frames.coordinates(chart, y[None])[0], chart.astype(jnp.int32))
         slow = length(lax.stop_gradient(state.x))
-        return state, jnp.maximum(slow, distance[chart] - _TAIL * frames.thickness)
+        distance = frames.distance(chart, centres[chart], seen)
+        return state, jnp.maximum(slow, distance - _TAIL * frames.thickness)
 
     cost = centres.size + (1 + frames.anchors.shape[1]) * math.prod(frames.shape)
     return map_in_chunks(one, y, y.shape[: y.ndim - len(frames.shape)], cost)

@@ -183,16 +183,14 @@ def _eigenpairs(n: int, dt: float, neighbours: Any, blocks: Any, *basis: Any) ->
     jumps, stays = polynomials[neighbours] - base[:, None], np.exp(-rates) * (polynomials - base)
 
     # The phase makes a mode real and positive where it weighs most.
-    within = np.einsum("kam,kam->km", tilts.conj(), np.linalg.solve(precision, tilts)).real
-    power = mass[:, None] * (abs(level) ** 2 + within)
-    turned = polynomials * np.exp(-1j * np.angle(level[power.argmax(0), np.arange(n)]))
-    parts = [
-        np.where(rates.imag > 0, a.imag, a.real)
-        for a in (turned, (turned[:, 0] + np.einsum("ka,kam->km", mean, turned[:, 1:])))
-    ]
-    spread = np.einsum("kam,kam->km", parts[0][:, 1:], np.linalg.solve(precision, parts[0][:, 1:]))
+    turn = np.exp(-1j * np.angle(level[(mass[:, None] * abs(level) ** 2).argmax(0), np.arange(n)]))
+    shapes, level, tilts = (
+        np.where(rates.imag > 0, (a * turn).imag, (a * turn).real)
+        for a in (polynomials, level, tilts)
+    )
+    within = np.einsum("kam,kam->km", tilts, np.linalg.solve(precision, tilts))
     with np.errstate(divide="ignore", invalid="ignore"):
-        shapes = parts[0] / np.sqrt(mass @ (parts[1] ** 2 + spread))
+        shapes = shapes / np.sqrt(mass @ (level**2 + within))
         decay = np.maximum(rates.real, 0)
         # A frequency is given as positive, so its change takes the sign of the rate's.
         left, values = -left * np.exp(rates) / decay, [dt / decay, abs(rates.imag) / dt]

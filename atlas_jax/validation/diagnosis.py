@@ -14,7 +14,6 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
-from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.model.atlas import Atlas
@@ -25,11 +24,13 @@ from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Chain
 from atlas_jax.statistics.cloud import Cloud
+from atlas_jax.statistics.correction.legs import source_for
 from atlas_jax.statistics.estimate import ordinary
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.statistics.solution import solve_on, stationary
 from atlas_jax.statistics.transfer import Law
-from atlas_jax.validation.report import Report
+from atlas_jax.validation.errors import estimated_errors
+from atlas_jax.validation.report import TIMESCALE, Report
 from atlas_jax.validation.unseen import free_direction, fresh_starts, hidden_bias, run_on
 
 _MULTIPLES = (1, 2, 4)
@@ -51,6 +52,7 @@ def validate(
 ) -> Report:
     """Try fresh bursts of `t0`, `2 t0` and `4 t0`, and say whether to trust the model.
 
+    Further bursts estimate its error in the slowest timescale and in the weights of the wells.
     Passing is evidence and no proof: short bursts cannot reveal a region that none of them reach.
 
     Args:
@@ -74,14 +76,7 @@ def validate(
     weight = interest[charts] / interest[charts].sum()  # makes the choice one by mass
 
     frames, real, model, unseen, all_ends = atlas.embedding.frames, [], [], [], []
-    source = Source(
-        simulator,
-        params,
-        jnp.asarray(np.asarray(atlas.net)[:1]),
-        real_key,
-        atlas.t0,
-        atlas.recipe.state_dtype,
-    )
+    source = source_for(atlas, simulator, params, real_key)
     starts = fresh_starts(atlas, source, charts, n_bursts, progress)
     begun = jax.device_put(atlas.embedding.encode_in_blocks(starts)[0])
     held = current_frames(padded_frames(frames))
@@ -126,10 +121,18 @@ def validate(
             "bursts": _law_noise(atlas, cloud, seed, noise_key),
             "convergence": not converged,
         }
+    errors = {}
+    if has_law and converged:
+        fresh = dataclasses.replace(source, key=jax.random.fold_in(real_key, 300))
+        errors = estimated_errors(atlas, fresh, seed, 3 * n_starts * n_bursts)
+    # With hidden variables the times are known to be in doubt, which the atlas's report says.
+    if errors and atlas.pool is None:
+        wells = [found for name, found in errors.items() if name != TIMESCALE]
+        measured["timescale"] = errors[TIMESCALE].sure_error
+        measured["weights"] = max((well.sure_error * well.value for well in wells), default=0)
     note = "" if len(atlas.charts.parts) == 1 else atlas.charts.describe_parts(atlas.net)
-    return Report(
-        {name: float(v) for name, v in measured.items()}, _MULTIPLES, mean_error, spread_ratio, note
-    )
+    measured = {name: float(v) for name, v in measured.items()}
+    return Report(measured, _MULTIPLES, mean_error, spread_ratio, note, errors)
 
 
 @driver

@@ -18,6 +18,21 @@ class Check(NamedTuple):
     moves: Mapping[str, int] = MappingProxyType({})  # the settings that the remedy raises or lowers
 
 
+class Compared(NamedTuple):
+    """The model's `value`, by what share it is too large, and the standard error of that."""
+
+    value: float
+    error: float
+    stderr: float
+
+    @property
+    def sure_error(self) -> float:
+        """How much of the error is beyond doubt."""
+        return max(0.0, abs(self.error) - 3 * self.stderr)
+
+
+TIMESCALE = "slowest timescale"
+
 CHECKS = {
     "dim": Check(
         0.25,
@@ -65,6 +80,18 @@ CHECKS = {
         "Check that params are those of the atlas, and then lower delta and t0.",
         {"t0": -1, "delta": -1},
     ),
+    "timescale": Check(
+        0.25,
+        "The slowest timescale is off by at least {:.0%}.",
+        "Raise n_bursts or lower delta, or pass correct= to the statistics.",
+        {"delta": -1},
+    ),
+    "weights": Check(
+        0.1,
+        "The weight of a well is off by at least {:.2f}.",
+        "Raise n_bursts or lower delta, or pass correct= to the statistics.",
+        {"delta": -1},
+    ),
     "convergence": Check(
         0.0,
         "The stationary law has not converged, so the other checks may have looked in the wrong "
@@ -85,6 +112,8 @@ class Report:
         mean_error: How far the model's mean is from theirs, over their standard deviation.
         spread_ratio: Their standard deviation over the model's.
         note: Anything else that is wrong.
+        errors: For the slowest timescale and the weight of each well, by name: the model's
+            `value`, its relative `error` as fresh bursts estimate it, and the `stderr` of that.
     """
 
     measured: dict[str, float]
@@ -92,6 +121,7 @@ class Report:
     mean_error: Float[np.ndarray, " multiples"]
     spread_ratio: Float[np.ndarray, " multiples"]
     note: str = ""
+    errors: dict[str, Compared] = dataclasses.field(default_factory=dict)
 
     @property
     def problems(self) -> dict[str, str]:
@@ -125,6 +155,13 @@ class Report:
             textwrap.fill(text, 88, initial_indent="- ", subsequent_indent="  ")
             for text in self.problems.values()
         ]
+        if self.errors:
+            width = max(map(len, self.errors))
+            lines += ["", f"{'':{width}} {'model':>10}   estimated error"]
+            lines += [
+                f"{name:{width}} {found.value:10.4g} {found.error:+8.1%} +- {found.stderr:.1%}"
+                for name, found in self.errors.items()
+            ]
         lines += ["", "duration   error of the mean   spread, simulator / model"]
         for multiple, error, ratio in zip(
             self.multiples, self.mean_error, self.spread_ratio, strict=True

@@ -52,11 +52,12 @@ class Legs:
     source: Source
     regions: Observer | None
 
-    def at(self, y: np.ndarray, before: Stage | None = None) -> Stage:
-        """The paths at `y`, as if nothing had happened on the way."""
+    def at(self, y: np.ndarray, before: Stage | None = None, known: State | None = None) -> Stage:
+        """The paths at `y`, as if nothing had happened on the way. It may be `known` decoded."""
         atlas = self.origins.atlas
         lost = is_lost(y, 1)
-        state, distance = atlas.embedding.encode_in_blocks(y)
+        is_exact = known and self.origins.stored is None and atlas.embedding.limits is None
+        state, distance = (known, 0.0) if is_exact else atlas.embedding.encode_in_blocks(y)
         lost |= is_lost(state.x, 1)
         if before is not None and lost.any():
             y = y.astype(before.y.dtype)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
+from atlas_jax._common.arrays import stored
 from atlas_jax._common.compiling import compiled
 from atlas_jax.geometry.decoders import QuadraticDecoder
 from atlas_jax.model.atlas import Atlas
@@ -42,6 +43,7 @@ class Origins:
             walls = np.asarray(charts.walls) * (np.arange(atlas.dim + 2) <= atlas.dim)
             charts = eqx.tree_at(lambda c: c.walls, charts, walls.astype(charts.walls.dtype))
         self.atlas, self.stepper = atlas, stepper_of(dataclasses.replace(dynamics, charts=charts))
+        self.undamping = jax.tree.map(np.linalg.inv, atlas.charts.damping)
         self.stored: np.ndarray | None = None
         if not is_whole(atlas):
             landmarks = np.asarray(atlas.embedding.frames.landmarks)
@@ -54,12 +56,17 @@ class Origins:
             self.count = np.bincount(state.chart)
             self.first = np.cumsum(self.count) - self.count
 
-    def moved(self, state: State, moves: Any, random: np.random.Generator) -> State:
-        """In their nearest charts, and where `moves` after a step, which smooths the cloud."""
-        xi = random.standard_normal(state.x.shape, state.x.dtype)  # type: ignore[arg-type]
-        fraction = np.broadcast_to(moves, state.shape).astype(xi.dtype)
+    def moved(self, state: State, fraction: Any, random: np.random.Generator) -> State:
+        """Points of a cloud after this `fraction` of a step, in their nearest charts."""
+        x, chart = np.asarray(state.x), np.asarray(state.chart)
+        xi = random.standard_normal(x.shape, x.dtype)
+        fraction = np.broadcast_to(fraction, chart.shape).astype(x.dtype)
+        if self.undamping is not None:  # they have had the pull of a whole step
+            undone = np.einsum("nij,nj->ni", self.undamping[chart], x) - x
+            x = x + np.where(fraction > 0, 1 - fraction, 0)[:, None] * undone
         return self.atlas.embedding.in_blocks(
-            lambda rows: _moved(self.stepper, *rows), (state, xi, fraction)
+            lambda rows: _moved(self.stepper, *rows),
+            (State(x, chart), xi, fraction),  # type: ignore[arg-type]
         )
 
     def lifted(self, state: State, random: np.random.Generator) -> Shaped[np.ndarray, "n *shape"]:
@@ -76,10 +83,7 @@ class Origins:
 def _moved(
     stepper: Stepper, state: State, xi: Float[Array, "n dim"], fraction: Float[Array, " n"]
 ) -> State:
-    def step(at: tuple, fraction: Array) -> tuple[tuple, None]:
-        return stepper(at[0], at[1], xi.T, fraction), None
-
-    # A step of length zero only switches.
-    fractions = jax.numpy.stack([fraction, 0 * fraction])
-    x, chart = jax.lax.scan(step, (split(state.x), state.chart), fractions)[0]
+    x = stepper.move(split(state.x), state.chart, xi.T, fraction)
+    x = stored(stepper.rebound(x, x, state.chart))
+    x, chart = stepper.switch(x, state.chart, stepper.choose(x, state.chart))
     return State(join(x), chart)

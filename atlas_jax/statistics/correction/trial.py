@@ -31,6 +31,9 @@ _BY_LAW, _EVENLY = 0.07, 0.03
 #: The model's guess at a chart's variance counts as much as this many paths.
 _PRIOR = 100
 
+#: A cloud's points first move for this share of a step. More would blur where bursts are placed.
+_SMOOTHING = 0.2
+
 #: A path that leaves the atlas is taken to stay out for this many bursts.
 _AWAY = 3.0
 
@@ -169,7 +172,7 @@ class Trial:
                 reward = weighing.reward(stage)
                 residual = going[:, None] * (after @ weighing.right) + reward
                 residual -= decay * (before @ weighing.right)
-                now = left * np.exp(weighing.rates * (leg + 1 / space.n_steps))
+                now = left * np.exp(weighing.rates * (leg + _SMOOTHING / space.n_steps))
                 found, now = weighing.effects(now, residual), now * share[:, None]
                 effects += found * np.stack([share, sign])[..., None]
                 residuals = residuals + (share * weight)[:, None] * residual
@@ -202,8 +205,8 @@ class Trial:
             which = places[is_start] - n_charts
             x[is_start], chart[is_start] = weighing.starts.x[which], weighing.starts.chart[which]
             left[is_start] = weighing.entrance[which].toarray()
-        y = origins.lifted(origins.moved(state, ~is_start, random), random)
-        return self.legs.at(y), left, densities, is_start
+        state = origins.moved(state, _SMOOTHING * ~is_start, random)
+        return self.legs.at(origins.lifted(state, random), known=state), left, densities, is_start
 
     def _pace(self, begun: Stage, stage: Stage) -> float:
         atlas, kept = self.weighing.space.atlas, (begun.stop < 0) & (stage.stop < 0)

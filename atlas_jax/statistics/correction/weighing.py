@@ -114,7 +114,7 @@ class Means(Weighing):
         n = int(np.clip(2**20 // (atlas.n_charts * max(n_outputs, 16)), 64, 2048))
         x = space.points[:, random.integers(space.points.shape[1], size=n)].reshape(-1, atlas.dim)
         cloud = State(x, np.repeat(np.arange(atlas.n_charts, dtype=np.int32), n))  # type: ignore[arg-type]
-        values = self._columns(observer.of, self.origins.moved(cloud, True, random))
+        values = self._columns(observer.of, self.origins.moved(cloud, 1.0, random))
         level = values.reshape(atlas.n_charts, n, -1).mean(1)
         projected = space.densities(cloud).T @ (values - level[cloud.chart]) / n
         projected[:: space.size] = level
@@ -162,7 +162,7 @@ class Passages(Weighing):
         self.regions, self.timed = regions, timed
         starts = jax.tree.map(np.asarray, starts)
         starts = State(starts.x.reshape(n, -1), starts.chart.ravel())
-        self.starts = self.origins.moved(starts, False, random)
+        self.starts = self.origins.moved(starts, 0.0, random)
         stop = atlas.embedding.in_blocks(regions.of, starts)
         owners = sparse.csr_array(np.full((n, 1), 1 / n)) if timed else sparse.eye_array(n)
         self.entrance = sparse.csr_array(sparse.diags_array((stop < 0) * 1.0) @ owners)
@@ -171,7 +171,7 @@ class Passages(Weighing):
         self.offset += 0 if timed else stop == 1
 
         again = np.repeat(np.arange(n), int(np.clip(2**18 // n, 1, 2**12)))
-        first = self.origins.moved(self.starts[again], True, random)
+        first = self.origins.moved(self.starts[again], 1.0, random)
         going = sparse.diags_array((atlas.embedding.in_blocks(regions.of, first) < 0) * 1.0)
         entering = (space.functions(first).T @ (going @ self.entrance[again])).toarray()
         self.left = space.solve(entering * (n / len(again)), "T") / space.n_steps
