@@ -49,3 +49,13 @@ def fails_once_another_runs(seed, starts, duration, log):
     with open(os.path.join(log, str(seed)), "x"):
         time.sleep(0.2)
     return starts
+
+
+def sticky(seed, y, duration, params):
+    """Brownian motion on (0, 2), with the crossings of a bridge between the ends counted."""
+    generator = np.random.default_rng(seed)
+    end = y + duration**0.5 * generator.normal(size=y.shape)
+    for wall in (0, 2):
+        gaps = np.maximum((y - wall) * (end - wall), 0)
+        end = np.where(generator.random(y.shape) < np.exp(-2 * gaps / duration), wall, end)
+    return np.where((y == 0) | (y == 2), y, end)

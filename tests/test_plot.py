@@ -58,3 +58,9 @@ def test_comparisons(ax):
     times = comparisons.transition_times(np.array([[0, -1, 1, 0]] * 2), 2, 1.0)
     bars = aj.plot.transition_times(comparisons.TransitionComparison(times, times), ax=ax).patches
     assert [bar.get_height() for bar in bars] == [2, 1, 2, 1]
+
+
+def test_the_slowest_mode_tells_the_wells_apart(well, ax):
+    assert aj.plot.spectrum(aj.spectrum(well, 2, key=KEY), ax=ax) is ax
+    first, _ = (line.get_data() for line in ax.lines if not line.get_label().startswith("_"))
+    np.testing.assert_allclose(abs(np.diff(np.interp([0, 1], *first))), 2, rtol=0.1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from fields import CASES, lattice
+from host_models import sticky
 
 import atlas_jax as aj
 
@@ -92,16 +93,6 @@ def test_a_wall_that_bursts_show_is_reported_and_kept():
     for model in (atlas, atlas.smooth()):
         y = model.decode(aj.simulate(model, start, key=KEY, duration=0.01).final)
         assert y.min() >= 2 and np.mean(y == y.min()) < 0.01
-
-
-def sticky(seed, y, duration, params):
-    """Brownian motion on (0, 2), with the crossings of a bridge between the ends counted."""
-    generator = np.random.default_rng(seed)
-    end = y + duration**0.5 * generator.normal(size=y.shape)
-    for wall in (0, 2):
-        gaps = np.maximum((y - wall) * (end - wall), 0)
-        end = np.where(generator.random(y.shape) < np.exp(-2 * gaps / duration), wall, end)
-    return np.where((y == 0) | (y == 2), y, end)
 
 
 def test_absorbing_walls():

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import exact
 import jax
 import numpy as np
 import pytest
@@ -111,3 +112,18 @@ def test_advice_never_pulls_both_ways_or_prints_nan():
     text = " ".join(str(Report(measured, (1,), np.full(1, np.nan), np.ones(1))).split())
     assert "Lower dt or t0" in text and "Raise t0" not in text and "lower delta" not in text
     assert "nan" not in text.lower() and "could not be made" in text
+
+
+def test_the_errors_of_the_timescale_and_of_the_wells_are_estimated(well):
+    params = SYSTEM.params | {"height": 17.0, "tilt": 0.1}
+    report = aj.validate(well, SYSTEM.simulator, key=KEY, params=params, n_bursts=4000)
+    chain = exact.double_well(height=17.0, tilt=0.1)
+    right = chain.mean(lambda y: y[:, 0] > 0.5)
+    assert len(report.errors) == 3 and "estimated error" in str(report)
+    for name, found in report.errors.items():
+        if name == "slowest timescale":
+            error = found.value / chain.timescales(1)[0] - 1
+        else:
+            is_right = float(name.partition("(")[2][:-1]) > 0.5
+            error = 1 - (right if is_right else 1 - right) / found.value
+        assert abs(found.error - error) < 3 * found.stderr + 0.01 < 0.1

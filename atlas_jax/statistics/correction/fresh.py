@@ -192,12 +192,12 @@ def _obstacle(trial: Trial, reading: Reading, rtol: float) -> str | None:
     if not np.isfinite(reading.value).all():
         return "finite"
     aim = rtol * reading.scale
+    if (reading.outside > np.maximum(0.8 * aim, reading.noise)).any():
+        return "outside"
     if (surely(reading.memory, 3) > aim / 2).any():
         return "memory"
     if _is_hopeless(trial, reading).any() or (surely(reading.curvature, 3) > aim).any():
         return "curvature"
-    if (reading.outside > np.maximum(0.8 * aim, reading.noise)).any():
-        return "outside"
     return "" if (reading.error <= aim).all() else None
 
 
