@@ -169,8 +169,8 @@ def spectrum(
         ax.legend()
     else:
         shown = values[:, mode or 0]
-        most = np.quantile(abs(shown), 0.9)  # as a mode is largest where paths hardly go
-        dots = ax.scatter(*y.T, c=shown, cmap="coolwarm", vmin=-most, vmax=most)
+        most = float(np.quantile(abs(shown), 0.9))  # a mode is largest where paths hardly go
+        dots = ax.scatter(y[:, 0], y[:, 1], c=shown, cmap="coolwarm", vmin=-most, vmax=most)
         ax.figure.colorbar(dots, ax=ax, extend="both")
         ax.set_title(name(mode or 0), fontsize="medium")
     return _label(ax, y.shape[1], "mode")

@@ -216,4 +216,5 @@ def _like(flat: np.ndarray, tree: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     parts = np.split(flat, np.cumsum([a.size for a in leaves])[:-1])
     pairs = zip(parts, leaves, strict=True)
-    return structure.unflatten([jnp.asarray(p.reshape(a.shape).astype(a.dtype)) for p, a in pairs])
+    arrays = [jnp.asarray(p.reshape(a.shape).astype(a.dtype)) for p, a in pairs]
+    return jax.tree.unflatten(structure, arrays)

@@ -57,7 +57,8 @@ class Legs:
         atlas = self.origins.atlas
         lost = is_lost(y, 1)
         is_exact = known and self.origins.stored is None and atlas.embedding.limits is None
-        state, distance = (known, 0.0) if is_exact else atlas.embedding.encode_in_blocks(y)
+        found: Any = (known, 0.0) if is_exact else atlas.embedding.encode_in_blocks(y)
+        state, distance = found
         lost |= is_lost(state.x, 1)
         if before is not None and lost.any():
             y = y.astype(before.y.dtype)
@@ -75,12 +76,12 @@ class Legs:
         atlas, key = self.origins.atlas, jax.random.fold_in(self.source.key, number)
         source = dataclasses.replace(self.source, key=key)
         stage = self.at(run_once(source, before.y, "the fresh starts", False), before)
-        if self.regions is None or (n_steps := round(atlas.t0 / atlas.dt)) == 1:
+        if (regions := self.regions) is None or (n_steps := round(atlas.t0 / atlas.dt)) == 1:
             return stage
         end = atlas.embedding.coordinates_in_blocks(before.state.chart, stage.y)
         xi = random.standard_normal((len(end), n_steps - 1, atlas.dim), end.dtype)  # type: ignore[arg-type]
         stop, step = atlas.embedding.in_blocks(
-            lambda rows: _first_stop(self.origins.stepper, self.regions, *rows),
+            lambda rows: _first_stop(self.origins.stepper, regions, *rows),
             (before.state, end, stage.stop, xi),
         )
         return stage._replace(stop=stop, elapsed=(step + 1) / n_steps)

@@ -148,7 +148,7 @@ class Trial:
             # Rare large effects make a measured variance too small more often than too large.
             best = np.sqrt((seen + _PRIOR * guess) / (self.counts + _PRIOR) + guess / 8)
         parts = (1 - _BY_LAW - _EVENLY, best), (_BY_LAW, self.by_law), (_EVENLY, self.by_law > 0)
-        return _shares(sum(share * _shares(part) for share, part in parts))
+        return _shares(np.sum([share * _shares(part) for share, part in parts], 0))
 
     def _add(self, places: Int[np.ndarray, " n"], weight: np.ndarray, random: Any) -> None:
         weighing, space, n = self.weighing, self.weighing.space, len(places)
