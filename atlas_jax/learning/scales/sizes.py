@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
-from scipy.spatial import KDTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.progress import task
@@ -15,6 +14,7 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import Limits, is_stuck
+from atlas_jax.learning.scales.filling import Region
 from atlas_jax.learning.scales.walls import meets_another_wall
 from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.model.records import Gauge, Scales
@@ -51,8 +51,7 @@ def sized_cells(
     assert isinstance(base, FlatMetric)
     index = _thinned(base, axes, features := features_of(metric, points))
     points, features = points[index], features[index]
-    seen = base.measure(features[:1].astype(float), features) @ axes.T
-    between = _Between(base, features, seen, axes) if limit else None
+    region = Region(base, features, axes, len(features) >= _CANDIDATES) if limit else None
     if limits is not None:  # a cell is no narrower than a lattice
         steps = axes * (base.unit(axes.shape[1]) * np.asarray(limits.lattice, float))
         floor = floor + steps @ steps.T / (2 * scales.dim)
@@ -75,14 +74,16 @@ def sized_cells(
         ended = features_of(metric, ends)
         moves = base.measure(np.repeat(features[new], _BURSTS, 0).astype(float), ended) @ axes.T
         free = ~lost & ~is_stuck(limits, ended)
-        found, by_place = [], (np.split(a, len(new)) for a in (moves, ended, free))
+        measured, by_place = [], (np.split(a, len(new)) for a in (moves, ended, free))
         for k, own, there, used in zip(new, *by_place, strict=True):
-            found.append(_shape(own[used], floor, scales.dim, shapes[k]))
+            measured.append(_shape(own[used], floor, scales.dim, shapes[k]))
             if used.all() and meets_another_wall(limits, own, there, scales.dim):
                 edges.append(points[k])
-        known = np.concatenate([known, found])
-        places = places.joined(cells(features[new], np.array(found)))
-        if between and len(inside := between(ended, free)):
+        known = np.concatenate([known, measured])
+        places = places.joined(cells(features[new], np.array(measured)))
+        if region:
+            tried = np.flatnonzero(free & (np.arange(len(free)) % _BURSTS < _BURSTS // 8))
+            inside = tried[region.lacks(ended[tried])]
             points, features = np.r_[points, ends[inside]], np.r_[features, ended[inside]]
         shapes = _interpolated(places, known, features)
     if limit and len(edges) > 2:
@@ -91,7 +92,9 @@ def sized_cells(
             "end at a sharp edge. If that is a wall, the model crosses it, since it keeps only "
             "those along which one entry is constant. Use coordinates in which this one is."
         )
-    return points, cells(features, shapes), np.r_[index, np.full(len(points) - len(index), -1)]
+    found, index = cells(features, shapes), np.r_[index, np.full(len(points) - len(index), -1)]
+    kept = ~region.is_lone(found, scales.dim) if region else slice(None)
+    return points[kept], found.take(kept), index[kept]
 
 
 def _thinned(metric: FlatMetric, axes: np.ndarray, features: np.ndarray) -> Int[np.ndarray, " n"]:
@@ -105,27 +108,6 @@ def _thinned(metric: FlatMetric, axes: np.ndarray, features: np.ndarray) -> Int[
         if len(even := np.unique(boxes, return_index=True)[1]) <= _CANDIDATES:
             return np.unique(np.r_[order[even], order[:_CANDIDATES]])
         side *= 1.4
-
-
-class _Between:
-    """Picks the states that lie between the points, unless these are dense anyway."""
-
-    def __init__(
-        self, metric: FlatMetric, features: np.ndarray, seen: np.ndarray, axes: np.ndarray
-    ) -> None:
-        # In coordinates in which the points are round, as a grid of them is then about square.
-        self.metric, self.origin = metric, features[:1].astype(float)
-        spread = np.atleast_2d(np.cov(seen.T)) + np.eye(len(axes))
-        whiten = _apply(lambda a: a**-0.5, spread[None])[0]
-        self.axes, self.tree = whiten @ axes, KDTree(np.unique(seen @ whiten, axis=0))
-        gaps = self.tree.query(self.tree.data, [min(2, self.tree.n)])[0]
-        self.radius = len(axes) ** 0.5 / 2 * np.quantile(gaps, 0.9)
-        self.n = _BURSTS // 8 if len(features) < _CANDIDATES else 0
-
-    def __call__(self, features: np.ndarray, usable: np.ndarray) -> np.ndarray:
-        tried = np.flatnonzero(usable & (np.arange(len(usable)) % _BURSTS < self.n))
-        seen = self.metric.measure(self.origin, features[tried]) @ self.axes.T
-        return tried[self.tree.query(seen)[0] < self.radius]
 
 
 def _shape(moves: np.ndarray, floor: np.ndarray, dim: int, otherwise: np.ndarray) -> np.ndarray:
