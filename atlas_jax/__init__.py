@@ -15,6 +15,7 @@ from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize
 from atlas_jax.paths.simulate import Paths, simulate
 from atlas_jax.paths.stream import stream
+from atlas_jax.series.lags import scan_lags
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
 from atlas_jax.statistics.correction.fresh import FreshBursts
 from atlas_jax.statistics.estimate import Estimate
@@ -65,6 +66,7 @@ __all__ = [
     "refit",
     "sample_stationary",
     "save",
+    "scan_lags",
     "simulate",
     "spectrum",
     "stationary_mean",

@@ -57,6 +57,7 @@ _LAYOUT = {
     "overlap_maps": ("charts overlaps terms dim", "f"),
     "overlap_noise": ("charts overlaps dim dim", "f"),
     # Version 1 has none of the following, and is read as a model that needs none.
+    "burst_blocks": ("charts blocks moments", "f"),
     "walls": ("charts walls plane", "f"),
     "rulers": ("charts axes measured", "f"),
     "axes": ("axes measured", "f"),
@@ -70,7 +71,7 @@ _LAYOUT = {
     "pool_size": ("charts", "i"),
 }
 
-_OPTIONAL, _MAY_BE_INFINITE = ("damping", "walls", "rulers"), ("bounds", "sides")
+_OPTIONAL, _MAY_BE_INFINITE = ("damping", "walls", "rulers", "burst_blocks"), ("bounds", "sides")
 
 
 @task("save")

@@ -10,14 +10,25 @@ from atlas_jax._common import checks
 Stack = Shaped[np.ndarray, "trajectories frames *shape"]
 
 
-def as_pairs(data: Any) -> list[np.ndarray]:
-    arrays = [_rows(a) for a in data] if isinstance(data, tuple | list) and len(data) == 2 else []
-    if not arrays or arrays[0].shape != arrays[1].shape or not arrays[0].size:
-        raise ValueError(
-            "frame_time is needed for trajectories. Without it, the data must be a tuple "
-            "(starts, ends) of two arrays of one shape, whose rows are t0 apart."
-        )
-    return arrays
+class Pairs:
+    """The tuple `(starts, ends)` as a stack of trajectories of two frames, without a copy."""
+
+    def __init__(self, data: Any) -> None:
+        is_two = isinstance(data, tuple | list) and len(data) == 2
+        self.both = [_rows(a) for a in data] if is_two else []
+        if not is_two or self.both[0].shape != self.both[1].shape or not self.both[0].size:
+            raise ValueError(
+                "frame_time is needed for trajectories, or else times. Without them, the data must "
+                "be a tuple (starts, ends) of two arrays of one shape, whose rows are t0 apart."
+            )
+        self.shape = len(self.both[0]), 2, *self.both[0].shape[1:]
+        self.dtype = np.result_type(*self.both)
+
+    def __getitem__(self, index: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        (row, frame), states = index, np.empty((len(index[0]), *self.shape[2:]), self.dtype)
+        for i, array in enumerate(self.both):
+            states[frame == i] = array[row[frame == i]]
+        return states
 
 
 def looks_paired(data: Any) -> bool:

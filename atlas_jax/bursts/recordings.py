@@ -1,136 +1,168 @@
-"""Stored trajectories or pairs, read as bursts in chunks, so that they need not fit in memory."""
+"""Stored trajectories or pairs as one row of numbered frames, which need not fit in memory."""
 
-import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Float, Int, Shaped
 
-from atlas_jax._common import checks
 from atlas_jax._common.arrays import CHUNK_ELEMENTS
 from atlas_jax.bursts import layouts
 from atlas_jax.bursts.lost import is_lost
+from atlas_jax.bursts.stamps import as_stamps, in_seconds
 from atlas_jax.simulators import whole_steps
 
 States = Shaped[np.ndarray, "n *shape"]
 
+#: The numbers of some frames, with -1 where there is none.
+Index = Int[np.ndarray, " n"]
 
-class Pairs(NamedTuple):
-    origin: States  # decides the chart
-    start: States  # after relaxing
-    end: States  # after t0 more
-    later: States  # and after another t0
-    has_later: Bool[np.ndarray, " n"]
-
-    def take(self, index: Any) -> "Pairs":
-        return Pairs(*(a[index] for a in self))
+#: With uneven stamps, a lag may be missed by half a frame or by this share of itself.
+_SLACK = 0.2
 
 
 class Recording:
-    """Each frame that has another `relax + t0` later begins a burst.
+    """Pairs `(starts, ends)` count as trajectories of two frames, which are `t0` apart.
 
     Attributes:
-        lag: The frames in `t0`.
+        frame_time: The time between two frames, or its median.
+        lengths: Of the trajectories, as they were given.
+        borders: The first frame of each run, and the number of frames. No pair crosses a border.
+        missing: Which frames are left out.
+        size: How many frames to read at once.
         notes: What was read, and what had to be left out.
     """
 
-    def __init__(self, data: Any, frame_time: float | None, t0: float, relax: float) -> None:
-        self.lag, self.skip = 1, 0
-        if frame_time is not None:
-            frame_time = checks.positive("frame_time", frame_time)
-            self.lag, self.skip = _frames("t0", t0, frame_time), _frames("relax", relax, frame_time)
-        self.paired = frame_time is None or layouts.looks_paired(data)
-        if self.paired:
-            if frame_time is not None and (self.lag > 1 or isinstance(data, list)):
-                raise ValueError(
-                    "trajectories looks like (starts, ends), as its two arrays move together. "
-                    "Leave out frame_time for such pairs. Stack two real trajectories in one array."
-                )
-            if relax:
-                raise ValueError("relax needs trajectories: a pair has no frame in between.")
-            self.stacks = [a[None] for a in layouts.as_pairs(data)]
-            self.n_pairs = self.stacks[0].shape[1]
-            self.notes = [f"Read {self.n_pairs} pairs."]
-        else:
-            self.stacks = layouts.as_stacks(data)
-            self.notes = self._drop_short_ones()
-            self.n_pairs = sum(len(a) * (a.shape[1] - self.skip - self.lag) for a in self.stacks)
-        self.shape = self.stacks[0].shape[2:]
-        for stack in self.stacks:
+    def __init__(self, data: Any, frame_time: Any, times: Any, t0: float | None) -> None:
+        if frame_time is not None and times is not None:
+            raise ValueError("Give either frame_time or times, and not both.")
+        frame_time = None if frame_time is None else in_seconds("frame_time", frame_time)
+        self.paired = times is None and (frame_time is None or layouts.looks_paired(data))
+        is_other = frame_time and not math.isclose(t0 or frame_time, frame_time)
+        if self.paired and frame_time and (is_other or isinstance(data, list)):
+            raise ValueError(
+                "trajectories looks like (starts, ends), as its two arrays move together. "
+                "Leave out frame_time for such pairs. Stack two real trajectories in one array."
+            )
+        stacks = [layouts.Pairs(data)] if self.paired else layouts.as_stacks(data)
+        self.shape = stacks[0].shape[2:]
+        for stack in stacks:
             if stack.shape[2:] != self.shape:
                 raise ValueError(
                     f"trajectories holds states of the shapes {self.shape} and {stack.shape[2:]}."
                 )
-        self.dtype = np.result_type(*{stack.dtype for stack in self.stacks})
+        self.dtype = np.result_type(*{stack.dtype for stack in stacks})
         self.size = max(64, min(2**16, CHUNK_ELEMENTS // math.prod(self.shape)))
-
-    def __iter__(self) -> Iterator[Pairs]:
-        """Chunks of the pairs that are finite."""
-        held, n_held = [], 0
-        for piece in self._pieces():
-            held.append(piece)
-            n_held += len(piece.origin)
-            if n_held >= self.size:
-                yield from self._joined(held)
-                held, n_held = [], 0
-        yield from self._joined(held)
-
-    def _joined(self, pieces: list[Pairs]) -> Iterator[Pairs]:
-        if pieces:
-            *states, has_later = (np.concatenate(column) for column in zip(*pieces, strict=True))
-            origin, start, end, later = (a.astype(self.dtype, copy=False) for a in states)
-            lost = is_lost(origin, 1) | is_lost(start, 1) | is_lost(end, 1)
-            pairs = Pairs(origin, start, end, later, has_later & ~is_lost(later, 1))
-            if not lost.all():
-                yield pairs.take(~lost) if lost.any() else pairs
-
-    def _pieces(self) -> Iterator[Pairs]:
+        self.lengths = np.concatenate([np.full(*stack.shape[:2]) for stack in stacks])
+        self.borders, self.n_frames = np.r_[0, self.lengths.cumsum()], int(self.lengths.sum())
+        self._stacks = stacks
+        self._firsts = np.cumsum([0] + [math.prod(stack.shape[:2]) for stack in stacks])
+        self.notes = [f"Read {self.n_frames} frames from {len(self.lengths)} trajectories."]
         if self.paired:
-            for i in range(0, self.n_pairs, self.size):
-                start, end = (np.asarray(a[0, i : i + self.size]) for a in self.stacks)
-                yield Pairs(start, start, end, end, np.zeros(len(end), bool))
-            return
-        span = self.skip + self.lag
-        for stack in self.stacks:
-            length = stack.shape[1] - span
-            height = max(1, self.size // length)
-            for j, i in itertools.product(
-                range(0, len(stack), height), range(0, length, self.size)
-            ):
-                n = min(self.size, length - i)
-                block = np.asarray(stack[j : j + height, i : i + n + span + self.lag])
-                later, last = span + self.lag + np.arange(n), block.shape[1] - 1
-                states = [block[:, first : first + n] for first in (0, self.skip, span)]
-                states.append(block[:, np.minimum(later, last)])
-                origin, start, end, after = (a.reshape(-1, *self.shape) for a in states)
-                yield Pairs(origin, start, end, after, np.tile(later <= last, len(block)))
+            self.notes = [f"Read {len(self.lengths)} pairs."]
 
-    def _drop_short_ones(self) -> list[str]:
-        needed = self.skip + self.lag + 1
-        lengths = np.concatenate([np.full(len(a), a.shape[1]) for a in self.stacks])
-        notes = [f"Read {lengths.sum()} frames from {len(lengths)} trajectories."]
-        self.stacks = [a for a in self.stacks if a.shape[1] >= needed]
-        if not self.stacks:
+        self.missing = np.zeros(self.n_frames, bool)
+        for index in self.chunks():
+            self.missing[index] = is_lost(self.read(index), 1)
+        self.times = None if times is None else self._clock(times)
+        if times is None:
+            if not (frame_time := frame_time or t0):
+                raise ValueError(
+                    "t0 is needed for pairs (starts, ends): it is how far apart they are."
+                )
+            self.frame_time: float = frame_time
+        if self.missing.all():
             raise ValueError(
-                f"All {len(lengths)} trajectories are too short: a burst needs {needed} frames, "
-                f"and the longest has {lengths.max()}. Lower t0."
+                "trajectories has no frame without NaN or infinity. Is a column empty?"
             )
-        if n_short := np.sum(lengths < needed):
-            notes.append(
-                f"{n_short} of {len(lengths)} trajectories are too short, and are left out: a "
-                f"burst needs {needed} frames."
+        if n_missing := self.missing.sum():
+            self.notes.append(f"{n_missing} frames hold NaN or infinity, and count as missing.")
+
+    def chunks(self) -> Iterator[Index]:
+        """All the frames that are there."""
+        for first in range(0, self.n_frames, self.size):
+            if len(index := first + np.flatnonzero(~self.missing[first : first + self.size])):
+                yield index
+
+    def excerpt(self, n: int, stride: int = 1, reach: tuple[float, ...] = ()) -> Index:
+        """About `n` frames, in stretches from all over, that have others `reach` frames later."""
+        stride += self.times is None and stride % 2 == 0  # or it might fall in step with the gaps
+        n_tried = (self.n_frames - 1) // stride + 1
+        tried = n
+        while True:
+            index = _stretches(n_tried, tried) * stride
+            index = index[~self.missing[index]]
+            for lag in reach:
+                index = index[self.after(index, lag) >= 0]
+            if 2 * len(index) >= n or tried >= min(n_tried, 64 * n):
+                return index[_stretches(len(index), n)]
+            tried *= 4
+
+    def after(self, index: Index, lag: float) -> Index:
+        """The frames `lag` frames later in the same runs. It may be negative."""
+        if self.times is None:
+            found, is_near = index + round(lag), True
+        else:
+            wanted = self.times[index] + lag * self.frame_time
+            found = np.searchsorted(self.times, wanted).clip(1, self.n_frames - 1)
+            found -= wanted - self.times[found - 1] < self.times[found] - wanted
+            slack = max(0.499, _SLACK * abs(lag)) * self.frame_time
+            is_near = abs(self.times[found] - wanted) <= slack
+        run = np.searchsorted(self.borders, index, "right").clip(1)
+        is_there = (index >= 0) & (self.borders[run - 1] <= found) & (found < self.borders[run])
+        return np.where(is_there & is_near & ~self.missing[found * is_there], found, -1)
+
+    def elapsed(self, first: Index, second: Index) -> Float[np.ndarray, " n"]:
+        """In frames."""
+        if self.times is None:
+            return (second - first).astype(float)
+        return (self.times[second] - self.times[first]) / self.frame_time
+
+    def read(self, index: Index) -> States:
+        states = np.empty((len(index), *self.shape), self.dtype)
+        part = np.searchsorted(self._firsts, index, "right") - 1
+        order = np.argsort(part, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(part[order])) + 1) if len(index) else ():
+            stack, first = self._stacks[part[own[0]]], self._firsts[part[own[0]]]
+            states[own] = stack[np.divmod(index[own] - first, stack.shape[1])]
+        return states
+
+    def frames_in(self, name: str, time: float) -> float:
+        n, fraction = whole_steps(time, self.frame_time)
+        if fraction and self.times is None:
+            raise ValueError(
+                f"{name}={time:g} is not a whole number of frames of frame_time="
+                f"{self.frame_time:g}. Use {max(n, 1) * self.frame_time:g}, for example."
             )
-            checks.warn(notes[-1])
-        return notes
+        return n + fraction
 
+    def name(self, frame: int) -> str:
+        run = np.searchsorted(ends := self.lengths.cumsum(), frame, "right")
+        own = f"frame {frame - ends[run] + self.lengths[run]}"
+        return own if len(ends) == 1 else f"{own} of trajectory {run}"
 
-def _frames(name: str, time: float, frame_time: float) -> int:
-    n, fraction = whole_steps(time, frame_time)
-    if fraction:
-        raise ValueError(
-            f"{name}={time:g} is not a whole number of frames of frame_time={frame_time:g}. "
-            f"Use {max(n, 1) * frame_time:g}, for example."
+    def _clock(self, times: Any) -> Float[np.ndarray, " frames"]:
+        """One that runs on through all the trajectories."""
+        stamps, are_dates = as_stamps(times, self.lengths)
+        self.missing |= ~np.isfinite(stamps)
+        gaps = np.diff(stamps[~self.missing])
+        if not len(gaps := gaps[gaps > 0]):
+            raise ValueError("times leaves no two frames of one trajectory that are not missing.")
+        self.frame_time = float(f"{np.quantile(gaps, 0.5, method='lower'):.6g}")
+        unit = " Times are in seconds." * are_dates
+        self.notes.append(f"The median time between frames is {self.frame_time:g}.{unit}")
+        steps = np.diff(stamps[np.isfinite(stamps)], prepend=-np.inf)
+        clock = np.zeros(self.n_frames)
+        clock[np.isfinite(stamps)] = np.where(
+            (steps > 0) & (steps < np.inf), steps, self.frame_time
         )
-    return n
+        return clock.cumsum()
+
+
+def _stretches(total: int, n: int) -> Index:
+    """At most `n` of the numbers below `total`, in 64 evenly spaced stretches."""
+    if total <= n:
+        return np.arange(total)
+    length = max(1, n // 64)
+    return (np.arange(n // length)[:, None] * total // (n // length) + np.arange(length)).ravel()

@@ -3,15 +3,21 @@
 from itertools import islice
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
+from atlas_jax._common.arrays import einsum, padded
 from atlas_jax.geometry import net
 from atlas_jax.geometry.distances import distances
 from atlas_jax.metrics import FlatMetric, Metric
 
 #: For each cell, a linear map under which a displacement's length is its distance.
 Rulers = Float[np.ndarray, "n axes entries"]
+
+#: So many distances are worth compiling for. They are taken for this many points at a time.
+_MANY, _TILE = 2**24, 2**13
 
 
 class Cells(NamedTuple):
@@ -50,11 +56,22 @@ class Cells(NamedTuple):
         """For each point, which place is nearest, and how far it is."""
         if self.rulers is None:
             return net.nearest_centre(self.metric, self.features, points)
+        if len(points) * len(self.features) > _MANY:
+            return self._nearest_of_many(points)
         index, gap = np.zeros(len(points), int), np.full(len(points), np.inf)
         for i in range(len(self.features)):
             new = self.gaps(i, points)
             index[new < gap], gap = i, np.minimum(gap, new)
         return index, gap
+
+    def _nearest_of_many(self, points: np.ndarray) -> net.Neighbourhood:
+        assert self.rulers is not None
+        size = 2 ** len(self.features).bit_length()
+        features, rulers = (padded(a, size) for a in (self.features, self.rulers / self.delta))
+        tiles = (padded(points[i : i + _TILE], _TILE) for i in range(0, len(points), _TILE))
+        found = [_nearest(self.metric, features, rulers, len(self.features), a) for a in tiles]
+        index, squared = (np.concatenate(a)[: len(points)] for a in zip(*found, strict=True))
+        return index, self.delta * np.sqrt(squared)
 
     def within(self, radius: np.ndarray | float) -> list[net.Neighbourhood]:
         """For each place, those within `radius` and their distances, nearest first."""
@@ -89,3 +106,19 @@ class Cells(NamedTuple):
         if len(chosen := list(islice(grown, limit + 1))) > limit:
             raise net.too_many_charts(self.delta, len(old.features) + limit)
         return free[chosen]
+
+
+@jax.jit
+def _nearest(
+    metric: FlatMetric, features: Array, rulers: Array, n: Array, points: Array
+) -> tuple[Int[Array, " points"], Float[Array, " points"]]:
+    """Among the first `n` places, with the squared distance."""
+    points = points.astype(rulers.dtype)
+
+    def closer(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = metric.measure(features[i][None].astype(rulers.dtype), points)
+        squared = jnp.sum(einsum("ae,ne->an", rulers[i], change) ** 2, axis=0)
+        return jnp.where(squared < best[1], i, best[0]), jnp.minimum(squared, best[1])
+
+    first = jnp.zeros(len(points), jnp.int32), jnp.full(len(points), jnp.inf, rulers.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(n), closer, first)

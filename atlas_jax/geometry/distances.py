@@ -19,6 +19,9 @@ T = TypeVar("T")
 
 _COLUMNS = 64
 
+#: Whitening more numbers than these would sharpen the bends of a manifold among them.
+_MOST_ENTRIES = 32
+
 
 def tile_rows(points: np.ndarray) -> int:
     """How many of these points to handle at once."""
@@ -108,3 +111,9 @@ def largest_entry(metric: FlatMetric, points: np.ndarray) -> float:
     unit = metric.unit(points[0].size)
     ends = [np.ravel(end(points, axis=0 if np.ndim(unit) else None)) for end in (np.min, np.max)]
     return float(np.max(unit * abs(np.array(ends, float))))
+
+
+def has_few_entries(metric: Metric, points: np.ndarray, most: int = _MOST_ENTRIES) -> bool:
+    """Whether the metric compares so few numbers that each can be looked at by itself."""
+    is_plain = isinstance(metric.base, Euclidean | Periodic)
+    return is_plain and features_of(metric, points[:1]).size <= most

@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from atlas_jax._common import checks
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax._common.progress import task
-from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.build import Landmarks, build_geometry
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import is_clear
 from atlas_jax.geometry.net import Graph, parts_of
-from atlas_jax.learning.scales.sizes import sized_cells
+from atlas_jax.learning.scales.sizes import Bursts, sized_cells
 from atlas_jax.learning.settings import Points, Settings
 from atlas_jax.metrics import FlatMetric
 from atlas_jax.model.atlas import Atlas
@@ -53,7 +52,7 @@ class Net(NamedTuple):
 
 
 def candidates_among(
-    source: Source, settings: Settings, points: Points, key: PRNGKeyArray, limit: int | None
+    bursts: Bursts, settings: Settings, points: Points, limit: int | None
 ) -> tuple[Net, Int[np.ndarray, " n"]]:
     """Where centres may go, and which of `points` these are. `limit` is as for `sized_cells`.
 
@@ -68,9 +67,7 @@ def candidates_among(
     if gauge is None:
         found, index = Net.even(settings, points), np.arange(len(points))
     else:
-        states, cells, index = sized_cells(
-            source, metric, scales, gauge, limits, points, key, limit
-        )
+        states, cells, index = sized_cells(bursts, metric, scales, gauge, limits, points, limit)
         found = Net(states, cells)
         _check_resolution(cells, settings.dtype)
     if limits is None:

@@ -18,6 +18,7 @@ from atlas_jax.learning.charts import (
 )
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.points import as_points
+from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.scales.walls import checked_bounds
 from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1
 from atlas_jax.learning.tables.fit import fit_tables
@@ -106,7 +107,7 @@ def learn(
         source = settings.source(simulator, params, points[:1], key)
         # Net
         slow = on_slow_manifold(source, settings, points, mean_key, progress)
-        candidates = candidates_among(source, settings, slow, size_key, max_charts)[0]
+        candidates = candidates_among(fresh_bursts(source, size_key), settings, slow, max_charts)[0]
         net = place_net(candidates, max_charts)
         graph = link_neighbours(settings, net)
         if not (as_before := resumes_release_0_1(options)):

@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
+from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.simulators import SDE, Simulator
 
 
@@ -49,9 +48,3 @@ def accepted_dtype(
         dtype for duration, dtype in tried if given != points.dtype and accepts(dtype, duration)
     )
     return next(accepted, points.dtype).name
-
-
-def has_few_entries(metric: Metric, points: np.ndarray, most: int) -> bool:
-    """Whether the metric compares so few numbers that each can be looked at by itself."""
-    is_plain = isinstance(metric.base, Euclidean | Periodic)
-    return is_plain and features_of(metric, points[:1]).size <= most

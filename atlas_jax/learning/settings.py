@@ -13,9 +13,9 @@ from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import largest_entry
+from atlas_jax.geometry.distances import has_few_entries, largest_entry
 from atlas_jax.geometry.limits import Limits
-from atlas_jax.learning.points import accepted_dtype, has_few_entries
+from atlas_jax.learning.points import accepted_dtype
 from atlas_jax.learning.scales.choose import pilot_scales
 from atlas_jax.learning.scales.walls import Bounds, find_limits
 from atlas_jax.metrics import FlatMetric, Metric

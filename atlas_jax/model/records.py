@@ -67,6 +67,8 @@ class Moments(eqx.Module):
         burst_error: The covariance of the sampling error in that change.
         burst_spread: A root of the covariance of the bursts' origins. It is zero for a centre.
         burst_count: How many independent bursts there were.
+        burst_blocks: Only for stored data, how far each block of it pulls `burst_change`. Blocks
+            are independent, though charts are not. `burst_spread` is then that of the starts.
     """
 
     burst_start: Float[Array, "charts dim"]
@@ -74,6 +76,7 @@ class Moments(eqx.Module):
     burst_error: Float[Array, "charts moments moments"]
     burst_spread: Float[Array, "charts dim dim"]
     burst_count: Float[Array, " charts"]
+    burst_blocks: Float[Array, "charts blocks moments"] | None = None
 
 
 class Gauge(eqx.Module):

@@ -70,7 +70,7 @@ def burst_stderr(
     The statistic's sensitivity to the tables is combined with the noise that learning measured, so
     the simulator is not run. Calibration's own bursts of the model are counted too. The result is
     independent of an estimate's `stderr`: add the two in quadrature. Neither includes the bias
-    from `delta` and `t0`.
+    from `delta` and `t0`. For stored data the noise comes from resampling blocks of it.
 
     Args:
         atlas: A model from `learn`, `refit` or `load`.
@@ -101,9 +101,11 @@ def _burst_stderr(atlas: Atlas, statistic: Current[Callable], key: PRNGKeyArray)
         (slopes,) = to_tables(unravel(output))
         (sensitivity,) = to_change(slopes)
         scale = magnitude(sensitivity)
-        variance = einsum(
-            "ka,kab,kb->", sensitivity / scale, atlas.moments.burst_error, sensitivity / scale
-        )
+        unit, blocks = sensitivity / scale, atlas.moments.burst_blocks
+        if blocks is None:
+            variance = einsum("ka,kab,kb->", unit, atlas.moments.burst_error, unit)
+        else:
+            variance = jnp.sum(einsum("ka,kba->b", unit, blocks) ** 2)
         moves = sum(
             einsum("r...,...->r...", t - t[:1], s / scale).reshape(len(t), -1).sum(1)
             for t, s in zip(repeated, slopes, strict=True)

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+from scipy.spatial import KDTree
 
 from atlas_jax._common.progress import task
-from atlas_jax.bursts.recordings import Recording, States
+from atlas_jax.bursts.pairs import Pairs
+from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.geometry.net import (
-    delta_net,
-    further_centres,
-    nearest_centre,
-    neighbour_graph,
-    parts_of,
-    within,
-)
-from atlas_jax.metrics import Metric
+from atlas_jax.geometry.net import parts_of
+from atlas_jax.learning.charts import Net, candidates_among, place_net
+from atlas_jax.learning.data.bursts import Stored
+from atlas_jax.learning.scales.sizes import nearest_bursts
+from atlas_jax.learning.settings import Settings
+from atlas_jax.metrics import FlatMetric
 
 #: A burst belongs to the nearest centre within this many delta.
 _REACH = 1.75
@@ -24,55 +23,115 @@ _REACH = 1.75
 #: A separate part of the net that has less than this share of the bursts is an outlier.
 _STRAY = 0.01
 
+#: A cell is widened until it holds so many times `min_pairs`, but by no more than this.
+_PLENTY, _WIDEST = 4, 3.0
+
 
 class Bins(NamedTuple):
-    centres: States
-    labels: list[Int[np.ndarray, " n"]]  # for each chunk of the recording: a chart, or -1
+    net: Net
+    labels: list[Int[np.ndarray, " n"]]  # for each chunk of pairs: a chart, or -1
     counts: Int[np.ndarray, " charts"]
     n_thin: int  # charts that were given up
 
 
 @task("net")
-def bin_recording(
-    recording: Recording, metric: Metric, sample: States, delta: float, least: int, limit: int
-) -> Bins:
-    """Each chart has at least `least` bursts. A thinner one hands its bursts to its neighbours."""
-    base = metric.base
-    centres = sample[delta_net(base, features_of(metric, sample), delta, limit)]
-    features = features_of(metric, centres)
-    for pairs in recording:  # the sample may have missed the rare states, such as the barriers
-        seen = features_of(metric, pairs.origin)
-        chosen = further_centres(base, features, seen, delta, limit - len(centres))
-        centres = np.concatenate([centres, pairs.origin[chosen]])
-        features = np.concatenate([features, seen[chosen]])
+def first_net(stored: Stored, settings: Settings, sample: Pairs, least: float, limit: int) -> Net:
+    """On a random `sample`, of whose pairs a chart needs `least`."""
+    n, rare = len(sample.end), _rare(stored, settings, sample)
+    starts, ends = (stored.places(np.r_[a, b]) for a, b in zip(sample[1:], rare[1:], strict=True))
+    limits, bursts = settings.limits, nearest_bursts(stored.metric, starts, ends)
+    points = starts
+    if limits is not None:  # measurements may stray beyond them
+        lower, upper = np.asarray(limits.bounds)
+        points = starts[((lower <= starts) & (starts <= upper)).reshape(len(starts), -1).all(1)]
+        if 2 * len(points) < len(starts):
+            raise ValueError("Most frames of trajectories lie outside bounds. Check their unit.")
+    found = candidates_among(bursts, settings, points, None)[0]
+    if settings.gauge is not None:
+        axes, seen = np.asarray(settings.gauge.axes, float), features_of(stored.metric, starts[:n])
+        cells = _widened(found.cells, axes, seen, _PLENTY * least, settings.scales.dim)
+        found = found._replace(cells=cells)
+    return place_net(found, limit)
 
-    n_before = len(centres)
+
+def _rare(stored: Stored, settings: Settings, sample: Pairs) -> Pairs:
+    """Pairs from where the sample has hardly any, such as the barriers."""
+    metric, found = stored.metric, [sample.take(np.zeros(0, int))]
+    if 2 * len(sample.end) < stored.recording.size:  # it is all that there is
+        return found[0]
+    seen = features_of(metric, stored.places(sample.start))
+    if settings.gauge is None:
+        cells = Cells(metric.base, seen, settings.scales.delta)
+        cells = cells.take(cells.cover(None, len(seen)))
+
+        def is_far(features: np.ndarray) -> np.ndarray:
+            return cells.nearest(features)[1] > cells.delta
+    else:
+        base, axes = metric.base, np.asarray(settings.gauge.axes, float)
+        assert isinstance(base, FlatMetric)
+
+        def boxes(features: np.ndarray) -> np.ndarray:
+            x = base.measure(seen[:1].astype(float), features) @ axes[: settings.scales.dim].T
+            return np.floor(x).astype(np.int64) @ 1_000_003 ** np.arange(x.shape[1])
+
+        names, counts = np.unique(boxes(seen), return_counts=True)
+
+        def is_far(features: np.ndarray) -> np.ndarray:
+            return ~np.isin(boxes(features), names[counts > 8])
+
+    for pairs in stored.pairing.chunks():
+        found.append(pairs.take(is_far(features_of(metric, stored.places(pairs.start)))))
+    rare = Pairs(*map(np.concatenate, zip(*found, strict=True)))
+    return rare.take(np.arange(0, len(rare.end), 1 + 2 * len(rare.end) // len(sample.end)))
+
+
+def _widened(cells: Cells, axes: np.ndarray, sample: np.ndarray, wanted: float, dim: int) -> Cells:
+    metric, k = cells.metric, min(int(np.clip(wanted, 16, 64)), len(sample))
+    assert cells.rulers is not None and isinstance(metric, FlatMetric)
+    seen, own = (
+        metric.measure(sample[:1].astype(float), a) @ axes.T for a in (sample, cells.features)
+    )
+    radius = KDTree(seen).query(own, [k], eps=0.2)[0][:, 0] * (wanted / k) ** (1 / dim)
+    stretch = np.linalg.svd(cells.rulers @ np.linalg.pinv(axes), compute_uv=False)[:, :dim]
+    factor = 2 * radius * np.exp(np.log(stretch).mean(1)) / cells.delta
+    return cells._replace(rulers=cells.rulers / factor.clip(1, _WIDEST)[:, None, None])
+
+
+@task("net")
+def bin_pairs(stored: Stored, net: Net, least: int) -> Bins:
+    """Each chart has at least `least` bursts. A thinner one hands its bursts to its neighbours."""
+    delta, n_before = net.cells.delta, len(net.centres)
+
+    def label(net: Net, origin: np.ndarray) -> np.ndarray:
+        chart, gap = net.cells.nearest(features_of(stored.metric, stored.places(origin)))
+        return np.where(gap < _REACH * delta, chart, -1).astype(np.int32)
+
+    labels = [label(net, pairs.origin) for pairs in stored.pairing.chunks()]
     while True:
-        found = (nearest_centre(base, features, features_of(metric, p.origin)) for p in recording)
-        labels = [np.where(gap < _REACH * delta, k, -1).astype(np.int32) for k, gap in found]
-        counts = np.sum([np.bincount(k[k >= 0], minlength=len(centres)) for k in labels], axis=0)
-        kept = _survivors(base, features, counts, delta, least)
-        if kept.all():
-            return Bins(centres, labels, counts, n_before - len(centres))
+        counts = sum(np.bincount(k[k >= 0], minlength=len(net.centres)) for k in labels)
+        if (kept := _survivors(net.cells, counts, least)).all():
+            return Bins(net, labels, counts, n_before - len(net.centres))
         if kept.sum() < 2:
             raise ValueError(
                 f"Too little data: at delta={delta:g}, fewer than two charts get min_pairs={least} "
-                f"of the {recording.n_pairs} pairs. Give more data, or change delta."
+                f"of the {sum(map(len, labels))} pairs. Give more data, or change delta."
             )
-        centres, features = centres[kept], features[kept]
+        net, numbers = net.take(kept), np.r_[np.where(kept, kept.cumsum() - 1, -2), -1]
+        for pairs, chart in zip(stored.pairing.chunks(), labels, strict=True):
+            chart[:] = numbers[chart]
+            if (is_orphan := chart == -2).any():
+                chart[is_orphan] = label(net, pairs.origin[is_orphan])
 
 
-def _survivors(
-    metric: Metric, centres: np.ndarray, counts: np.ndarray, delta: float, least: int
-) -> np.ndarray:
-    kept, expected = np.ones(len(centres), bool), counts.astype(float)
-    balls = within(metric, centres, _REACH * delta)
+def _survivors(cells: Cells, counts: np.ndarray, least: int) -> np.ndarray:
+    kept, expected = np.ones(len(counts), bool), counts.astype(float)
+    balls = cells.within(_REACH * cells.delta)
     for k in np.argsort(counts, kind="stable"):
         if expected[k] < least:
             kept[k] = False
             heirs = balls[k][0][kept[balls[k][0]]]
             expected[heirs] += counts[k] / max(1, len(heirs))
     if kept.any():
-        part = parts_of(neighbour_graph(metric, centres[kept], delta))
+        part = parts_of(cells.take(kept).graph(2.0))
         kept[kept] = np.bincount(part, counts[kept])[part] >= _STRAY * counts.sum()
     return kept

@@ -13,6 +13,7 @@ from atlas_jax.geometry.limits import is_clear
 from atlas_jax.learning.charts import Net, build_charts, candidates_among, link_neighbours
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.points import as_points
+from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.settings import Points, Settings, settings_of, with_limits
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
@@ -50,7 +51,7 @@ def extend(
         source = settings.source(simulator, params, net.centres, key)
         slow = on_slow_manifold(source, settings, points, mean_key, progress)
         size_key = jax.random.fold_in(key, 2)
-        offered = candidates_among(source, settings, slow, size_key, max_charts)[0]
+        offered = candidates_among(fresh_bursts(source, size_key), settings, slow, max_charts)[0]
         if not len(chosen := offered.cells.cover(net.cells, room)):
             return atlas
         points, net = np.concatenate([net.centres, points]), net.joined(offered.take(chosen))

@@ -17,6 +17,7 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.charts import Net, candidates_among
 from atlas_jax.learning.landmarks import on_slow_manifold
+from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.settings import Points, Settings
 from atlas_jax.metrics import may_hide
 
@@ -81,7 +82,8 @@ class Scouts:
         delta = self.settings.scales.delta
         free = np.flatnonzero(self.gap >= delta)  # these are the ends whose states are kept
         offered = np.flatnonzero(claim[self.origin[free]] > 0)
-        found, index = candidates_among(self.source, self.settings, self.ends[offered], key, None)
+        bursts = fresh_bursts(self.source, key)
+        found, index = candidates_among(bursts, self.settings, self.ends[offered], None)
         origin, chosen = self.origin[free[offered[index]]], found.cells.cover(self.net.cells)
         chosen = chosen[np.argsort(-claim[origin[chosen]], kind="stable")[:room]]
         new = len(self.net.centres) + np.arange(len(chosen))

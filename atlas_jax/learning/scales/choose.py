@@ -10,8 +10,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.points import accepted_dtype, as_points, has_few_entries
+from atlas_jax.geometry.distances import features_of, has_few_entries
+from atlas_jax.learning.points import accepted_dtype, as_points
 from atlas_jax.learning.scales.even import even_scales
 from atlas_jax.learning.scales.pilot import Pilot
 from atlas_jax.learning.scales.shaped import shaped_scales
@@ -22,9 +22,8 @@ from atlas_jax.simulators import Simulator
 
 _STARTS = 12
 
-#: Charts get shapes of their own if there are at least so many points, and the metric compares
-#: at most so many numbers. Whitening more would sharpen the bends of a manifold among them.
-_FEWEST_POINTS, _MOST_ENTRIES = 8, 32
+#: Charts get shapes of their own if there are at least so many points, and few entries.
+_FEWEST_POINTS = 8
 
 
 @task("choose_scales")
@@ -79,9 +78,7 @@ def pilot_scales(
     starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), _STARTS)]
     source = Source(simulator, params, jnp.asarray(starts), key, 1.0, dtype)
     pilot = Pilot(source, metric, checks.count("n_bursts", n_bursts, 64))
-    may_shape &= (
-        delta is None and method != "paper" and has_few_entries(metric, points, _MOST_ENTRIES)
-    )
+    may_shape &= delta is None and method != "paper" and has_few_entries(metric, points)
     if may_shape and len(np.unique(features_of(metric, points[:4096]), axis=0)) >= _FEWEST_POINTS:
         return shaped_scales(pilot, points, t0, dim, relax)
     return even_scales(pilot, points, delta, t0, dim, relax, method), None

@@ -21,6 +21,11 @@ from atlas_jax.model.records import Gauge, Scales
 
 Shapes = Float[np.ndarray, "n axes axes"]
 
+Ends = tuple[np.ndarray, np.ndarray]
+
+#: From a round, and some places' numbers, states and cells, to as many starts and ends for each.
+Bursts = Callable[[int, np.ndarray, np.ndarray, Cells], Ends]
+
 #: The places lie this many cells apart, and each gets so many bursts.
 _SPACING, _BURSTS = 2.0, 256
 
@@ -31,15 +36,34 @@ _ROUNDS = 12
 _CANDIDATES = 2**14
 
 
+def fresh_bursts(source: Source, key: PRNGKeyArray) -> Bursts:
+    def run(round_: int, numbers: np.ndarray, places: np.ndarray, _: Cells) -> Ends:
+        moved = source.at(places[:1], jax.random.fold_in(key, round_))
+        starts = np.repeat(places, _BURSTS, 0)
+        return starts, run_once(moved, starts, "sizes", False, numbers)
+
+    return run
+
+
+def nearest_bursts(metric: Metric, starts: np.ndarray, ends: np.ndarray) -> Bursts:
+    """Of some that are known."""
+    features, n = features_of(metric, starts), min(_BURSTS, len(starts)) - 1
+
+    def pick(round_: int, numbers: np.ndarray, places: np.ndarray, cells: Cells) -> Ends:
+        near = np.ravel([cells.gaps(i, features).argpartition(n)[:n] for i in range(len(places))])
+        return starts[near], ends[near]
+
+    return pick
+
+
 @task("sizes")
 def sized_cells(
-    source: Source,
+    bursts: Bursts,
     metric: Metric,
     scales: Scales,
     gauge: Gauge,
     limits: Limits | None,
     points: np.ndarray,
-    key: PRNGKeyArray,
     limit: int | None,
 ) -> tuple[np.ndarray, Cells, Int[np.ndarray, " n"]]:
     """Candidates for centres, their cells, and which of `points` they are.
@@ -67,12 +91,11 @@ def sized_cells(
         new = cells(features, shapes)._replace(delta=_SPACING * scales.delta).cover(places, limit)
         if not len(new):
             break
-        moved = source.at(points[:1], jax.random.fold_in(key, round_))
-        ends = run_once(moved, np.repeat(points[new], _BURSTS, 0), "sizes", False, new)
+        starts, ends = bursts(round_, new, points[new], cells(features[new], shapes[new]))
         lost = is_lost(ends, 1)
-        ends[lost] = np.repeat(points[new], _BURSTS, 0)[lost]
+        ends[lost] = starts[lost]
         ended = features_of(metric, ends)
-        moves = base.measure(np.repeat(features[new], _BURSTS, 0).astype(float), ended) @ axes.T
+        moves = base.measure(features_of(metric, starts).astype(float), ended) @ axes.T
         free = ~lost & ~is_stuck(limits, ended)
         measured, by_place = [], (np.split(a, len(new)) for a in (moves, ended, free))
         for k, own, there, used in zip(new, *by_place, strict=True):

@@ -104,11 +104,22 @@ def survey(pilot: Pilot, points: np.ndarray, duration: float, least_dim: int) ->
     start, end, twin, later = (
         features_of(pilot.metric, a[~lost]).astype(float) for a in (starts, ends, twins, later)
     )
-    place = metric.measure(start[:1], start)
-    move, other = metric.measure(start, end), metric.measure(start, twin)
-    now, then = place + move, place + move + metric.measure(end, later)
-
     eps = np.finfo(pilot.source.starts.dtype if points.dtype.kind == "f" else float).eps
+    return survey_of(metric, (start, end, later), (start, twin), float(eps), least_dim)
+
+
+def survey_of(
+    metric: FlatMetric,
+    bursts: tuple[np.ndarray, np.ndarray, np.ndarray],
+    twins: tuple[np.ndarray, np.ndarray],
+    eps: float,
+    least_dim: int,
+) -> Survey:
+    """From the features of bursts at 0, `t0` and `2 t0`, and of others from the same places."""
+    (start, end, later), twin = bursts, twins[1]
+    place = metric.measure(start[:1], start)
+    move, other = metric.measure(start, end), metric.measure(*twins)
+    now, then = place + move, place + move + metric.measure(end, later)
     size = metric.unit(start[0].size) * np.quantile(abs(start), 0.9, axis=0).reshape(1, -1)
     rounding = 32 * eps * size[0]
     kept = _typical(np.c_[place - np.median(place, axis=0), move, other], np.tile(rounding, 3))

@@ -67,7 +67,8 @@ def measure_bursts(
         spread = np.asarray(atlas.moments.burst_spread)[n_old:]
         moments = dataclasses.replace(moments, burst_spread=spread)
     if old:
-        moments = jax.tree.map(lambda a, b: np.concatenate([a, b]), old.moments, moments)
+        kept = dataclasses.replace(old.moments, burst_blocks=None)
+        moments = jax.tree.map(lambda a, b: np.concatenate([a, b]), kept, moments)
     moments = jax.tree.map(jnp.asarray, moments)
     warn_if_carried(atlas, moments)
     warn_if_too_long(atlas, moments)

@@ -1,0 +1,65 @@
+"""The time stamps of stored frames."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from atlas_jax._common import checks
+
+
+def in_seconds(name: str, duration: Any, or_zero: bool = False) -> float:
+    """A number stays as it is, and a time span of NumPy, pandas or Python becomes seconds."""
+    if isinstance(duration, datetime.timedelta):
+        duration = duration.total_seconds()
+    elif isinstance(duration, np.timedelta64):
+        duration = duration / np.timedelta64(1, "s")
+    return checks.positive(name, duration, or_zero=or_zero)
+
+
+def as_stamps(
+    times: Any, lengths: Int[np.ndarray, " runs"]
+) -> tuple[Float[np.ndarray, " n"], bool]:
+    """The time of each frame since its trajectory began, and whether they were dates."""
+    is_nested = isinstance(times, list | tuple) and len(times) and np.ndim(times[0])
+    parts, are_dates = zip(*map(_numbers, times if is_nested else [times]), strict=True)
+    stamps = np.concatenate([part.ravel() for part in parts])
+    if not is_nested and (lengths == len(stamps)).all():
+        stamps = np.tile(stamps, len(lengths))
+    fits = not is_nested or [part.size for part in parts] == lengths.tolist()
+    if len(stamps) != lengths.sum() or not fits:
+        raise ValueError(
+            f"times has {len(stamps)} stamps in {len(parts)} arrays, but there are {lengths.sum()} "
+            f"frames in {len(lengths)} trajectories. Give one stamp for each frame."
+        )
+    runs = np.split(stamps, np.cumsum(lengths)[:-1])
+    for i, run in enumerate(runs):
+        known = np.flatnonzero(np.isfinite(run))
+        if len(wrong := known[1:][np.diff(run[known]) <= 0]):
+            raise ValueError(
+                f"times must increase, but does not at frame {wrong[0]} of trajectory {i}. Sort "
+                "the frames from old to new, drop repeated ones, and pass separate runs as a list."
+            )
+        run -= run[known[0]] if len(known) else 0
+    return stamps, any(are_dates)
+
+
+def _numbers(times: Any) -> tuple[np.ndarray, bool]:
+    array = np.asarray(times)
+    first = array.flat[0] if array.size else 0
+    try:
+        if getattr(first, "tzinfo", None) is not None:
+            return np.array([(a - first).total_seconds() for a in array.flat]), True
+        if isinstance(first, str | datetime.date):
+            array = array.astype("datetime64[us]")
+        elif isinstance(first, datetime.timedelta):
+            array = array.astype("timedelta64[us]")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"times must hold numbers or dates: {error}") from None
+    if array.dtype.kind not in "mM":
+        return checks.real("times", array).astype(float), False
+    if np.datetime_data(array.dtype)[0] in "YM":
+        array = array.astype(f"{array.dtype.kind}8[s]")
+    known = array[~np.isnat(array)]
+    return (array - (known[0] if len(known) else array)) / np.timedelta64(1, "s"), True

@@ -1,0 +1,251 @@
+"""The timescales of stored data against the lag, and whether they have settled.
+
+They are those of the best linear prediction among smooth functions of a frame (the variational
+approach of Wu and Noé). Noise in the frames shortens them at every lag. But it leaves alone how
+the correlations fall from one lag to a longer one, which is what `relax` makes use of.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import task
+from atlas_jax.bursts.pairs import Pairing
+from atlas_jax.bursts.recordings import Recording
+from atlas_jax.metrics import Metric
+from atlas_jax.series.coordinates import Coordinates, clusters, memberships
+from atlas_jax.series.noise import Noise, measured_noise
+from atlas_jax.series.screening import screened
+
+_BLOCKS, _RESAMPLES, _SHOWN = 32, 48, 3
+
+#: Timescales differ if their ratio exceeds a factor by so many standard errors. A lag is kept if
+#: they do in neither of these ways, and is warned of if they do in the last.
+_SLIGHTLY, _PERHAPS, _CLEARLY = (1.05, 3.0), (1.3, 1.0), (1.15, 2.5)
+
+#: A lag is chosen only if the data is so many lags long, and the slowest timescale so many.
+_LAGS_IN_DATA, _LAGS_IN_TIMESCALE = 400, 8
+
+
+class Rates(NamedTuple):
+    """For one lag, in frames. The slowest comes first, and the errors are standard errors."""
+
+    skip: float
+    lag: float
+    plain: Float[np.ndarray, " shown"]
+    plain_error: Float[np.ndarray, " shown"]
+    resampled: Float[np.ndarray, " resamples"]  # the slowest after `skip`, first from all the data
+    n_lags: float  # in all the data
+
+    @property
+    def rate(self) -> float:
+        return float(self.resampled[0])
+
+    @property
+    def error(self) -> float:
+        return float(np.std(self.resampled[1:], ddof=1))
+
+    def ratio_to(self, other: "Rates", sigmas: float) -> float:
+        """The factor by which the two timescales differ beyond doubt."""
+        low, high = sorted((self.rate, other.rate))
+        doubt = sigmas * np.std(self.resampled[1:] - other.resampled[1:], ddof=1)
+        return high / max(low + doubt, 1e-3 * high) if high > 0 else 0.0
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class LagScan:
+    """The result of `scan_lags`. Print it, or pass it to `aj.plot.lags`.
+
+    Attributes:
+        lags: In units of time.
+        timescales: The three slowest at each lag, as a model without `relax` would have them. One
+            that the data does not resolve is NaN.
+        stderr: Their standard errors, from resampling blocks of the data.
+        relaxed, relaxed_stderr: The slowest with `relax` equal to the lag, which is free of noise.
+        t0, relax: The shortest that give the settled timescale, or else the longest that will do.
+        settled: Whether longer lags give the same slowest timescale.
+        notes: What was read and found.
+    """
+
+    lags: Float[np.ndarray, " lags"]
+    timescales: Float[np.ndarray, "lags 3"]
+    stderr: Float[np.ndarray, "lags 3"]
+    relaxed: Float[np.ndarray, " lags"]
+    relaxed_stderr: Float[np.ndarray, " lags"]
+    t0: float
+    relax: float
+    settled: bool
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        def cell(value: float, error: float) -> str:
+            return f"{value:11.4g} +- {error:<8.2g}" if np.isfinite(value) else " " * 23
+
+        titles = "".join(f"{a:>11}{'':12}" for a in ("slowest", "with relax", "second"))
+        lines = [f"{'lag':>9}{titles}"]
+        for i, lag in enumerate(self.lags):
+            first, second = (cell(self.timescales[i, j], self.stderr[i, j]) for j in (0, 1))
+            lines.append(
+                f"{lag:9.4g}{first}{cell(self.relaxed[i], self.relaxed_stderr[i])}{second}"
+            )
+        return "\n".join(line.rstrip() for line in (*lines, *self.notes))
+
+
+class Scanner:
+    """Measures the rates of a recording at any lag.
+
+    Attributes:
+        rows: At growing lags, each with a skip as long.
+    """
+
+    def __init__(self, recording: Recording, metric: Metric, key: PRNGKeyArray) -> None:
+        self.recording, self.coordinates = recording, Coordinates(recording, metric)
+        self.metric, sample = metric, self.coordinates.sample
+        generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
+        draws = generator.multinomial(_BLOCKS, np.full(_BLOCKS, 1 / _BLOCKS), _RESAMPLES)
+        self._weights = np.r_[np.ones((1, _BLOCKS)), draws]
+        self._centres = clusters(sample, min(8 * sample.shape[1], 32, max(2, len(sample) // 100)))
+        self.rows = list(self._rows())
+
+    def rates(self, skip: float, lag: float) -> Rates | None:
+        """None if there are too few pairs."""
+        recording, stride = self.recording, max(1, int(lag) // 4)
+        n = min(2**17, 32 * recording.size)
+        origins = recording.excerpt(n, stride, (skip, skip + lag))
+        pairs = Pairing(recording, skip, lag).of(origins)
+        if (n_lags := len(pairs.end) * stride / lag) < 16 or len(pairs.end) < 2 * _BLOCKS:
+            return None
+        frames, where = np.unique(pairs, return_inverse=True)
+        x = self.coordinates.at(frames)
+        basis = np.c_[np.ones(len(x), "f"), x.astype("f"), memberships(x, self._centres)]
+        sums = []
+        for origin, start, end in np.array_split(where.reshape(3, -1), _BLOCKS, axis=1):
+            own = basis[origin].astype(float)  # changes are small, and must not drown in rounding
+            sums.append([own.T @ own, own.T @ basis[start], own.T @ basis[end]])
+        products = np.tensordot(self._weights, np.array(sums), 1)
+        products /= products[..., :1, :1]
+        covariances = (products - products[..., :1] * products[..., :1, :])[..., 1:, 1:]
+        values, vectors = np.linalg.eigh(covariances[0, 0])
+        whiten = vectors[:, values > 1e-4 * values[-1]] / values[values > 1e-4 * values[-1]] ** 0.5
+        now, then, last = np.moveaxis(whiten.T @ covariances @ whiten, 1, 0)
+        skipped, lagged = (recording.elapsed(*ends).mean() for ends in (pairs[:2], pairs[1:]))
+        chance = 2 * (len(now[0]) / n_lags) ** 0.5
+        plain = _rates(now, then if skip else last, 0.0, chance) / (skipped or lagged)
+        slowest = _rates(then, last, 0.6, chance)[:, 0] / lagged if skip else plain[:, 0]
+        return Rates(skip, lag, plain[0], np.std(plain[1:], axis=0, ddof=1), slowest, n_lags)
+
+    def memory(self, used: Rates, test: tuple[float, float] = _CLEARLY) -> Rates | None:
+        """The longer lag whose slowest timescale differs most, if it does."""
+        longer = [row for row in self.rows if row.skip > used.skip and 2 * row.lag > used.lag]
+        ratios = [used.ratio_to(row, test[1]) * (row.rate > 2 * row.error) for row in longer]
+        return longer[np.argmax(ratios)] if max(ratios, default=0) > test[0] else None
+
+    def choice(self) -> Rates | None:
+        """The shortest skip and lag that have no memory, or else the longest that will do."""
+        if not (rows := [row for row in self.rows if row.rate > 0]):
+            return None
+        usable = rows[:1] + [
+            row
+            for row in rows[1:]
+            if row.n_lags >= _LAGS_IN_DATA and row.lag * row.rate * _LAGS_IN_TIMESCALE < 1
+        ]
+        if not self.noise(rows[0].lag) and (plain := self.rates(0, rows[0].lag)):
+            usable = [plain] * (plain.rate > 0) + usable
+        # A lag must not pass only because it is measured badly.
+        enough = max(0.15, 3 * min(row.error / row.rate for row in usable))
+        usable = [row for row in usable if row.error <= enough * row.rate]
+        for tests in ((_SLIGHTLY, _PERHAPS, _CLEARLY), (_CLEARLY,)):
+            for row in usable:
+                if not any(self.memory(row, test) for test in tests):
+                    return row
+        return usable[-1]
+
+    def noise(self, skip: float) -> Noise | None:
+        return measured_noise(self.recording, self.metric, skip)
+
+    def describe(self, used: Rates, other: Rates) -> str:
+        time = self.recording.frame_time
+        now, later = (
+            f"{time / r.rate:.3g} +- {time * r.error / r.rate**2:.2g}" for r in (used, other)
+        )
+        return (
+            f"The data has memory: its slowest timescale is {now} at the lag t0="
+            f"{used.lag * time:g} with relax={used.skip * time:g}, but {later} with both at "
+            f"{other.lag * time:g}."
+        )
+
+    def _rows(self) -> Iterator[Rates]:
+        lag, longest = 1, np.diff(self.recording.borders).max()
+        while 2 * lag < longest:
+            if row := self.rates(lag, lag):
+                if not np.isfinite(row.rate + row.error + row.plain[0]):
+                    return
+                yield row
+                if lag * row.plain[0] > 0.7 and lag * row.rate > 0.35 and lag > 2:
+                    return
+            lag = max(lag + 1, round(1.5 * lag))
+
+
+def _rates(first: np.ndarray, second: np.ndarray, share: float, chance: float) -> np.ndarray:
+    """At which the modes fall from one correlation to the next, for each resample.
+
+    Only those count that keep `share` of the best one's, and more than `chance` gives.
+    """
+    left, values, right = np.linalg.svd(second[0] + first[0] * bool(share))
+    found = np.full((len(first), _SHOWN), np.nan)
+    if n := min(8, int(np.sum(values > max(share * values[0], chance * (1 + bool(share)))))):
+        a, b = (left[:, :n].T @ matrix @ right[:n].T for matrix in (first, second))
+        sizes = np.sort(abs(np.linalg.eigvals(np.linalg.pinv(a) @ b)))[:, ::-1][:, :_SHOWN]
+        found[:, :n] = -np.log(sizes + 1e-300)
+    return found
+
+
+@task("scan_lags")
+def scan_lags(
+    trajectories: Any,
+    *,
+    key: PRNGKeyArray,
+    frame_time: Any = None,
+    times: Any = None,
+    metric: Any = None,
+) -> LagScan:
+    """The slowest timescales of stored data at many lags, and the lag that a model needs.
+
+    For data without memory they are the same at every lag. The arguments are as for
+    `learn_from_data`.
+    """
+    checks.refuse_tracing("scan_lags", key, trajectories)
+    if frame_time is None and times is None:
+        raise ValueError("scan_lags needs frame_time or times.")
+    recording, metric = screened(trajectories, frame_time, times, None, metric)
+    scanner = Scanner(recording, metric, key)
+    if (used := scanner.choice()) is None:
+        raise ValueError(
+            "trajectories has no lag to scan: it is too short, or one frame says nothing of the "
+            "next."
+        )
+    time, rows, notes = recording.frame_time, scanner.rows, recording.notes
+    notes += [str(found)] if (found := scanner.noise(used.skip)) else []
+    settled = f"The slowest timescale has settled at t0={used.lag * time:g}"
+    other = scanner.memory(used)
+    notes.append(
+        scanner.describe(used, other) if other else f"{settled}, relax={used.skip * time:g}."
+    )
+
+    def inverted(rates: list, errors: list) -> tuple[np.ndarray, np.ndarray]:
+        positive = np.where(np.array(rates) > 0, rates, np.nan)
+        return time / positive, time * np.array(errors) / positive**2
+
+    return LagScan(
+        time * np.array([row.lag for row in rows]),
+        *inverted([row.plain for row in rows], [row.plain_error for row in rows]),
+        *inverted([row.rate for row in rows], [row.error for row in rows]),
+        used.lag * time,
+        used.skip * time,
+        other is None,
+        tuple(notes),
+    )
