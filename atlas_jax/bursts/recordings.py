@@ -1,5 +1,6 @@
 """Stored trajectories or pairs as one row of numbered frames, which need not fit in memory."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -45,7 +46,7 @@ class Recording:
                 "trajectories looks like (starts, ends), as its two arrays move together. "
                 "Leave out frame_time for such pairs. Stack two real trajectories in one array."
             )
-        stacks = [layouts.Pairs(data)] if self.paired else layouts.as_stacks(data)
+        stacks: list[Any] = [layouts.Pairs(data)] if self.paired else layouts.as_stacks(data)
         self.shape = stacks[0].shape[2:]
         for stack in stacks:
             if stack.shape[2:] != self.shape:
@@ -56,7 +57,7 @@ class Recording:
         self.size = max(64, min(2**16, CHUNK_ELEMENTS // math.prod(self.shape)))
         self.lengths = np.concatenate([np.full(*stack.shape[:2]) for stack in stacks])
         self.borders, self.n_frames = np.r_[0, self.lengths.cumsum()], int(self.lengths.sum())
-        self._stacks = stacks
+        self._stacks: list[Any] = stacks
         self._firsts = np.cumsum([0] + [math.prod(stack.shape[:2]) for stack in stacks])
         self.notes = [f"Read {self.n_frames} frames from {len(self.lengths)} trajectories."]
         if self.paired:
@@ -91,12 +92,12 @@ class Recording:
         n_tried = (self.n_frames - 1) // stride + 1
         tried = n
         while True:
-            index = _stretches(n_tried, tried) * stride
+            index = stretches(n_tried, tried) * stride
             index = index[~self.missing[index]]
             for lag in reach:
                 index = index[self.after(index, lag) >= 0]
             if 2 * len(index) >= n or tried >= min(n_tried, 64 * n):
-                return index[_stretches(len(index), n)]
+                return index[stretches(len(index), n)]
             tried *= 4
 
     def after(self, index: Index, lag: float) -> Index:
@@ -127,6 +128,27 @@ class Recording:
             stack, first = self._stacks[part[own[0]]], self._firsts[part[own[0]]]
             states[own] = stack[np.divmod(index[own] - first, stack.shape[1])]
         return states
+
+    def thinned(self, skip: float) -> Index:
+        """One frame in every `skip`, missing or not."""
+        if self.times is None or skip <= 1:
+            return np.arange(0, self.n_frames, max(1, round(skip)))
+        there = np.flatnonzero(~self.missing)
+        return there[np.unique(self.times[there] // (skip * self.frame_time), return_index=True)[1]]
+
+    def replaced(self, kept: Index, states: States, skip: float) -> "Recording":
+        """With other `states` for the frames that `thinned` gave, and without the rest."""
+        new = copy.copy(self)
+        new.frame_time, new.n_frames, new.missing = (
+            self.frame_time * skip,
+            len(kept),
+            self.missing[kept],
+        )
+        new.borders, new.dtype = np.unique(np.searchsorted(kept, self.borders)), states.dtype
+        new.lengths = np.diff(np.searchsorted(kept, np.r_[0, self.lengths.cumsum()]))
+        new.times = None if self.times is None else self.times[kept]
+        new._stacks, new._firsts = [states[None]], np.array([0, len(kept)])
+        return new
 
     def frames_in(self, name: str, time: float) -> float:
         n, fraction = whole_steps(time, self.frame_time)
@@ -160,7 +182,7 @@ class Recording:
         return clock.cumsum()
 
 
-def _stretches(total: int, n: int) -> Index:
+def stretches(total: int, n: int) -> Index:
     """At most `n` of the numbers below `total`, in 64 evenly spaced stretches."""
     if total <= n:
         return np.arange(total)

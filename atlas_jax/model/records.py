@@ -56,6 +56,7 @@ class Recipe:
     notes: tuple[str, ...] = ()  # on what was read or left out
     affine: bool = False  # whether the drift gets a slope in each chart
     absorbs: bool = False  # whether some chart has a wall that paths stick to
+    denoised: bool = False  # whether stored bursts had their noise taken out, and did not relax
 
 
 class Moments(eqx.Module):
@@ -68,7 +69,7 @@ class Moments(eqx.Module):
         burst_spread: A root of the covariance of the bursts' origins. It is zero for a centre.
         burst_count: How many independent bursts there were.
         burst_blocks: Only for stored data, how far each block of it pulls `burst_change`. Blocks
-            are independent, though charts are not. `burst_spread` is then that of the starts.
+            are independent, though charts are not.
     """
 
     burst_start: Float[Array, "charts dim"]

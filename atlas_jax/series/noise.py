@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from atlas_jax.bursts.recordings import Index, Recording
+from atlas_jax.bursts.recordings import Recording
 from atlas_jax.geometry.distances import features_of, has_few_entries
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
+from atlas_jax.metrics import FlatMetric, Metric
 
 Matrix = Float[np.ndarray, "entries entries"]
 
@@ -20,9 +20,6 @@ Matrix = Float[np.ndarray, "entries entries"]
 _LEAST, _SIGMAS = 0.03, 3.5
 
 _BLOCKS = 32
-
-#: A state is estimated from at most so many earlier frames.
-_HISTORY = 8
 
 
 class Noise(NamedTuple):
@@ -48,27 +45,6 @@ class Noise(NamedTuple):
             f"Measurement noise of size {sizes} makes up {self.shares.max():.0%} of the squared "
             f"step over {self.skip:g} frames."
         )
-
-    def filtered(self, recording: Recording, metric: Metric, index: Index) -> np.ndarray:
-        """The states at some frames, as a Kalman filter for a random walk estimates them.
-
-        These move as far as the true ones do. Features cannot be turned back into states.
-        """
-        if not isinstance(metric, Euclidean | Periodic):
-            return recording.read(index)
-        ratio = 2 * (1 - self.shares) / np.maximum(self.shares, 1e-9)
-        kept = 2 / (2 + ratio + np.sqrt(ratio**2 + 4 * ratio))
-        now, to_modes = recording.read(index), np.linalg.inv(self.modes)
-        total, weights = np.zeros((len(now), len(kept))), np.ones((len(now), len(kept)))
-        for age in range(1, 1 + _HISTORY):
-            if (weight := kept**age).max() < 0.1:
-                break
-            earlier = recording.after(index, -age * self.skip)
-            there = np.flatnonzero(earlier >= 0)
-            change = metric.difference(now[there], recording.read(earlier[there]))
-            total[there] += weight * (change.reshape(-1, len(kept)) @ to_modes.T)
-            weights[there] += weight
-        return now + (total / weights @ self.modes.T).reshape(now.shape).astype(now.dtype)
 
 
 def measured_noise(recording: Recording, metric: Metric, skip: float) -> Noise | None:

@@ -38,7 +38,9 @@ class Bins(NamedTuple):
 def first_net(stored: Stored, settings: Settings, sample: Pairs, least: float, limit: int) -> Net:
     """On a random `sample`, of whose pairs a chart needs `least`."""
     n, rare = len(sample.end), _rare(stored, settings, sample)
-    starts, ends = (stored.places(np.r_[a, b]) for a, b in zip(sample[1:], rare[1:], strict=True))
+    starts, ends = (
+        stored.recording.read(np.r_[a, b]) for a, b in zip(sample[1:], rare[1:], strict=True)
+    )
     limits, bursts = settings.limits, nearest_bursts(stored.metric, starts, ends)
     points = starts
     if limits is not None:  # measurements may stray beyond them
@@ -59,7 +61,7 @@ def _rare(stored: Stored, settings: Settings, sample: Pairs) -> Pairs:
     metric, found = stored.metric, [sample.take(np.zeros(0, int))]
     if 2 * len(sample.end) < stored.recording.size:  # it is all that there is
         return found[0]
-    seen = features_of(metric, stored.places(sample.start))
+    seen = features_of(metric, stored.recording.read(sample.start))
     if settings.gauge is None:
         cells = Cells(metric.base, seen, settings.scales.delta)
         cells = cells.take(cells.cover(None, len(seen)))
@@ -80,7 +82,7 @@ def _rare(stored: Stored, settings: Settings, sample: Pairs) -> Pairs:
             return ~np.isin(boxes(features), names[counts > 8])
 
     for pairs in stored.pairing.chunks():
-        found.append(pairs.take(is_far(features_of(metric, stored.places(pairs.start)))))
+        found.append(pairs.take(is_far(features_of(metric, stored.recording.read(pairs.start)))))
     rare = Pairs(*map(np.concatenate, zip(*found, strict=True)))
     return rare.take(np.arange(0, len(rare.end), 1 + 2 * len(rare.end) // len(sample.end)))
 
@@ -103,7 +105,7 @@ def bin_pairs(stored: Stored, net: Net, least: int) -> Bins:
     delta, n_before = net.cells.delta, len(net.centres)
 
     def label(net: Net, origin: np.ndarray) -> np.ndarray:
-        chart, gap = net.cells.nearest(features_of(stored.metric, stored.places(origin)))
+        chart, gap = net.cells.nearest(features_of(stored.metric, stored.recording.read(origin)))
         return np.where(gap < _REACH * delta, chart, -1).astype(np.int32)
 
     labels = [label(net, pairs.origin) for pairs in stored.pairing.chunks()]

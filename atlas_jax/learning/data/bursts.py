@@ -1,23 +1,25 @@
 """The bursts that a recording holds, at a lag that has no memory if there is one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.pairs import Pairing, Pairs
-from atlas_jax.bursts.recordings import Index, Recording, States
+from atlas_jax.bursts.recordings import Index, Recording
 from atlas_jax.metrics import Metric
+from atlas_jax.series.denoising import can_denoise, denoised
 from atlas_jax.series.lags import Scanner
-from atlas_jax.series.noise import Noise
+
+#: Relaxing alone copes with noise up to this share of the squared step.
+_LOUD = 0.4
 
 
 class Stored(NamedTuple):
     pairing: Pairing
     metric: Metric
-    noise: Noise | None
+    relax: float  # the time in which noise is forgotten. Bursts of a denoised path skip none
     reasons: dict[str, str]  # as in `Scales`
 
     @property
@@ -29,12 +31,6 @@ class Stored(NamedTuple):
         """So many consecutive pairs count as one independent burst."""
         there = 1 - self.recording.missing.mean()
         return max(1.0, there**2 * self.pairing.lag / 2)
-
-    def places(self, index: Index) -> States:
-        """The states at some frames, with as little noise as their past allows."""
-        if self.noise is None:
-            return self.recording.read(index)
-        return self.noise.filtered(self.recording, self.metric, index)
 
     def onward(self, pairs: Pairs) -> Index:
         """The frames `t0` after their ends."""
@@ -54,19 +50,19 @@ class Stored(NamedTuple):
 
 @task("lags")
 def stored_bursts(
-    recording: Recording, metric: Metric, t0: Any, relax: Any, key: PRNGKeyArray
-) -> tuple[Stored, Scanner]:
+    scanner: Scanner, t0: float | None, relax: float | None, generator: np.random.Generator
+) -> Stored:
     """What is not given is chosen by a scan of lags."""
+    recording, metric, reasons = scanner.recording, scanner.metric, {}
     if recording.paired and relax:
         raise ValueError("relax needs trajectories: a pair has no frame in between.")
     lag = None if t0 is None else recording.frames_in("t0", t0)
     skip = None if relax is None else recording.frames_in("relax", relax)
-    scanner, reasons = Scanner(recording, metric, key), {}
     best = scanner.choice() if lag is None or skip is None else None
     if skip is None:
         skip = best.skip if best else 0
         if lag and best:  # a lag that is given need not be drowned, or made too long for the runs
-            skip = min(skip, 4 * round(lag), max(0, recording.lengths.max() - 1 - round(lag)))
+            skip = min(skip, max(1, round(lag)), max(0, recording.lengths.max() - 1 - round(lag)))
         reasons["relax"] = "the shortest after which the data has no noise or memory"
     if lag is None:
         if best is None and recording.lengths.max() > 64:
@@ -76,14 +72,34 @@ def stored_bursts(
             )
         lag = max(skip, best.lag if best else 1)
         reasons["t0"] = "the shortest lag at which the slowest timescale has settled"
-    return Stored(Pairing(recording, skip, lag), metric, scanner.noise(skip), reasons), scanner
+    stored = Stored(Pairing(recording, skip, lag), metric, skip * recording.frame_time, reasons)
+    return _without_noise(stored, scanner, generator)
+
+
+def _without_noise(stored: Stored, scanner: Scanner, generator: np.random.Generator) -> Stored:
+    recording, skip, lag = stored.pairing
+    if recording.times is None and 0 < skip <= lag:  # thinning must leave frames `lag` apart
+        skip = next(n for n in range(round(skip), round(lag) + 1) if lag % n == 0)
+    if (noise := scanner.noise(skip)) is None:
+        return stored
+    if skip <= lag and can_denoise(recording, stored.metric):
+        recording.notes.append(f"{noise} It was removed.")
+        clean = denoised(recording, stored.metric, noise, generator)
+        return stored._replace(pairing=Pairing(clean, 0, lag / skip))
+    recording.notes.append(f"{noise} Relaxing keeps most of it out of the model.")
+    if noise.shares.max() > _LOUD:
+        checks.warn(
+            f"{noise} So much of it makes barriers too low. It is removed in full only from states "
+            "of up to four entries, with a Euclidean or periodic metric and relax up to t0."
+        )
+    return stored
 
 
 def judged(stored: Stored, scanner: Scanner) -> Stored:
     """Reports noise and memory at the lag in use, whoever chose it."""
-    (recording, skip, lag), reasons = stored.pairing, stored.reasons
-    if stored.noise:
-        recording.notes.append(f"{stored.noise} It is kept out of the model.")
+    recording, reasons = scanner.recording, stored.reasons
+    t0 = stored.pairing.lag * stored.recording.frame_time
+    skip, lag = (recording.frames_in("t0", time) for time in (stored.relax, t0))
     used = scanner.rates(skip, lag) if scanner.rows else None
     if used and (other := scanner.memory(used)):
         remedy = "Leave out t0 and relax, or choose them from aj.scan_lags."

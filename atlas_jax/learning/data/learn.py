@@ -31,6 +31,7 @@ from atlas_jax.learning.tables.reach import warn_if_too_long
 from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import METHODS, Gauge, Recipe, Scales, step_for
+from atlas_jax.series.lags import Scanner
 from atlas_jax.series.screening import screened
 
 #: Independent bursts that a chart needs by default.
@@ -98,7 +99,8 @@ def learn_from_data(
     recording, metric = screened(trajectories, frame_time, times, t0, metric)
     one = recording.read(recording.excerpt(1))
     bounds = checked_bounds(bounds, one, None)
-    stored, scanner = stored_bursts(recording, metric, t0, relax, key)
+    scanner = Scanner(recording, metric, key)
+    stored = stored_bursts(scanner, t0, relax, generator)
     may_shape = delta is None and method != "paper" and has_few_entries(metric, one)
     stored, scales, survey = (may_shape and shaped_scales(stored, dim)) or (stored, None, None)
     n_pairs = stored.pairing.count()
@@ -107,7 +109,7 @@ def learn_from_data(
     if scales.dim >= one.size and survey is None:
         warn_if_smooth(stored)
     sample = stored.sample(n_pairs, generator)
-    points = stored.places(sample.origin)
+    points = stored.recording.read(sample.origin)
     settings = _settings(stored, scales, survey, points, bounds, method, dt, n_landmarks)
     # Net
     least = math.ceil(_ENOUGH * stored.overlap) if min_pairs is None else min_pairs
@@ -139,11 +141,12 @@ def _settings(
 ) -> Settings:
     dtype = model_dtype(points, stored.metric, None if survey else scales.delta)
     n_landmarks = default_landmarks(scales) if n_landmarks is None else n_landmarks
+    recipe = Recipe(method, 1, scales.relax, stored.recording.dtype.name, scales.reasons)
     settings = Settings(
         stored.metric,
         scales,
         step_for(dt, scales.t0),
-        Recipe(method, 1, scales.relax, stored.recording.dtype.name, scales.reasons),
+        dataclasses.replace(recipe, denoised=bool(scales.relax and not stored.pairing.skip)),
         checks.count("n_landmarks", n_landmarks, scales.dim),
         dtype,
         survey and Gauge(jnp.asarray(survey.axes, dtype), jnp.asarray(survey.floor, dtype)),

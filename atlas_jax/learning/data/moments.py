@@ -15,11 +15,9 @@ from atlas_jax._common.current import Current
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.geometry.build import Landmarks
-from atlas_jax.geometry.distances import has_few_entries
 from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.learning.data.binning import Bins
 from atlas_jax.learning.data.bursts import Stored
-from atlas_jax.metrics import FlatMetric
 from atlas_jax.model.padding import padded_frames
 from atlas_jax.model.records import Moments
 
@@ -44,7 +42,7 @@ def landmarks_of(stored: Stored, bins: Bins, n: int, generator: np.random.Genera
     index = first + np.arange(n)[None] % (after - first)
 
     def states(frames: np.ndarray) -> np.ndarray:
-        return stored.places(frames.ravel()).reshape(*frames.shape, *centres.shape[1:])
+        return stored.recording.read(frames.ravel()).reshape(*frames.shape, *centres.shape[1:])
 
     now = np.concatenate([centres[:, None], states(end[index])], axis=1)
     if (ticket >= 1).any():
@@ -90,19 +88,9 @@ def moments_of(stored: Stored, bins: Bins, frames: Frames, progress: bool | None
         (squares - _products(mean)).reshape(-1, dim, dim)
         for mean, squares in zip(parts[:3], parts[3:], strict=True)
     )
-    if stored.noise:
-        base = frames.metric.base
-        assert isinstance(base, FlatMetric)
-        root = (
-            np.asarray(frames.weights) @ (base.unit(len(stored.noise.root)) * stored.noise.root.T).T
-        )
-        blur = root @ root.mT / frames.delta**2
-    elif skip and not has_few_entries(frames.metric, bins.net.centres):
-        # Noise hides some of the origins' true spread, and adds as much to the starts'.
-        blur = (at_start - at_origin - skip / lag * (at_end - at_start)) / 2
-    else:
-        blur = 0 * at_start
-    values, vectors = np.linalg.eigh(at_start - blur)
+    # Noise in the frames hides some of the origins' true spread, and adds as much to the starts'.
+    hidden = (at_start - at_origin - skip / lag * (at_end - at_start)) / 2
+    values, vectors = np.linalg.eigh(at_origin + hidden)
     spread = vectors * np.sqrt(values.clip(0))[:, None]
     independent = np.maximum(bins.counts / stored.overlap, 2)
     found = parts[1], change[:, 0], pulls.mT @ pulls, spread, independent, pulls

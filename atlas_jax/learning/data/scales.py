@@ -79,9 +79,9 @@ def warn_if_smooth(stored: Stored) -> None:
 
 
 def _scales(stored: Stored, delta: float, dim: int, reasons: dict[str, str]) -> Scales:
-    (recording, skip, lag), metric = stored.pairing, stored.metric
+    (recording, _, lag), metric = stored.pairing, stored.metric
     check_dim(dim, metric, features_of(metric, recording.read(np.zeros(1, int))).size)
-    t0, relax = (float(f"{n * recording.frame_time:.12g}") for n in (lag, skip))
+    t0, relax = (float(f"{a:.12g}") for a in (lag * recording.frame_time, stored.relax))
     return Scales(delta, t0, dim, relax, 0.0, tuple(reasons.items()))
 
 
@@ -94,7 +94,7 @@ def _bursts(stored: Stored, n: int, n_lags: int = 1) -> list[np.ndarray]:
             break
     first = np.random.default_rng(0).permutation(first)
     frames = [first, *(recording.after(first, lag) for lag in reach)]
-    return [features_of(stored.metric, stored.places(a)) if len(a) else a for a in frames]
+    return [features_of(stored.metric, stored.recording.read(a)) if len(a) else a for a in frames]
 
 
 def _survey(stored: Stored, dim: int | None) -> Survey | None:

@@ -73,7 +73,8 @@ class ModelBursts(eqx.Module):
     def of(cls, atlas: Atlas, pad: bool) -> "ModelBursts":
         dynamics, overlaps = dynamics_of(atlas, pad), atlas.embedding.overlaps
         assert overlaps is not None
-        relax = atlas.recipe.relax if atlas.moments.burst_blocks is None else 0.0
+        is_stored = atlas.moments.burst_blocks is not None
+        relax = 0.0 if is_stored and atlas.recipe.denoised else atlas.recipe.relax
         relaxing, measured = (_lengths(time, atlas.dt) for time in (relax, atlas.t0))
         lengths: Any = np.array(relaxing + measured) * (atlas.dt / atlas.t0)
         # More real bursts deserve less noise here, up to a limit on the total work.
