@@ -17,9 +17,11 @@ from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import Paths
+from atlas_jax.series.lags import LagScan
 from atlas_jax.statistics.spectrum import Spectrum
 from atlas_jax.statistics.stationary import sample_stationary
 from atlas_jax.validation.comparisons import LawComparison, TransitionComparison
+from atlas_jax.validation.report import DataReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,12 +30,14 @@ __all__ = [
     "density",
     "diffusion",
     "drift",
+    "lags",
     "laws",
     "net",
     "paths",
     "potential",
     "spectrum",
     "transition_times",
+    "validation",
 ]
 
 Projection = Callable[[Array], Any] | None
@@ -210,14 +214,63 @@ def transition_times(comparison: TransitionComparison, *, ax: "Axes | None" = No
     return ax
 
 
+def lags(scan: LagScan, *, ax: "Axes | None" = None) -> "Axes":
+    """The result of `scan_lags`, with standard errors. A lag cannot resolve the shaded times."""
+    if not isinstance(scan, LagScan):
+        raise TypeError(f"scan must come from aj.scan_lags, but is {type(scan).__name__}.")
+    ax = _axes(ax)
+    values = scan.relaxed, *scan.timescales.T
+    errors = scan.relaxed_stderr, *scan.stderr.T
+    names = "slowest, with relax", "slowest", "second", "third"
+    for value, error, name in zip(values, errors, names, strict=True):
+        if (shown := error < value).any():
+            x, y, factor = scan.lags[shown], value[shown], 1 + (error / value)[shown]
+            (line,) = ax.plot(x, y, "o-", markersize=3, label=name)
+            ax.fill_between(x, y / factor, y * factor, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xscale="log", yscale="log", xlabel="lag", ylabel="timescale")
+    limits = ax.get_ylim()
+    ax.fill_between(scan.lags, limits[0], scan.lags.clip(limits[0]), color="0.9", zorder=0)
+    ax.axvline(scan.t0, color="0.4", linestyle=":", label="t0")
+    ax.set_ylim(limits)
+    ax.legend()
+    return ax
+
+
+def validation(report: DataReport, *, ax: Any = None) -> Any:
+    """The result of `validate` on data: the law, the autocorrelation and the transitions.
+
+    `ax` holds three Axes, by default in a new figure. Chance keeps the data within the bands.
+    """
+    if not isinstance(report, DataReport):
+        raise TypeError("report must come from aj.validate on stored data.")
+    if ax is None:
+        ax = _pyplot().subplots(1, 3, figsize=(12, 3.5), layout="constrained")[1]
+    if np.size(ax) != 3:
+        raise ValueError(f"ax must hold three Axes, but holds {np.size(ax)}.")
+    panels = (
+        (report.law, "slowest direction, in standard deviations", "density"),
+        (report.autocorrelation, "lag", "autocorrelation"),
+        (report.transitions, "lag", "chance of a transition"),
+    )
+    for own, ((x, data, model, error), xlabel, ylabel) in zip(np.ravel(ax), panels, strict=True):
+        own.fill_between(x, model - 2 * error, model + 2 * error, alpha=0.2, lw=0)
+        own.plot(x, model, label="model")
+        own.plot(x, data, "ko", markersize=3, label="data")
+        own.set(xlabel=xlabel, ylabel=ylabel, xscale="log" if xlabel == "lag" else "linear")
+    np.ravel(ax)[1].legend()
+    return ax
+
+
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _pyplot().gca() if ax is None else ax
+
+
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("aj.plot needs matplotlib. Install it, or the extra `plot`.") from error
-    return plt.gca()
+    return plt
 
 
 def _projection(project: Projection) -> Callable[[Array], Array]:

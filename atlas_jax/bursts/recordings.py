@@ -100,15 +100,15 @@ class Recording:
                 return index[stretches(len(index), n)]
             tried *= 4
 
-    def after(self, index: Index, lag: float) -> Index:
-        """The frames `lag` frames later in the same runs. It may be negative."""
+    def after(self, index: Index, lag: float, like: float | None = None) -> Index:
+        """The frames `lag` frames later in the same runs. Uneven stamps get the slack of `like`."""
         if self.times is None:
             found, is_near = index + round(lag), True
         else:
             wanted = self.times[index] + lag * self.frame_time
             found = np.searchsorted(self.times, wanted).clip(1, self.n_frames - 1)
             found -= wanted - self.times[found - 1] < self.times[found] - wanted
-            slack = max(0.499, _SLACK * abs(lag)) * self.frame_time
+            slack = max(0.499, _SLACK * (like or lag)) * self.frame_time
             is_near = abs(self.times[found] - wanted) <= slack
         run = np.searchsorted(self.borders, index, "right").clip(1)
         is_there = (index >= 0) & (self.borders[run - 1] <= found) & (found < self.borders[run])

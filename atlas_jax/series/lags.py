@@ -27,6 +27,9 @@ _BLOCKS, _RESAMPLES, _SHOWN = 32, 48, 3
 #: they do in neither of these ways, and is warned of if they do in the last.
 _SLIGHTLY, _PERHAPS, _CLEARLY = (1.05, 3.0), (1.3, 1.0), (1.15, 2.5)
 
+#: Data that leaves a larger relative error in the slowest timescale is too short.
+MOST_DOUBT = 1 / 3
+
 #: A lag is chosen only if the data is so many lags long, and the slowest timescale so many.
 _LAGS_IN_DATA, _LAGS_IN_TIMESCALE = 400, 8
 
@@ -48,6 +51,11 @@ class Rates(NamedTuple):
     @property
     def error(self) -> float:
         return float(np.std(self.resampled[1:], ddof=1))
+
+    @property
+    def doubt(self) -> float:
+        """The relative error."""
+        return self.error / self.rate if self.rate > 0 else np.inf
 
     def ratio_to(self, other: "Rates", sigmas: float) -> float:
         """The factor by which the two timescales differ beyond doubt."""
@@ -141,7 +149,9 @@ class Scanner:
     def memory(self, used: Rates, test: tuple[float, float] = _CLEARLY) -> Rates | None:
         """The longer lag whose slowest timescale differs most, if it does."""
         longer = [row for row in self.rows if row.skip > used.skip and 2 * row.lag > used.lag]
-        ratios = [used.ratio_to(row, test[1]) * (row.rate > 2 * row.error) for row in longer]
+        # Inertia shortens timescales, but near their own length any motion that turns does.
+        longer = [row for row in longer if row.rate < used.rate or row.lag * row.rate < 0.2]
+        ratios = [used.ratio_to(row, test[1]) * (row.doubt < 0.5) for row in longer]
         return longer[np.argmax(ratios)] if max(ratios, default=0) > test[0] else None
 
     def choice(self) -> Rates | None:
@@ -156,8 +166,8 @@ class Scanner:
         if not self.noise(rows[0].lag) and (plain := self.rates(0, rows[0].lag)):
             usable = [plain] * (plain.rate > 0) + usable
         # A lag must not pass only because it is measured badly.
-        enough = max(0.15, 3 * min(row.error / row.rate for row in usable))
-        usable = [row for row in usable if row.error <= enough * row.rate]
+        enough = max(0.15, 3 * min(row.doubt for row in usable))
+        usable = [row for row in usable if row.doubt <= enough]
         for tests in ((_SLIGHTLY, _PERHAPS, _CLEARLY), (_CLEARLY,)):
             for row in usable:
                 if not any(self.memory(row, test) for test in tests):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, current_frames
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.motion import plain_tables, units_of
 from atlas_jax.model.padding import padded_frames
@@ -30,7 +31,8 @@ from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.statistics.solution import solve_on, stationary
 from atlas_jax.statistics.transfer import Law
 from atlas_jax.validation.errors import estimated_errors
-from atlas_jax.validation.report import TIMESCALE, Report
+from atlas_jax.validation.recorded import validate_on_data
+from atlas_jax.validation.report import TIMESCALE, DataReport, Report
 from atlas_jax.validation.unseen import free_direction, fresh_starts, hidden_bias, run_on
 
 _MULTIPLES = (1, 2, 4)
@@ -42,26 +44,37 @@ _REPEATS = 5
 @task("validate")
 def validate(
     atlas: Atlas,
-    simulator: Simulator,
+    simulator: Simulator | Any,
     *,
     key: PRNGKeyArray,
     params: PyTree = None,
+    frame_time: Any = None,
+    times: Any = None,
     n_starts: int = 24,
     n_bursts: int = 1000,
     progress: bool | None = None,
-) -> Report:
-    """Try fresh bursts of `t0`, `2 t0` and `4 t0`, and say whether to trust the model.
+) -> Report | DataReport:
+    """Say whether to trust the model, from fresh bursts of a simulator or from stored data.
 
-    Further bursts estimate its error in the slowest timescale and in the weights of the wells.
+    With data, its law, autocorrelation and transitions are compared with the model's at many lags.
+    Data that the model was not learned from makes the better test.
+
+    The bursts last `t0`, `2 t0` and `4 t0`. Further ones estimate the model's error in the slowest
+    timescale and in the weights of the wells.
     Passing is evidence and no proof: short bursts cannot reveal a region that none of them reach.
 
     Args:
         atlas: The model.
-        simulator, params, progress: As for `learn`.
+        simulator: As for `learn`. Or else trajectories, as for `learn_from_data`.
+        params, progress: As for `learn`.
+        frame_time, times: As for `learn_from_data`.
         key: A JAX random key.
         n_starts: How many charts to try. Those that the model visits most are preferred.
         n_bursts: Bursts from each, for each duration.
     """
+    is_stored = isinstance(simulator, tuple | list) or hasattr(simulator, "__array__")
+    if is_stored or frame_time is not None or times is not None:
+        return validate_on_data(as_atlas(atlas), simulator, frame_time, times, noise.checked(key))
     n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
     noise_key, real_key, model_key = (jax.random.fold_in(noise.checked(key), i) for i in range(3))
     seed = noise.seed_from(key)  # as in the statistics, whose solve it may then share

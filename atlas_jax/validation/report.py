@@ -5,10 +5,12 @@ import math
 import textwrap
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from atlas_jax.series.lags import MOST_DOUBT
 
 
 class Check(NamedTuple):
@@ -102,8 +104,91 @@ CHECKS = {
 }
 
 
+_SEE_SCAN = "See aj.scan_lags, and raise t0 and relax, or add columns that show what is hidden."
+
+DATA_CHECKS = {
+    "memory": Check(
+        1.0,
+        "The data has memory: at longer lags its timescale differs by a factor of {:.2g}.",
+        _SEE_SCAN,
+        {"t0": 1},
+    ),
+    "length": Check(
+        MOST_DOUBT,
+        "The data is too short: it leaves an error of {:.0%} in the slowest timescale.",
+        "Give more data.",
+    ),
+    "outside": Check(
+        0.05,
+        "The model has {:.0%} of its mass where the data never goes.",
+        "Give bounds, or lower t0 and delta.",
+        {"t0": -1},
+    ),
+    "law": Check(
+        0.1,
+        "The model's law misplaces at least {:.0%} of the data's mass.",
+        "Lower t0 and delta, or learn from more data.",
+        {"t0": -1},
+    ),
+    "decay": Check(0.25, "The autocorrelation's decay time is off by at least {:.0%}.", _SEE_SCAN),
+    "autocorrelation": Check(
+        0.15,
+        "At some lag the autocorrelation is off by at least {:.2f}.",
+        "If the data's swings below zero, add a velocity as a column. Or else see aj.scan_lags.",
+    ),
+    "transitions": Check(0.15, "At some lag at least {:.0%} of the transitions differ.", _SEE_SCAN),
+}
+
+
+class Verdict:
+    """What the reports share."""
+
+    measured: dict[str, float]
+    errors: dict[str, Compared]
+    checks: ClassVar[dict[str, Check]]
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """What to change, for each check that failed, with likely causes before their effects."""
+        found, advised = {}, dict[str, int]()
+        for name, check in self.checks.items():
+            if (value := self.measured.get(name, 0)) <= check.most:
+                continue
+            if not math.isfinite(value):
+                found[name] = f"The check {name!r} could not be made: its bursts do not spread."
+            elif any(advised.get(setting, way) != way for setting, way in check.moves.items()):
+                found[name] = f"{check.finding.format(value)} This may follow from the above."
+            else:
+                found[name] = f"{check.finding.format(value)} {check.remedy}"
+                advised |= check.moves
+        return found
+
+    @property
+    def trusted(self) -> bool:
+        return not self.problems
+
+    def _summary(self) -> list[str]:
+        lines = [
+            "Trust this model: it passed every check."
+            if self.trusted
+            else "Do not trust this model."
+        ]
+        lines += [
+            textwrap.fill(text, 88, initial_indent="- ", subsequent_indent="  ")
+            for text in self.problems.values()
+        ]
+        if self.errors:
+            width = max(map(len, self.errors))
+            lines += ["", f"{'':{width}} {'model':>10}   estimated error"]
+            lines += [
+                f"{name:{width}} {found.value:10.4g} {found.error:+8.1%} +- {found.stderr:.1%}"
+                for name, found in self.errors.items()
+            ]
+        return lines
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
-class Report:
+class Report(Verdict):
     """The result of `validate`. Print it.
 
     Attributes:
@@ -122,50 +207,58 @@ class Report:
     spread_ratio: Float[np.ndarray, " multiples"]
     note: str = ""
     errors: dict[str, Compared] = dataclasses.field(default_factory=dict)
+    checks = CHECKS
 
     @property
     def problems(self) -> dict[str, str]:
-        """What to change, for each check that failed, with likely causes before their effects."""
-        found, advised = {}, dict[str, int]()
-        for name, check in CHECKS.items():
-            if (value := self.measured.get(name, 0)) <= check.most:
-                continue
-            if not math.isfinite(value):
-                found[name] = f"The check {name!r} could not be made: its bursts do not spread."
-            elif any(advised.get(setting, way) != way for setting, way in check.moves.items()):
-                found[name] = f"{check.finding.format(value)} This may follow from the above."
-            else:
-                found[name] = f"{check.finding.format(value)} {check.remedy}"
-                advised |= check.moves
-        if self.note:
-            found["holes"] = f"There are holes in the net. {self.note}"
-        return found
-
-    @property
-    def trusted(self) -> bool:
-        return not self.problems
+        holes = {"holes": f"There are holes in the net. {self.note}"} if self.note else {}
+        return super().problems | holes
 
     def __repr__(self) -> str:
-        lines = [
-            "Trust this model: it passed every check."
-            if self.trusted
-            else "Do not trust this model."
-        ]
-        lines += [
-            textwrap.fill(text, 88, initial_indent="- ", subsequent_indent="  ")
-            for text in self.problems.values()
-        ]
-        if self.errors:
-            width = max(map(len, self.errors))
-            lines += ["", f"{'':{width}} {'model':>10}   estimated error"]
-            lines += [
-                f"{name:{width}} {found.value:10.4g} {found.error:+8.1%} +- {found.stderr:.1%}"
-                for name, found in self.errors.items()
-            ]
+        lines = self._summary()
         lines += ["", "duration   error of the mean   spread, simulator / model"]
         for multiple, error, ratio in zip(
             self.multiples, self.mean_error, self.spread_ratio, strict=True
         ):
             if math.isfinite(error + ratio):
                 lines.append(f"{multiple:5} t0 {error:16.2f} sd {ratio:27.2f}")
+        return "\n".join(lines)
+
+
+class Curves(NamedTuple):
+    """A function of `x` for the data and for the model, and by how much chance moves it."""
+
+    x: Float[np.ndarray, " n"]
+    data: Float[np.ndarray, " n"]
+    model: Float[np.ndarray, " n"]
+    stderr: Float[np.ndarray, " n"]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class DataReport(Verdict):
+    """The result of `validate` on stored data. Print it, or pass it to `aj.plot.validation`.
+
+    Attributes:
+        measured, errors: As for a simulator.
+        law: The density along the slowest direction, in standard deviations from the mean.
+        autocorrelation: Along that direction, against the lag.
+        transitions: The chance to have left one's quarter of the data, against the lag.
+    """
+
+    measured: dict[str, float]
+    errors: dict[str, Compared]
+    law: Curves
+    autocorrelation: Curves
+    transitions: Curves
+    checks = DATA_CHECKS
+
+    def __repr__(self) -> str:
+        lines = [*self._summary(), ""]
+        lines += [f"Mass where the data never goes: {self.measured['outside']:.1%}", ""]
+        lines += [f"{'':9}{'autocorrelation':>20}{'transitions':>20}"]
+        lines += [f"{'lag':>9}" + f"{'data':>12}{'model':>8}" * 2]
+        for lag, *row in list(zip(*self.autocorrelation[:3], *self.transitions[1:3], strict=True))[
+            ::2
+        ]:
+            lines.append(f"{lag:9.4g}" + ("{:12.3f}{:8.3f}" * 2).format(*row))
         return "\n".join(lines)

@@ -10,7 +10,7 @@ from atlas_jax.bursts.pairs import Pairing, Pairs
 from atlas_jax.bursts.recordings import Index, Recording
 from atlas_jax.metrics import Metric
 from atlas_jax.series.denoising import can_denoise, denoised
-from atlas_jax.series.lags import Scanner
+from atlas_jax.series.lags import MOST_DOUBT, Scanner
 
 #: Relaxing alone copes with noise up to this share of the squared step.
 _LOUD = 0.4
@@ -110,5 +110,11 @@ def judged(stored: Stored, scanner: Scanner) -> Stored:
         checks.warn(recording.notes[-1])
     elif not skip and (noise := scanner.noise(1)) and noise.shares.max() > 0.1 * lag:
         recording.notes.append(f"{noise} At this lag it passes for motion. Leave out relax.")
+        checks.warn(recording.notes[-1])
+    elif used and used.doubt > MOST_DOUBT:
+        recording.notes.append(
+            f"The data is short: at this lag it gives the slowest timescale only to within "
+            f"{min(used.doubt, 1):.0%} or so, and could hide memory. Give more data."
+        )
         checks.warn(recording.notes[-1])
     return stored._replace(reasons=reasons)

@@ -15,6 +15,7 @@ from atlas_jax.geometry.distances import has_few_entries
 from atlas_jax.learning.charts import build_charts, link_neighbours
 from atlas_jax.learning.data.binning import Bins, bin_pairs, first_net
 from atlas_jax.learning.data.bursts import Stored, judged, stored_bursts
+from atlas_jax.learning.data.edges import with_edges
 from atlas_jax.learning.data.moments import landmarks_of, moments_of
 from atlas_jax.learning.data.scales import even_scales, shaped_scales, warn_if_smooth
 from atlas_jax.learning.scales.survey import Survey
@@ -121,6 +122,8 @@ def learn_from_data(
     # Landmarks and charts
     landmarks = landmarks_of(stored, bins, settings.n_landmarks, generator)
     atlas = build_charts(settings, bins.net, landmarks, graph, points, progress)
+    if method != "paper":
+        atlas = with_edges(atlas, stored.recording.read(sample.end))
     # Tables
     moments = moments_of(stored, bins, atlas.embedding.frames, progress)
     warn_if_too_long(atlas, moments)
