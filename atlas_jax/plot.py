@@ -232,7 +232,8 @@ def lags(scan: LagScan, *, ax: "Axes | None" = None) -> "Axes":
     ax.fill_between(scan.lags, limits[0], scan.lags.clip(limits[0]), color="0.9", zorder=0)
     ax.axvline(scan.t0, color="0.4", linestyle=":", label="t0")
     ax.set_ylim(limits)
-    ax.legend()
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -130,11 +130,13 @@ class Recording:
         return states
 
     def thinned(self, skip: float) -> Index:
-        """One frame in every `skip`, missing or not."""
-        if self.times is None or skip <= 1:
-            return np.arange(0, self.n_frames, max(1, round(skip)))
+        """One frame in every `skip`, missing or not. With stamps, none close behind another."""
+        if self.times is None:
+            return np.arange(0, self.n_frames, round(skip))
         there = np.flatnonzero(~self.missing)
-        return there[np.unique(self.times[there] // (skip * self.frame_time), return_index=True)[1]]
+        clock = self.times[there] / (skip * self.frame_time)
+        first = np.unique(np.floor(clock + 0.5), return_index=True)[1] if skip > 1 else slice(None)
+        return there[first][np.diff(clock[first], prepend=-1) >= 0.4]
 
     def replaced(self, kept: Index, states: States, skip: float) -> "Recording":
         """With other `states` for the frames that `thinned` gave, and without the rest."""

@@ -95,7 +95,7 @@ class _Sampler:
         unwrapped = np.c_[self._from_reference(states[:1]), moves.T].cumsum(1)
         filled = np.array([np.interp(np.arange(n), there, own) for own in unwrapped])
         steps = np.linalg.solve(self.noise.modes, filled - np.roll(filled, 1, 1))
-        found = filled, steps * is_linked, durations.clip(0.05) ** is_linked, is_linked, is_seen
+        found = filled, steps * is_linked, np.where(is_linked, durations, 1), is_linked, is_seen
         seen, steps, durations, is_linked, is_seen = (
             np.pad(a, [(0, 0)] * (a.ndim - 1) + [(1, 1)]) for a in found
         )

@@ -21,14 +21,14 @@ from atlas_jax.series.coordinates import Coordinates, clusters, memberships
 from atlas_jax.series.noise import Noise, measured_noise
 from atlas_jax.series.screening import screened
 
-_BLOCKS, _RESAMPLES, _SHOWN = 32, 48, 3
+_BLOCKS, _RESAMPLES, _SHOWN = 32, 128, 3
 
 #: Timescales differ if their ratio exceeds a factor by so many standard errors. A lag is kept if
 #: they do in neither of these ways, and is warned of if they do in the last.
 _SLIGHTLY, _PERHAPS, _CLEARLY = (1.05, 3.0), (1.3, 1.0), (1.15, 2.5)
 
 #: Data that leaves a larger relative error in the slowest timescale is too short.
-MOST_DOUBT = 1 / 3
+MOST_DOUBT = 0.3
 
 #: A lag is chosen only if the data is so many lags long, and the slowest timescale so many.
 _LAGS_IN_DATA, _LAGS_IN_TIMESCALE = 400, 8
@@ -148,11 +148,9 @@ class Scanner:
 
     def memory(self, used: Rates, test: tuple[float, float] = _CLEARLY) -> Rates | None:
         """The longer lag whose slowest timescale differs most, if it does."""
-        longer = [row for row in self.rows if row.skip > used.skip and 2 * row.lag > used.lag]
-        # Inertia shortens timescales, but near their own length any motion that turns does.
-        longer = [row for row in longer if row.rate < used.rate or row.lag * row.rate < 0.2]
-        ratios = [used.ratio_to(row, test[1]) * (row.doubt < 0.5) for row in longer]
-        return longer[np.argmax(ratios)] if max(ratios, default=0) > test[0] else None
+        rows = [row for row in self._longer(used) if not self._has_inertia(row)]
+        ratios = [used.ratio_to(row, test[1]) for row in rows]
+        return rows[np.argmax(ratios)] if max(ratios, default=0) > test[0] else None
 
     def choice(self) -> Rates | None:
         """The shortest skip and lag that have no memory, or else the longest that will do."""
@@ -163,7 +161,9 @@ class Scanner:
             for row in rows[1:]
             if row.n_lags >= _LAGS_IN_DATA and row.lag * row.rate * _LAGS_IN_TIMESCALE < 1
         ]
-        if not self.noise(rows[0].lag) and (plain := self.rates(0, rows[0].lag)):
+        # Noise shortens the timescale and inertia lengthens it, so with both it may be right.
+        may_be_plain = self._has_inertia(rows[0]) or not self.noise(rows[0].lag)
+        if may_be_plain and (plain := self.rates(0, rows[0].lag)):
             usable = [plain] * (plain.rate > 0) + usable
         # A lag must not pass only because it is measured badly.
         enough = max(0.15, 3 * min(row.doubt for row in usable))
@@ -171,7 +171,9 @@ class Scanner:
         for tests in ((_SLIGHTLY, _PERHAPS, _CLEARLY), (_CLEARLY,)):
             for row in usable:
                 if not any(self.memory(row, test) for test in tests):
-                    return row
+                    plain = None if not row.skip or self.noise(row.skip) else self.rates(0, row.lag)
+                    is_alike = plain and plain.ratio_to(row, 0) < _SLIGHTLY[0]
+                    return plain if is_alike else row
         return usable[-1]
 
     def noise(self, skip: float) -> Noise | None:
@@ -187,6 +189,16 @@ class Scanner:
             f"{used.lag * time:g} with relax={used.skip * time:g}, but {later} with both at "
             f"{other.lag * time:g}."
         )
+
+    def _longer(self, used: Rates) -> list[Rates]:
+        """The rows to judge by. Near its own length, any motion that turns shortens a timescale."""
+        rows = [row for row in self.rows if row.skip > used.skip and 2 * row.lag > used.lag]
+        return [r for r in rows if r.doubt < 0.5 and (r.rate < used.rate or r.lag * r.rate < 0.2)]
+
+    def _has_inertia(self, used: Rates) -> bool:
+        """Whether its timescale is longer than at a longer lag."""
+        faster = (row for row in self._longer(used) if row.rate > used.rate)
+        return any(used.ratio_to(row, _CLEARLY[1]) > _CLEARLY[0] for row in faster)
 
     def _rows(self) -> Iterator[Rates]:
         lag, longest = 1, np.diff(self.recording.borders).max()

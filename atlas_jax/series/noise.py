@@ -17,7 +17,7 @@ from atlas_jax.metrics import FlatMetric, Metric
 Matrix = Float[np.ndarray, "entries entries"]
 
 #: Noise counts if it makes up this share of the squared step, and is beyond doubt.
-_LEAST, _SIGMAS = 0.03, 3.5
+_LEAST, _SIGMAS = 0.07, 3.5
 
 _BLOCKS = 32
 
@@ -43,7 +43,7 @@ class Noise(NamedTuple):
         sizes = ", ".join(f"{size:.2g}" for size in np.linalg.norm(self.root, axis=1))
         return (
             f"Measurement noise of size {sizes} makes up {self.shares.max():.0%} of the squared "
-            f"step over {self.skip:g} frames."
+            f"step over {'one frame' if self.skip == 1 else f'{self.skip:g} frames'}."
         )
 
 

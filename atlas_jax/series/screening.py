@@ -175,10 +175,10 @@ def _cut_at_jumps(recording: Recording, metric: Metric) -> None:
         if len(first):
             size = (moves(first, second) / usual).max(1)
             around = sliding_window_view(np.pad(size, _AROUND, "symmetric"), 2 * _AROUND + 1)
-            long = np.flatnonzero(size > _JUMP)
-            long = long[size[long] > _JUMP * np.quantile(around[long], 0.7, axis=1)]
-            found.append(second[long])
-            lengths.append(size[long])
+            long = np.flatnonzero(size > _JUMP / 2)
+            size[long] /= np.maximum(np.quantile(around[long], 0.7, axis=1), 1)
+            found.append(second[size > _JUMP])
+            lengths.append(size[size > _JUMP])
             total += size @ size
     jumps, sizes = np.concatenate(found), np.concatenate(lengths)
     if not len(jumps) or (sizes.max() < _SURE and sizes @ sizes < _SHARE * total):

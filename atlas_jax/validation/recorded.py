@@ -22,6 +22,9 @@ _REPLICAS, _SIGMAS = 12, 3.0
 #: Laws are compared on so many cells, and transitions between so many.
 _FINE, _COARSE = 16, 4
 
+#: A direction is compared if it keeps this share of the slowest one's correlation.
+_REMEMBERED = 0.3
+
 #: The data never goes where all its frames are further away than this quantile of their own gaps.
 _NEAR = 0.99
 
@@ -48,9 +51,12 @@ def validate_on_data(
     lags = lags[[len(_pairs(real, lag)[0]) >= 32 for lag in lags]]
     if not len(lags):
         raise ValueError("There is too little data to check a model: it has under 32 pairs.")
-    slowest = _slowest_direction(real, lags)
-    correlations = np.array([[_correlations(x @ slowest, lag) for lag in lags] for x in every])
-    fine, coarse = (_labels(every, clusters(coordinates.sample, n)) for n in (_FINE, _COARSE))
+    slow = _slow_directions(real, lags)
+    real, *_ = every = [x @ slow for x in every]
+    correlations = np.array([[_correlations(x, lag) for lag in lags] for x in every])
+    fine, coarse = (
+        _labels(every, clusters(coordinates.sample @ slow, n)) for n in (_FINE, _COARSE)
+    )
     laws = np.array([_shares(a[:, 1:], _FINE) for a in fine])
     moves = np.array([[_moves(a, lag) for lag in lags] for a in coarse])
     # Weighed by the data's own law, so that a wrong law is not counted again.
@@ -70,10 +76,12 @@ def validate_on_data(
     decays = np.array([_decay_time(times_, own[:, 0]) for own in correlations])
     if np.isfinite(decays).all():
         ratio = decays[1:].mean() / decays[0]
-        found = Compared(decays[1:].mean(), ratio - 1, decays[1:].std(ddof=1) / decays[0])
+        found = Compared(
+            *map(float, (decays[1:].mean(), ratio - 1, decays[1:].std(ddof=1) / decays[0]))
+        )
         errors["decay time of the autocorrelation"], measured["decay"] = found, found.sure_error
-    edges = np.linspace(*np.nanquantile(real @ slowest[:, 0], [0, 1]) + np.array([-0.5, 0.5]), 41)
-    counts = np.array([np.histogram(x[:, 1:] @ slowest[:, 0], edges)[0] for x in every])
+    edges = np.linspace(*np.nanquantile(real[..., 0], [0, 1]) + np.array([-0.5, 0.5]), 41)
+    counts = np.array([np.histogram(x[:, 1:, 0], edges)[0] for x in every])
     return DataReport(
         {name: float(value) for name, value in measured.items()},
         errors,
@@ -98,10 +106,12 @@ def _correlations(x: Stretches, lag: int) -> Float[np.ndarray, " axes"]:
     return np.sum(a * b, 0) / np.sqrt(np.sum(a * a, 0) * np.sum(b * b, 0) + 1e-300)
 
 
-def _slowest_direction(x: Stretches, lags: np.ndarray) -> Float[np.ndarray, "axes 3"]:
-    """And the next two, by their correlations over all the lags."""
-    total = sum(a.T @ b / len(a) for a, b in (_pairs(x, lag) for lag in lags))
-    vectors = np.linalg.eigh(total + np.transpose(total))[1][:, :-4:-1]
+def _slow_directions(x: Stretches, lags: np.ndarray) -> Float[np.ndarray, "axes slow"]:
+    """The slowest first, and none that the shortest lag forgets."""
+    each = np.array([a.T @ b / len(a) for a, b in (_pairs(x, lag) for lag in lags)])
+    vectors = np.linalg.eigh(np.sum(each + each.mT, 0))[1][:, ::-1]
+    kept = np.diag(vectors.T @ each[0] @ vectors)
+    vectors = vectors[:, np.r_[True, kept[1:] > _REMEMBERED * kept[0]]]
     return vectors * np.sign(vectors[abs(vectors).argmax(0), np.arange(vectors.shape[1])])
 
 
@@ -142,6 +152,7 @@ def _outside(real: Stretches, made: Stretches) -> float:
     """The share of the model's frames that are further from the data than the data's own are."""
     real, made = (x[np.isfinite(x[..., 0])] for x in (real, made))
     is_known = np.arange(len(real)) * 64 // len(real) % 2 == 0
-    tree = KDTree(real[is_known])
+    tree = KDTree(np.unique(real[is_known], axis=0))
     own, other = (tree.query(a[:: 1 + len(a) // 4096])[0] for a in (real[~is_known], made))
-    return max(0.0, np.mean(other > np.quantile(own, _NEAR)) - (1 - _NEAR))
+    lattice = np.median(tree.query(tree.data[:: 1 + tree.n // 4096], [2])[0])
+    return max(0.0, np.mean(other > max(np.quantile(own, _NEAR), lattice)) - (1 - _NEAR))

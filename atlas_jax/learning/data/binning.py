@@ -53,6 +53,8 @@ def first_net(stored: Stored, settings: Settings, sample: Pairs, least: float, l
         axes, seen = np.asarray(settings.gauge.axes, float), features_of(stored.metric, starts[:n])
         cells = _widened(found.cells, axes, seen, _PLENTY * least, settings.scales.dim)
         found = found._replace(cells=cells)
+        if len(axes) < axes.shape[1] and len(found.centres):  # balls would see what these leave out
+            return found.take(cells.cover(None, limit))
     return place_net(found, limit)
 
 

@@ -109,8 +109,10 @@ def judged(stored: Stored, scanner: Scanner) -> Stored:
         recording.notes.append(f"{scanner.describe(used, other)} {remedy}")
         checks.warn(recording.notes[-1])
     elif not skip and (noise := scanner.noise(1)) and noise.shares.max() > 0.1 * lag:
-        recording.notes.append(f"{noise} At this lag it passes for motion. Leave out relax.")
-        checks.warn(recording.notes[-1])
+        remedy = "Inertia makes up for it." if "relax" in reasons else "Leave out relax."
+        recording.notes.append(f"{noise} At this lag it passes for motion. {remedy}")
+        if "relax" not in reasons:
+            checks.warn(recording.notes[-1])
     elif used and used.doubt > MOST_DOUBT:
         recording.notes.append(
             f"The data is short: at this lag it gives the slowest timescale only to within "

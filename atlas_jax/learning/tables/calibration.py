@@ -32,7 +32,8 @@ Matrix = Float[Array, "charts dim dim"]
 #: Smooth errors are gone after a few rounds. The last ones are averaged, as each has its own noise.
 _ROUNDS, _AVERAGED = 8, 4
 
-#: A wall hides most of the tables' effect on the bursts beside it, so these need more.
+#: A wall hides most of the tables' effect on the bursts beside it, so these need more. Stored
+#: bursts start all over a cell, and more rounds would make their tables ragged.
 _ROUNDS_WITH_WALLS = 24
 
 #: The share of the covariance's residual that a round adds. A chart's diffusion also moves the
@@ -134,7 +135,7 @@ def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Corre
 
 
 def _n_rounds(bursts: ModelBursts) -> int:
-    return _ROUNDS if bursts.charts.walls is None else _ROUNDS_WITH_WALLS
+    return _ROUNDS if bursts.charts.walls is None or bursts.is_stored else _ROUNDS_WITH_WALLS
 
 
 def _is_averaged(bursts: ModelBursts, round_: Array) -> Array:

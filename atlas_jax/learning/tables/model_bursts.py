@@ -68,6 +68,7 @@ class ModelBursts(eqx.Module):
     stops: tuple[int, ...] = eqx.field(static=True)
     n_paths: int = eqx.field(static=True)
     affine: bool = eqx.field(static=True)
+    is_stored: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, atlas: Atlas, pad: bool) -> "ModelBursts":
@@ -88,6 +89,7 @@ class ModelBursts(eqx.Module):
             (len(relaxing) - 1,) * bool(relaxing) + (len(lengths) - 1,),
             2 * min(wanted, max(3 * 2**18 // dynamics.capacity, 256), 4096),
             atlas.recipe.affine,
+            is_stored,
         )
 
     @property
