@@ -35,7 +35,7 @@ class Pairing(NamedTuple):
     def chunks(self) -> Iterator[Pairs]:
         return (pairs for pairs in map(self.of, self.recording.chunks()) if len(pairs.end))
 
-    def count(self) -> int:
+    def n_pairs(self) -> int:
         """The bursts. Trajectories that are too short for one are reported."""
         lengths, needed = self.recording.lengths, round(self.skip + self.lag) + 1
         if not (n := sum(len(pairs.end) for pairs in self.chunks())):

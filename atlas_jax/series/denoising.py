@@ -102,7 +102,7 @@ class _Sampler:
         return _Chain(seen, steps, durations + (durations == 0), is_linked, is_seen)
 
     def first_prior(self) -> _Prior:
-        n_nodes, n = np.prod(self.shape), len(self.step)
+        n_nodes, n = int(np.prod(self.shape)), len(self.step)
         return _prior(np.zeros((n_nodes, n)), np.tile(np.diag(self.step), (n_nodes, 1, 1)))
 
     def fitted_prior(self, chain: _Chain, offsets: Series) -> _Prior:

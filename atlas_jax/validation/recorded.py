@@ -80,7 +80,7 @@ def validate_on_data(
             *map(float, (decays[1:].mean(), ratio - 1, decays[1:].std(ddof=1) / decays[0]))
         )
         errors["decay time of the autocorrelation"], measured["decay"] = found, found.sure_error
-    edges = np.linspace(*np.nanquantile(real[..., 0], [0, 1]) + np.array([-0.5, 0.5]), 41)
+    edges = np.linspace(np.nanmin(real[..., 0]) - 0.5, np.nanmax(real[..., 0]) + 0.5, 41)
     counts = np.array([np.histogram(x[:, 1:, 0], edges)[0] for x in every])
     return DataReport(
         {name: float(value) for name, value in measured.items()},

@@ -33,6 +33,7 @@ LAYERS = [
     ["metrics", "simulators"],
     ["bursts"],
     ["geometry"],
+    ["series"],
     ["model"],
     ["paths"],
     ["learning"],

@@ -112,7 +112,7 @@ def bin_pairs(stored: Stored, net: Net, least: int) -> Bins:
 
     labels = [label(net, pairs.origin) for pairs in stored.pairing.chunks()]
     while True:
-        counts = sum(np.bincount(k[k >= 0], minlength=len(net.centres)) for k in labels)
+        counts = np.sum([np.bincount(k[k >= 0], minlength=len(net.centres)) for k in labels], 0)
         if (kept := _survivors(net.cells, counts, least)).all():
             return Bins(net, labels, counts, n_before - len(net.centres))
         if kept.sum() < 2:

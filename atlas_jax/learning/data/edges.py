@@ -35,8 +35,8 @@ def with_edges(atlas: Atlas, ends: np.ndarray) -> Atlas:
     probes = np.random.default_rng(0).uniform(-1, 1, (_PROBES * dim, dim))
     probes = _REACH * atlas.delta * probes[np.sum(probes**2, 1) < 1]
     probes = np.c_[probes, np.ones(len(probes))]
-    known = atlas.charts.walls
-    known = np.zeros((atlas.n_charts, 0, dim + 2)) if known is None else np.asarray(known, float)
+    given = atlas.charts.walls
+    known = np.zeros((atlas.n_charts, 0, dim + 2)) if given is None else np.asarray(given, float)
     found, n_new = [], 0
     for weights, centre, old in zip(np.asarray(frames.weights, float), centres, known, strict=True):
         normals = faces[:, :-1] @ unit @ np.linalg.pinv(weights)

@@ -104,7 +104,7 @@ def learn_from_data(
     stored = stored_bursts(scanner, t0, relax, generator)
     may_shape = delta is None and method != "paper" and has_few_entries(metric, one)
     stored, scales, survey = (may_shape and shaped_scales(stored, dim)) or (stored, None, None)
-    n_pairs = stored.pairing.count()
+    n_pairs = stored.pairing.n_pairs()
     scales, stored = scales or even_scales(stored, delta, dim), judged(stored, scanner)
     scales = dataclasses.replace(scales, reasons=(*scales.reasons, *stored.reasons.items()))
     if scales.dim >= one.size and survey is None:

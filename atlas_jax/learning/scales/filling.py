@@ -47,7 +47,7 @@ class Region:
         if dim > 1 and n > 4 * dim:
             beyond = np.flatnonzero(~self._is_inside(seen))
             for i, near in zip(beyond, self.in_cells.query(seen[beyond], 4 * dim)[1], strict=True):
-                lone[i] = cells.gaps(i, cells.features[near]).max() > 2 * cells.delta
+                lone[i] = cells.gaps(int(i), cells.features[near]).max() > 2 * cells.delta
         return lone
 
     def _seen(self, features: np.ndarray) -> Float[np.ndarray, "n axes"]:
