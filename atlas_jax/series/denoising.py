@@ -28,6 +28,10 @@ _ROUNDS, _FITTED = 30, 2**17
 #: A node leans on a wider neighbourhood as if that gave it so many steps.
 _LEAN = 30
 
+#: The least variance of a step, as a share of the noise's or the usual step's. Where the noise is
+#: weaker than elsewhere, the path would otherwise freeze.
+_CALMEST = 0.25
+
 #: Frames further apart than this many `skip` say nothing of each other.
 _LONGEST = 4
 
@@ -116,7 +120,10 @@ class _Sampler:
             rest = steps - mean[:, node] * durations
         squares = (rest[:, None] * rest / durations).reshape(n * n, -1)
         covariance = self._smoothed(node, squares, np.ones(len(used))).T.reshape(-1, n, n)
-        return _prior(mean.T, covariance + 1e-4 * np.diag(self.step))
+        least = np.sqrt(self.step * 1e-4 + _CALMEST * np.minimum(self.step, self.variance[:, 0]))
+        values, vectors = np.linalg.eigh(covariance / np.outer(least, least))
+        root = least[:, None] * vectors * np.sqrt(values.clip(1))[:, None]
+        return _prior(mean.T, root @ root.mT)
 
     def sweep(self, chain: _Chain, offsets: Series, prior: _Prior) -> None:
         """Metropolis steps for the true states less the seen ones: every other, then the rest."""
