@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from made_data import relaxing
 from matplotlib.figure import Figure
 
 import atlas_jax as aj
@@ -64,3 +65,9 @@ def test_the_slowest_mode_tells_the_wells_apart(well, ax):
     assert aj.plot.spectrum(aj.spectrum(well, 2, key=KEY), ax=ax) is ax
     first, _ = (line.get_data() for line in ax.lines if not line.get_label().startswith("_"))
     np.testing.assert_allclose(abs(np.diff(np.interp([0, 1], *first))), 2, rtol=0.1)
+
+
+def test_the_timescales_are_drawn_against_the_lag(ax):
+    scan = aj.scan_lags(relaxing(50_000), frame_time=0.05, key=KEY)
+    assert aj.plot.lags(scan, ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_data(), [scan.lags, scan.relaxed])

@@ -156,10 +156,12 @@ class Scanner:
         """The shortest skip and lag that have no memory, or else the longest that will do."""
         if not (rows := [row for row in self.rows if row.rate > 0]):
             return None
+        slowest = min((row.rate + row.error for row in rows if row.doubt < MOST_DOUBT), default=1)
         usable = rows[:1] + [
             row
             for row in rows[1:]
-            if row.n_lags >= _LAGS_IN_DATA and row.lag * row.rate * _LAGS_IN_TIMESCALE < 1
+            if row.n_lags >= _LAGS_IN_DATA
+            and row.lag * min(row.rate, slowest) * _LAGS_IN_TIMESCALE < 1
         ]
         # Noise shortens the timescale and inertia lengthens it, so with both it may be right.
         may_be_plain = self._has_inertia(rows[0]) or not self.noise(rows[0].lag)

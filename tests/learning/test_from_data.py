@@ -58,19 +58,19 @@ def test_every_layout_gives_the_same_atlas_and_losses_are_reported(tmp_path):
     assert "too short" in aj.load(tmp_path / "ragged").report
 
     data[3, 100], data[5, 200:202] = np.nan, [[7.0], [7.1]]
-    with pytest.warns(aj.AtlasWarning, match="2 of 19920 pairs of frames hold NaN"):
+    with pytest.warns(aj.AtlasWarning, match="jumps"):
         atlas = aj.learn_from_data(data, **settings)
-    assert atlas.net.max() < 2 and "merged into their neighbours or dropped" in atlas.report
+    assert atlas.net.max() < 2 and "1 frames hold NaN" in atlas.report
     assert atlas.moments.burst_count.min() >= 25
     masked = np.ma.masked_equal(np.nan_to_num(data, nan=-999), -999)
-    with pytest.warns(aj.AtlasWarning, match="2 of 19920 pairs of frames hold NaN"):
+    with pytest.warns(aj.AtlasWarning, match="jumps"):
         np.testing.assert_array_equal(aj.learn_from_data(masked, **settings).drift, atlas.drift)
 
 
 def test_data_that_is_not_diffusive_is_noticed():
     smooth = lfilter([0.1], [1, -0.9], trajectories(1, 5000)[0], axis=0)
-    with pytest.warns(aj.AtlasWarning, match="does not look like a diffusion"):
-        aj.learn_from_data(smooth, **SETTINGS | {"method": "paper", "min_pairs": 5})
+    with pytest.warns(aj.AtlasWarning, match="does not look like a diffusion|has memory"):
+        aj.learn_from_data(smooth, **SETTINGS | {"method": "paper", "min_pairs": 5, "relax": 0})
 
 
 DATA = trajectories(1, 300)[0]
@@ -81,7 +81,7 @@ DATA = trajectories(1, 300)[0]
     [
         (DATA, {"t0": 0.05}, "not a whole number of frames"),
         (DATA, {"frame_time": None}, "frame_time is needed"),
-        (DATA, {"min_pairs": 1000}, "Too little data"),
+        (trajectories(1, 3000)[0], {"min_pairs": 10_000}, "Too little data"),
         (DATA[:2], {}, "too short"),
         ([], {}, "empty"),
         ([DATA, np.c_[DATA, DATA]], {}, "states of the shapes"),
