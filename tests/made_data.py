@@ -39,13 +39,13 @@ def as_recorded(n):
     }
 
 
-def hopping(n_paths, n_frames):
-    """Frames 0.01 apart from the tilted double well of `exact.double_well(height=48, tilt=0.5)`."""
+def hopping(n_paths, n_frames, height, frame_time):
+    """Paths of `exact.double_well(height=height, tilt=0.5, dt=1e-3)`."""
     generator, frames = np.random.default_rng(0), np.empty((n_paths, n_frames + 1000, 1))
     x = generator.integers(2, size=(n_paths, 1)).astype(float)
     for i in range(frames.shape[1]):
-        for _ in range(10):
-            x += (-96 * x * (x - 1) * (2 * x - 1) - 0.5) * 1e-3
+        for _ in range(round(frame_time / 1e-3)):
+            x += (-2 * height * x * (x - 1) * (2 * x - 1) - 0.5) * 1e-3
             x += 1e-3**0.5 * generator.standard_normal(x.shape)
         frames[:, i] = x
     return frames[:, 1000:]

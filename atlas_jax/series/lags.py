@@ -5,8 +5,10 @@ approach of Wu and Noé). Noise in the frames shortens them at every lag. But it
 the correlations fall from one lag to a longer one, which is what `relax` makes use of.
 """
 
+import copy
 import dataclasses
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,11 +106,7 @@ class LagScan:
 
 
 class Scanner:
-    """Measures the rates of a recording at any lag.
-
-    Attributes:
-        rows: At growing lags, each with a skip as long.
-    """
+    """Measures the rates of a recording at any lag."""
 
     def __init__(self, recording: Recording, metric: Metric, key: PRNGKeyArray) -> None:
         self.recording, self.coordinates = recording, Coordinates(recording, metric)
@@ -117,7 +115,19 @@ class Scanner:
         draws = generator.multinomial(_BLOCKS, np.full(_BLOCKS, 1 / _BLOCKS), _RESAMPLES)
         self._weights = np.r_[np.ones((1, _BLOCKS)), draws]
         self._centres = clusters(sample, min(8 * sample.shape[1], 32, max(2, len(sample) // 100)))
-        self.rows = list(self._rows())
+
+    @cached_property
+    def rows(self) -> list[Rates]:
+        """At growing lags, each with a skip as long."""
+        return list(self._rows())
+
+    def rates_in(self, thinned: Recording, lag: float) -> Rates | None:
+        """Of another version of the recording, but in the frames of this one."""
+        other, ratio = copy.copy(self), thinned.frame_time / self.recording.frame_time
+        other.recording, other.coordinates = thinned, copy.copy(self.coordinates)
+        other.coordinates.recording = thinned
+        found = other.rates(lag / ratio, lag / ratio)
+        return found and found._replace(skip=lag, lag=lag, resampled=found.resampled / ratio)
 
     def rates(self, skip: float, lag: float) -> Rates | None:
         """None if there are too few pairs."""

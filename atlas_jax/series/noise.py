@@ -39,8 +39,12 @@ class Noise(NamedTuple):
         """Of the covariance."""
         return self.modes * np.sqrt(self.shares / 2)
 
+    @property
+    def sizes(self) -> Float[np.ndarray, " entries"]:
+        return np.linalg.norm(self.root, axis=1)
+
     def __str__(self) -> str:
-        sizes = ", ".join(f"{size:.2g}" for size in np.linalg.norm(self.root, axis=1))
+        sizes = ", ".join(f"{size:.2g}" for size in self.sizes)
         return (
             f"Measurement noise of size {sizes} makes up {self.shares.max():.0%} of the squared "
             f"step over {'one frame' if self.skip == 1 else f'{self.skip:g} frames'}."

@@ -26,14 +26,21 @@ def test_an_ordinary_recording_gives_its_timescale(name):
 
 @pytest.mark.long
 def test_measurement_noise_does_not_lower_a_barrier():
-    true = hopping(200, 8000)
-    atlas = aj.learn_from_data(blurred(true, 0.15), frame_time=0.01, key=KEY)
+    true = hopping(200, 8000, 32, 0.004)
+    atlas = aj.learn_from_data(blurred(true, 0.15), frame_time=0.004, key=KEY)
     size = re.search(r"Measurement noise of size ([\d.]+)", atlas.report)[1]
     assert float(size) == pytest.approx(0.15, rel=0.1)
-    chain = exact.double_well(height=48.0, tilt=0.5, dt=1e-3)
+    chain = exact.double_well(height=32.0, tilt=0.5, dt=1e-3)
     assert slowest(atlas) == pytest.approx(chain.timescales(1)[0], rel=0.1)
     share = aj.stationary_mean(atlas, lambda y: y[0] > 0.5, key=KEY).value
     assert share == pytest.approx(np.mean(true > 0.5), abs=0.02)
+
+
+@pytest.mark.long
+def test_noise_that_cannot_be_removed_is_warned_of():
+    data = blurred(hopping(200, 4000, 48, 0.02), 0.15)  # a well is forgotten within a frame
+    with pytest.warns(aj.AtlasWarning, match="noise is too strong"):
+        aj.learn_from_data(data, frame_time=0.02, t0=0.02, relax=0.02, key=KEY)
 
 
 def test_paths_stay_inside_a_sharp_edge():

@@ -46,5 +46,5 @@ def test_short_data_is_warned_of():
 def test_shuffled_frames_are_refused():
     data = np.random.default_rng(0).permutation(relaxing(20_000))
     for call in (aj.scan_lags, aj.learn_from_data):
-        with pytest.raises(ValueError, match="one frame.* says nothing of the next"):
+        with pytest.raises(ValueError, match=r"one frame.* says nothing of the next"):
             call(data, **EVEN)

@@ -1,5 +1,6 @@
 """The bursts that a recording holds, at a lag that has no memory if there is one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from atlas_jax.series.lags import MOST_DOUBT, Scanner
 
 #: Relaxing alone copes with noise up to this share of the squared step.
 _LOUD = 0.4
+
+_AS_LOUD = 0.9
 
 
 class Stored(NamedTuple):
@@ -78,10 +81,17 @@ def stored_bursts(
 
 def _without_noise(stored: Stored, scanner: Scanner, generator: np.random.Generator) -> Stored:
     recording, skip, lag = stored.pairing
+    skips = [*range(1, math.ceil(skip)), skip]
     if recording.times is None and 0 < skip <= lag:  # thinning must leave frames `lag` apart
         skip = next(n for n in range(round(skip), round(lag) + 1) if lag % n == 0)
+        skips = [n for n in range(1, skip + 1) if lag % n == 0]
     if (noise := scanner.noise(skip)) is None:
         return stored
+    # Thinning loses what the other frames say, so it must show more noise to be of use.
+    for finer in map(scanner.noise, skips[:-1][:: 1 + len(skips) // 4]):
+        if finer and np.all(finer.sizes >= _AS_LOUD * noise.sizes):
+            noise, skip = finer, finer.skip
+            break
     if skip <= lag and can_denoise(recording, stored.metric):
         recording.notes.append(f"{noise} It was removed.")
         clean = denoised(recording, stored.metric, noise, generator)
@@ -108,6 +118,12 @@ def judged(stored: Stored, scanner: Scanner) -> Stored:
             reasons = reasons | dict.fromkeys(("t0", "relax"), "the longest that the data allows")
         recording.notes.append(f"{scanner.describe(used, other)} {remedy}")
         checks.warn(recording.notes[-1])
+    elif used and stored.recording is not recording and (change := _change(stored, scanner, lag)):
+        recording.notes.append(
+            f"The noise is too strong for this lag: removing it changes the slowest timescale by a "
+            f"factor of {change:.2g}. Record more often or more exactly, or raise t0."
+        )
+        checks.warn(recording.notes[-1])
     elif not skip and (noise := scanner.noise(1)) and noise.shares.max() > 0.1 * lag:
         remedy = "Inertia makes up for it." if "relax" in reasons else "Leave out relax."
         recording.notes.append(f"{noise} At this lag it passes for motion. {remedy}")
@@ -120,3 +136,10 @@ def judged(stored: Stored, scanner: Scanner) -> Stored:
         )
         checks.warn(recording.notes[-1])
     return stored._replace(reasons=reasons)
+
+
+def _change(stored: Stored, scanner: Scanner, lag: float) -> float | None:
+    """The factor by which the denoised path's timescale differs from the data's, if it does."""
+    clean = scanner.rates_in(stored.recording, lag)
+    other = clean and scanner.memory(clean)
+    return clean.ratio_to(other, 0) if clean and other else None
