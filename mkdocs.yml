@@ -30,6 +30,7 @@ nav:
   - simulators.md
   - scales.md
   - exploring.md
+  - data.md
   - statistics.md
   - gradients.md
   - devices.md
