@@ -114,7 +114,9 @@ class Scanner:
         generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
         draws = generator.multinomial(_BLOCKS, np.full(_BLOCKS, 1 / _BLOCKS), _RESAMPLES)
         self._weights = np.r_[np.ones((1, _BLOCKS)), draws]
-        self._centres = clusters(sample, min(8 * sample.shape[1], 32, max(2, len(sample) // 100)))
+        # Functions that are too coarse for a barrier would pass for memory.
+        n = max(min(8 * sample.shape[1], 32), int(np.sum(~recording.missing) ** 0.5 / 16))
+        self._centres = clusters(sample, min(n, 24 * sample.shape[1], 48, 2 + len(sample) // 100))
 
     @cached_property
     def rows(self) -> list[Rates]:

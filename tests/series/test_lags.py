@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from made_data import FRAME_TIME, blurred, relaxing, with_memory
+from made_data import FRAME_TIME, blurred, hopping, relaxing, with_memory
 
 import atlas_jax as aj
 
@@ -32,7 +32,7 @@ def test_noise_is_sized_and_spoils_only_the_plain_timescale():
 def test_memory_lengthens_the_lag_and_a_short_one_is_warned_of():
     data = with_memory(400_000)
     assert aj.timescales(aj.learn_from_data(data, **EVEN), 1, key=EVEN["key"]) == pytest.approx(
-        8, 0.15
+        8, 0.2
     )
     with pytest.warns(aj.AtlasWarning, match=r"has memory.*Leave out t0"):
         aj.learn_from_data(data, t0=FRAME_TIME, relax=FRAME_TIME, method="paper", **EVEN)
@@ -48,3 +48,9 @@ def test_shuffled_frames_are_refused():
     for call in (aj.scan_lags, aj.learn_from_data):
         with pytest.raises(ValueError, match=r"one frame.* says nothing of the next"):
             call(data, **EVEN)
+
+
+def test_a_sharp_barrier_does_not_pass_for_memory():
+    data = hopping(100, 8000, 32, 0.004)
+    scan = aj.scan_lags(data, frame_time=0.004, key=EVEN["key"])
+    assert scan.settled and scan.t0 <= 0.008

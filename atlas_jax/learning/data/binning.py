@@ -26,6 +26,10 @@ _STRAY = 0.01
 #: A cell is widened until it holds so many times `min_pairs`, but by no more than this.
 _PLENTY, _WIDEST = 4, 3.0
 
+#: Stored bursts start all over a cell, which blurs a sharp barrier. So a cell with this many times
+#: as many again is narrowed, down to this share. On a line it is narrow enough already.
+_AMPLE, _NARROWEST = 8, 0.72
+
 
 class Bins(NamedTuple):
     net: Net
@@ -51,7 +55,9 @@ def first_net(stored: Stored, settings: Settings, sample: Pairs, least: float, l
     found = candidates_among(bursts, settings, points, None)[0]
     if settings.gauge is not None:
         axes, seen = np.asarray(settings.gauge.axes, float), features_of(stored.metric, starts[:n])
-        cells = _widened(found.cells, axes, seen, _PLENTY * least, settings.scales.dim)
+        may_narrow = settings.scales.dim > 1 and not (limits and np.any(limits.lattice))
+        sizes = _PLENTY * least, _NARROWEST if may_narrow else 1, settings.scales.dim
+        cells = _resized(found.cells, axes, seen, *sizes)
         found = found._replace(cells=cells)
         if len(axes) < axes.shape[1] and len(found.centres):  # balls would see what these leave out
             return found.take(cells.cover(None, limit))
@@ -89,7 +95,9 @@ def _rare(stored: Stored, settings: Settings, sample: Pairs) -> Pairs:
     return rare.take(np.arange(0, len(rare.end), 1 + 2 * len(rare.end) // len(sample.end)))
 
 
-def _widened(cells: Cells, axes: np.ndarray, sample: np.ndarray, wanted: float, dim: int) -> Cells:
+def _resized(
+    cells: Cells, axes: np.ndarray, sample: np.ndarray, wanted: float, least: float, dim: int
+) -> Cells:
     metric, k = cells.metric, min(int(np.clip(wanted, 16, 64)), len(sample))
     assert cells.rulers is not None and isinstance(metric, FlatMetric)
     seen, own = (
@@ -98,7 +106,8 @@ def _widened(cells: Cells, axes: np.ndarray, sample: np.ndarray, wanted: float, 
     radius = KDTree(seen).query(own, [k], eps=0.2)[0][:, 0] * (wanted / k) ** (1 / dim)
     stretch = np.linalg.svd(cells.rulers @ np.linalg.pinv(axes), compute_uv=False)[:, :dim]
     factor = 2 * radius * np.exp(np.log(stretch).mean(1)) / cells.delta
-    return cells._replace(rulers=cells.rulers / factor.clip(1, _WIDEST)[:, None, None])
+    factor = factor.clip((factor * _AMPLE ** (1 / dim)).clip(least, 1), _WIDEST)
+    return cells._replace(rulers=cells.rulers / factor[:, None, None])
 
 
 @task("net")
