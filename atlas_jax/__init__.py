@@ -4,6 +4,7 @@ from atlas_jax import metrics, plot, systems
 from atlas_jax._common import checks as _checks
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
 from atlas_jax.bursts.healing import heal
+from atlas_jax.families import learn_family
 from atlas_jax.learning.data.learn import learn_from_data
 from atlas_jax.learning.exploring.explore import explore
 from atlas_jax.learning.exploring.extend import extend
@@ -56,6 +57,7 @@ __all__ = [
     "gradient",
     "heal",
     "learn",
+    "learn_family",
     "learn_from_data",
     "load",
     "mean_passage_time",

@@ -11,18 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.learning.refit import refit
-from atlas_jax.model.atlas import Atlas, dynamics_of
-from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.chain import Chain
-from atlas_jax.statistics.cloud import settle
-from atlas_jax.statistics.occupancy import occupancy
-
-#: The share of stationary time outside the net at which its statistics become doubtful.
-_EDGE_SHARE = 0.01
+from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,20 +109,12 @@ def optimize(
     return Optimization(eqx.combine(free, fixed), model, np.array(losses), stacked)
 
 
-@driver
-def _outside(team: Team, dynamics: Dynamics, seed: noise.Seed) -> Float[Array, ""]:
-    chain = Chain.of(dynamics, effort=1.0)
-    return occupancy(chain, settle(team, chain, seed), noise.branch(seed, 0)).outside
-
-
 def _warn_of_edge(model: Atlas, key: PRNGKeyArray, step: int) -> bool:
-    share = float(
-        _outside(dynamics_of(dataclasses.replace(model, is_smooth=False)), noise.seed_from(key))
-    )
-    if share > _EDGE_SHARE:
+    share = share_outside(model, key)
+    if share > MOST_OUTSIDE:
         checks.warn(
             f"By step {step}, {share:.0%} of the stationary mass has moved past the edge of the "
             "net, so the loss no longer describes the simulator. Learn a new atlas from points "
             "that cover where the parameters lead, and continue from there."
         )
-    return share > _EDGE_SHARE
+    return share > MOST_OUTSIDE

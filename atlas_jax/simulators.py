@@ -18,8 +18,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.holding import apply, carried_share, held_step, sizes_of
+from atlas_jax._common.traces import dependence, with_tame_roots
 from atlas_jax.metrics import as_float
+
+#: Noise that depends on the state is vanishing where its step is this share of the drift's.
+_VANISHING = 0.25
 
 
 def whole_steps(duration: float, dt: float) -> tuple[int, float]:
@@ -112,7 +116,7 @@ class SDE(BatchSimulator):
         """With `likelihood`, a derivative holds the paths still and changes their probability."""
         y = jnp.moveaxis(as_float(starts), 0, -1)
         n_noises = self._sigma(y[..., 0], params).shape[-1]
-        isotropic = self._diffusion(y[..., 0], params).ndim == 0
+        step = self._held_euler(y[..., 0], params) if likelihood else partial(self._euler, params)
         steps = duration if isinstance(duration, Steps) else Steps.of(duration, self.dt)
         sizes = steps.sizes.astype(y.dtype)
 
@@ -122,14 +126,7 @@ class SDE(BatchSimulator):
         def advance(i: ArrayLike, carry: tuple, xi: Array) -> tuple:
             dt, root, weight = (jnp.where(i < steps.n - 1, a, b) for a, b in sizes.T)
 
-            def one(y: Array, xi: Array) -> tuple[Array, Array, Array]:
-                end, sigma = self._euler(y, xi, dt, root, params)
-                if not likelihood:
-                    return end, xi, jnp.zeros((), y.dtype)
-                end, xi, change = _hold(end, sigma, xi)
-                # Noise that reaches every entry leaves nothing to carry, which saves much work.
-                return lax.stop_gradient(end) if isotropic else end, xi, change
-
+            one = partial(step, dt, root)
             y, brownian, log_ratio = carry
             y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
             return y, brownian + weight * xi, log_ratio + change
@@ -150,18 +147,40 @@ class SDE(BatchSimulator):
         sigma = self._sigma(y, params)
         return (jnp.diag(sigma) if sigma.ndim == 1 else sigma.T).reshape(-1, *y.shape)
 
-    def _euler(
-        self, y: Array, xi: Array, dt: Array, root: Array, params: PyTree
-    ) -> tuple[Array, Array]:
-        """The end of one step, and the diffusion over it."""
+    def _euler(self, params: PyTree, dt: Array, root: Array, y: Array, xi: Array) -> tuple:
+        """The end of one step, its noise, and its log-likelihood ratio."""
+        kick = apply(root * self._sigma(y, params), xi).reshape(y.shape)
+        return y + (dt * self._drift(y, params) + kick), xi, jnp.zeros((), y.dtype)
+
+    def _held_euler(self, example: Array, params: PyTree) -> Callable[..., tuple]:
+        """The same with the derivative of `held_step`."""
+        given = partial(self._drift, params=params), partial(self._sigma, params=params)
+        (_, drift_jumps), (may_vanish, noise_jumps) = (dependence(f, example) for f in given)
+        drift, sigma_at = (partial(with_tame_roots, f) for f in given)
+        is_isotropic = self._diffusion(example, params).ndim == 0
+
+        def step(dt: Array, root: Array, y: Array, xi: Array) -> tuple:
+            move, sigma, carried = dt * drift(y).ravel(), root * sigma_at(y), None
+            if not (drift_jumps or noise_jumps):
+                fixed, size = lax.stop_gradient((y, sizes_of(sigma)))
+                pull = jax.jvp(drift, (fixed,), (size.reshape(y.shape),))[1]
+                carried = lax.stop_gradient(carried_share(size, size + dt * pull.ravel()))
+            floor = _VANISHING * abs(move) if may_vanish else jnp.zeros_like(move)
+            end, xi, change = held_step(y.ravel(), move, sigma, xi, floor, carried)
+            if is_isotropic and carried is None and not may_vanish:  # nothing is left to carry
+                end = lax.stop_gradient(end)
+            return end.reshape(y.shape), xi, change
+
+        return step
+
+    def _drift(self, y: Array, params: PyTree) -> Array:
         drift = jnp.asarray(self.drift(y, params), y.dtype)
         if drift.shape != y.shape and not drift.size == y.size == 1:
             raise ValueError(
                 f"drift returned shape {drift.shape} for a state of shape {y.shape}. "
                 "The two must be equal."
             )
-        sigma = root * self._sigma(y, params)
-        return y + (dt * drift.reshape(y.shape) + _apply(sigma, xi).reshape(y.shape)), sigma
+        return drift.reshape(y.shape)
 
     def _diffusion(self, y: Array, params: PyTree) -> Array:
         given = self.diffusion(y, params) if callable(self.diffusion) else self.diffusion
@@ -178,39 +197,6 @@ class SDE(BatchSimulator):
             f"diffusion has shape {sigma.shape}. For a state of shape {y.shape} it must be a "
             f"number, a diagonal of that shape, or a matrix with {y.size} rows."
         )
-
-
-def _apply(sigma: Array, xi: Array) -> Array:
-    return sigma * xi if sigma.ndim == 1 else einsum("ij,j->i", sigma, xi)
-
-
-@jax.custom_jvp
-def _hold(end: Array, sigma: Array, xi: Array) -> tuple[Array, Array, Array]:
-    """A step's end, noise and log-likelihood ratio, for a derivative that holds the end.
-
-    A change of the end is undone by the change of the noise that would cancel it. On a rough
-    potential this is the only way: paths that start alike part so fast that their own derivatives
-    are wrong without looking noisy. What the noise cannot reach, such as the position in a
-    second-order equation, is still carried along the path.
-    """
-    return end, xi, 0 * xi[0]
-
-
-@_hold.defjvp
-def _hold_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (end, sigma, xi), (d_end, d_sigma, _) = primals, tangents
-    if sigma.ndim == 1:
-        inverse = jnp.where(sigma != 0, 1 / sigma, 0)
-        d_volume = jnp.sum(inverse * d_sigma)
-    else:
-        # Rows are scaled alike first, so that their units do not decide the rank.
-        size = abs(sigma).max(1)
-        scale = jnp.where(size > 0, 1 / size, 0)
-        inverse = jnp.linalg.pinv(scale[:, None] * sigma) * scale[None]
-        d_volume = jnp.sum(inverse.T * d_sigma)
-    shift = _apply(inverse, d_end.ravel())
-    left = d_end - _apply(sigma, shift).reshape(end.shape)
-    return _hold(*primals), (left, -shift, jnp.sum(xi * shift) - d_volume)
 
 
 class HostSimulator(eqx.Module):

@@ -28,6 +28,7 @@ from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
+from atlas_jax.model.family import Family, columns_of
 from atlas_jax.model.records import METHODS, Gauge, Moments, Recipe, step_for
 
 FORMAT, VERSION = "atlas_jax", 2
@@ -69,14 +70,18 @@ _LAYOUT = {
     "pooled": ("pooled ...", "biuf"),
     "pool_first": ("charts", "i"),
     "pool_size": ("charts", "i"),
+    "box": ("two numbers", "f"),
+    "powers": ("products numbers", "i"),
+    "polynomials": ("products charts columns", "f"),
 }
 
 _OPTIONAL, _MAY_BE_INFINITE = ("damping", "walls", "rulers", "burst_blocks"), ("bounds", "sides")
 
 
 @task("save")
-def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
-    """Write `atlas` to exactly `path`. An existing file is replaced whole or not at all."""
+def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
+    """Write an atlas or a family to exactly `path`. A file is replaced whole or not at all."""
+    family, atlas = (atlas, atlas.atlas) if isinstance(atlas, Family) else (None, atlas)
     as_atlas(atlas, " Call save(path, atlas).")
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
@@ -93,7 +98,10 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
         "metric": metrics.describe(frames.metric),
         "smooth": atlas.is_smooth,
     }
+    if family:
+        header["family"] = {name: getattr(family, name) for name in ("names", "n_runs", "measured")}
     parts = (
+        family,
         atlas,
         atlas.moments,
         atlas.charts,
@@ -128,8 +136,8 @@ def save(path: str | os.PathLike[str], atlas: Atlas) -> None:
 
 
 @task("load")
-def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
-    """Read an atlas that `save` wrote.
+def load(path: str | os.PathLike[str], *, metric: Any = None) -> Any:
+    """Read the atlas or the family that `save` wrote.
 
     Args:
         path: The file.
@@ -143,6 +151,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
             _check_settings(header)
             _check_arrays(arrays)
             atlas = _assemble(header, arrays, given)
+            family = _family(header["family"], arrays, atlas) if "family" in header else None
         except KeyError as error:
             raise ValueError(f"Cannot load {path}: it is damaged, as {error} is missing.") from None
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
@@ -151,7 +160,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas:
             raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
     if atlas.drift.dtype != arrays["drift"].dtype:
         checks.warn(f"{path} holds float64, which was rounded to float32: jax_enable_x64 is off.")
-    return atlas
+    return family or atlas
 
 
 def _read(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -286,6 +295,25 @@ def _assemble(
         dt=dt,
         recipe=Recipe(**recipe | {"reasons": reasons, "notes": notes}),
         **fields(Atlas),
+    )
+
+
+def _family(header: dict[str, Any], arrays: dict[str, np.ndarray], atlas: Atlas) -> Family:
+    box, powers, polynomials = (arrays[name] for name in ("box", "powers", "polynomials"))
+    names, is_free = tuple(map(str, header["names"])), box[0] < box[1]
+    is_sound = len(names) == len(is_free) and powers.min() >= 0 and powers.max() < len(powers)
+    if not (is_sound and polynomials.shape[1:] == columns_of(atlas).shape):
+        raise ValueError("its family does not fit its atlas")
+    return Family(
+        atlas,
+        jnp.asarray(box),
+        jnp.asarray(powers),
+        jnp.asarray(polynomials),
+        names,
+        tuple(is_free.tolist()),
+        int(powers.max()),
+        int(header["n_runs"]),
+        tuple((str(name), float(value)) for name, value in header["measured"]),
     )
 
 

@@ -82,12 +82,12 @@ def double_well(rough=False, height=16.0, tilt=0.0, sigma=1.0, dt=None):
     return GridChain.euler(drift, sigma, dt or (5e-5 if rough else 5e-3), [axis])
 
 
-def three_wells(swirl=0.0):
+def three_wells(swirl=0.0, depths=(0, 0, 0)):
     wells, widths = np.array([[0, 0], [1.5, 0], [0.8, 1.05]]), np.array([1 / 5, 1 / 5, 1 / 6])
 
     def drift(y):
         towards = (wells - y[:, None]) / widths[:, None]
-        share = softmax(-(towards**2).sum(2) * widths, axis=1)
+        share = softmax(np.array(depths) - (towards**2).sum(2) * widths, axis=1)
         turn = (y - [0.75, 0.35]) @ np.array([[0, 1], [-1, 0]])
         return 2 * np.einsum("nw,nwd->nd", share, towards) + swirl * turn
 

@@ -37,6 +37,14 @@ def is_readable(array: Any) -> bool:
     return not is_traced(array) and (array.is_fully_addressable or array.is_fully_replicated)
 
 
+def is_known_false(flag: Any) -> bool:
+    return (
+        isinstance(flag, jax.Array | np.ndarray | np.generic)
+        and not is_traced(flag)
+        and not np.all(np.asarray(flag))
+    )
+
+
 def is_staging() -> bool:
     """Whether this code runs under jit or in a loop's body, where even constants are traced."""
     return is_traced(jax.numpy.zeros(()))

@@ -1,10 +1,13 @@
 """Guards that turn a derivative that would be wrong into an error or a NaN."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from atlas_jax._common import checks
@@ -75,3 +78,56 @@ def known_zero(value: Array) -> Array:
 @known_zero.defjvp
 def _known_zero(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return known_zero(*primals), tangents[0]
+
+
+def has_slope(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether autodiff finds any way from `x` to the result."""
+    found = []
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        found.extend(not is_zero(t) for t in jax.tree.leaves(tangents))
+        return primals[0], tangents[0]
+
+    spy = jax.custom_jvp(lambda tree: tree)
+    spy.defjvp(rule, symbolic_zeros=True)
+    jax.eval_shape(lambda x: jax.jvp(lambda x: spy(function(x)), (x,), (x,)), x)
+    return any(found)
+
+
+def has_reverse_mode(function: Callable[[Array], Array], x: Array) -> bool:
+    try:
+        jax.eval_shape(jax.grad(lambda x: function(x).sum()), x)
+    except ValueError:
+        return False
+    return True
+
+
+def watching_slopes(compute: Callable[[], T], message: str) -> T:
+    """`compute()`. Outside jit, a derivative of it that is not finite gives a warning."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    inputs = [_watched(a, message) for a in traced.consts]  # for reverse mode
+    outputs = [_watched(a, message) for a in jax.core.eval_jaxpr(traced.jaxpr, inputs)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _watched(a: Array, message: str) -> Array:
+    if not (checks.is_traced(a) and jnp.issubdtype(a.dtype, jnp.floating)):
+        return a
+    identity = jax.custom_jvp(lambda a: a)
+    identity.defjvp(lambda a, slope: (a[0], _watch.bind(slope[0], message=message)))
+    return identity(a)
+
+
+def _look(slope: Array, message: str) -> Array:
+    if not jnp.isfinite(slope).all():
+        checks.warn(message, checks.GradientWarning)
+    return slope
+
+
+# The identity. No public tool sees a slope in both modes, and compiles to nothing.
+_watch = Primitive("watch")
+_watch.def_impl(_look)
+_watch.def_abstract_eval(lambda slope, message: slope)
+ad.deflinear2(_watch, lambda slope, _, message: [_watch.bind(slope, message=message)])
+batching.defvectorized(_watch)
+mlir.register_lowering(_watch, lambda _, slope, message: [slope])

@@ -37,6 +37,16 @@ def n_monomials(dim: int, degree: int = 2) -> int:
     return 1 + dim + (dim * (dim + 1) // 2 if degree > 1 else 0)
 
 
+def chebyshev(x: A, powers: Any, degree: int) -> A:
+    """For each row of `powers`, the product of Chebyshev's polynomials along the last axis."""
+    xp = x.__array_namespace__()
+    each = [xp.ones_like(x), x]
+    for _ in range(degree - 1):
+        each.append(2 * x * each[-1] - each[-2])
+    factors = xp.stack(each, axis=-1)
+    return math.prod(factors[..., i, :][..., powers[:, i]] for i in range(x.shape[-1]))
+
+
 def short_sine(angle: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The sine on [-pi/2, pi/2], to rounding error. Unlike `jnp.sin` it vectorises on a CPU."""
     series: Array | float = 0.0

@@ -70,6 +70,23 @@ def active() -> Store | None:
     return _active.get()
 
 
+_scope = ContextVar[tuple]("scope", default=())
+
+
+@contextlib.contextmanager
+def scoped(*trees: Any) -> Iterator[None]:
+    """For a call that varies `params`, which the name of a host's work otherwise leaves out."""
+    token = _scope.set(trees)
+    try:
+        yield
+    finally:
+        _scope.reset(token)
+
+
+def scope() -> tuple:
+    return _scope.get()
+
+
 def is_first_form() -> bool:
     """Whether the folder in use was begun by release 0.1."""
     if (store := active()) is None or store.folder is None:

@@ -58,7 +58,7 @@ class _Call:
         )
         # The starts are a copy, which the simulator may overwrite.
         self.arguments = int(seed) >> 1, np.array(starts, dtype, order="C"), duration, params
-        self.name = checkpoint.digest(self.arguments[:3])
+        self.name = checkpoint.digest(self.arguments[:3], *checkpoint.scope())
         self.kept = self.store and self.store.get(self.name)
         self.future: Future | None = None
         self.ends: np.ndarray | None = None

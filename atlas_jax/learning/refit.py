@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.derivatives import first_order_only
+from atlas_jax._common.derivatives import first_order_only, watching_slopes
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.settings import checked_bursts
@@ -25,6 +25,12 @@ from atlas_jax.model.records import Moments
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 _PROBE_CHARTS, _PROBE_BURSTS = 12, 512
+
+_NOT_FINITE = (
+    "The gradient through refit is not finite. Unless another warning gives the cause, the "
+    "simulator or the loss has an infinite slope somewhere, such as a logarithm at zero, if only "
+    "in a branch of jnp.where that is not taken. For the simulator, try gradient='differences'."
+)
 
 
 @task("refit")
@@ -53,8 +59,8 @@ def refit(
         gradient: How the bursts are differentiated. `"likelihood"`, the default for an `SDE`, is
             right for rough and discontinuous drifts too. `"paths"`, the default for a JAX
             function, is for smooth simulators: it is checked, and if it fails there is a warning
-            and the gradient is NaN. `"differences"`, the only choice for a `HostSimulator`, runs
-            the bursts twice more for each number in `params`, with the same noise.
+            and the gradient is NaN. `"differences"` runs the bursts twice more for each number in
+            `params`, with the same noise. It is what a `HostSimulator` or a jump process gets.
         checkpoint, progress: As for `learn`.
     """
     atlas = as_atlas(atlas)
@@ -88,8 +94,16 @@ def refit(
             jnp.asarray(charts),
         )
 
-    if gradient == "likelihood":
-        found = moments()
-    else:
-        found = differentiable(lambda: (moments(), probe()), gradient == "differences")
+    def measured() -> Moments:
+        if gradient == "likelihood":
+            return moments()
+        return differentiable(lambda: (moments(), probe()), gradient == "differences")
+
+    found = measured() if checks.is_staging() else watching_slopes(measured, _NOT_FINITE)
+    if checks.is_known_false(jnp.isfinite(found.burst_change).all()):
+        checks.warn(
+            "Some bursts were not finite, so the tables and their gradient are NaN. Call refit "
+            "without grad to see which.",
+            checks.GradientWarning,
+        )
     return fit_tables(dataclasses.replace(atlas, moments=first_order_only(found, "refit")), fit_key)

@@ -162,6 +162,7 @@ class Atlas(eqx.Module):
 
 def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
     if not isinstance(atlas, Atlas):
+        advice += " Call it with params to get one." * (type(atlas).__name__ == "Family")
         raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.{advice}")
     if atlas._stack:
         raise ValueError(

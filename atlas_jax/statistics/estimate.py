@@ -3,12 +3,10 @@
 import dataclasses
 import math
 from itertools import accumulate
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -53,9 +51,8 @@ class Estimate(eqx.Module):
         rest = f", correction={correction}, n_bursts={self.n_bursts:_}"
         rest = rest if self.n_bursts else " without the model's own error"
         doubt = ", NOT CONVERGED" + f": {self.note}" * bool(self.note)
-        return (
-            f"Estimate(value={value}, stderr={stderr}{rest}{doubt * known_false(self.converged)})"
-        )
+        doubt *= checks.is_known_false(self.converged)
+        return f"Estimate(value={value}, stderr={stderr}{rest}{doubt})"
 
 
 def part_of(whole: Estimate, i: int) -> Estimate:
@@ -88,12 +85,8 @@ def parted(flat: Float[Array, " outputs"], shapes: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [part.reshape(a.shape) for part, a in pairs])
 
 
-def known_false(flag: Any) -> bool:
-    return eqx.is_array(flag) and not checks.is_traced(flag) and not np.all(np.asarray(flag))
-
-
 def warn_unless(converged: Bool[Array, ""], name: str) -> None:
-    if known_false(converged):
+    if checks.is_known_false(converged):
         checks.warn(
             f"{name} has not converged: it depends on steps too rare to have been sampled, or on "
             "values that are not finite. Raise effort, or learn with a smaller delta. Timescales "

@@ -1,19 +1,26 @@
 """Where the stationary law lies in relation to the net."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from atlas_jax._common import noise
 from atlas_jax._common.compiling import compiled
+from atlas_jax._common.devices import Team, driver
+from atlas_jax.model.atlas import Atlas, dynamics_of
+from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.step import split
 from atlas_jax.statistics.chain import Chain
-from atlas_jax.statistics.cloud import Cloud
+from atlas_jax.statistics.cloud import Cloud, settle
 
 #: The points that the net was built on are within delta of a centre. This many delta is outside.
 OUTSIDE = 1.1
+
+#: The share of stationary time outside the net at which its statistics become doubtful.
+MOST_OUTSIDE = 0.01
 
 
 class Occupancy(NamedTuple):
@@ -33,3 +40,14 @@ def occupancy(chain: Chain, cloud: Cloud, seed: noise.Seed) -> Occupancy:
         return jnp.average(jnp.mean(beyond, axis=1, dtype=chain.dtype), weights=cloud.mass)
 
     return Occupancy(share(x, OUTSIDE), share(moved, 1.5))
+
+
+def share_outside(atlas: Atlas, key: PRNGKeyArray) -> float:
+    dynamics = dynamics_of(dataclasses.replace(atlas, is_smooth=False))
+    return float(_outside(dynamics, noise.seed_from(key)))
+
+
+@driver
+def _outside(team: Team, dynamics: Dynamics, seed: noise.Seed) -> Float[Array, ""]:
+    chain = Chain.of(dynamics, effort=1.0)
+    return occupancy(chain, settle(team, chain, seed), noise.branch(seed, 0)).outside

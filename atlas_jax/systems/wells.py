@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common.polynomials import short_sine
+from atlas_jax._common.traces import continuous
 from atlas_jax.bursts.healing import heal
 from atlas_jax.metrics import Euclidean
 from atlas_jax.simulators import SDE
@@ -86,11 +87,16 @@ def _sigma(y: Array, params: Params) -> Array:
     return (params or {}).get("sigma", 1.0)
 
 
+@continuous
+def _ridges(y: Array) -> Array:
+    phase = 50 * y + 0.25  # folded so that the sine below is sin(100 pi y)
+    angle = 2 * math.pi * (jnp.abs(phase - phase.round()) - 0.25)
+    return 100 * math.pi / 6 * short_sine(angle)
+
+
 def _simulator(drift: Callable[[Array, Params], Array], rough: bool) -> SDE:
     def with_ridges(y: Array, params: Params) -> Array:
-        phase = 50 * y + 0.25  # folded so that the sine below is sin(100 pi y)
-        angle = 2 * math.pi * (jnp.abs(phase - phase.round()) - 0.25)
-        return drift(y, params) + 100 * math.pi / 6 * short_sine(angle)
+        return drift(y, params) + _ridges(y)
 
     return SDE(with_ridges, _sigma, 5e-5) if rough else SDE(drift, _sigma, 5e-3)
 

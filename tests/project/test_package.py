@@ -38,7 +38,7 @@ LAYERS = [
     ["paths"],
     ["learning"],
     ["statistics"],
-    ["optimization", "validation", "plot", "storage"],
+    ["families", "optimization", "validation", "plot", "storage"],
     ["systems"],
     ["__init__"],
 ]

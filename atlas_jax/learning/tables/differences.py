@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, subjaxprs
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import length
-from atlas_jax._common.derivatives import is_zero
+from atlas_jax._common.derivatives import has_reverse_mode, has_slope, is_zero
+from atlas_jax._common.traces import uses
 from atlas_jax.model.records import Moments
 
 #: A few bursts from a few charts, one by one.
@@ -75,8 +75,12 @@ def differentiable(compute: Callable[[], tuple[Moments, Probe]], by_differences:
 
             return moved
 
-        # The check of path derivatives needs forward mode, which a custom VJP does not have.
-        if by_differences or _has_custom_vjp(jaxpr):
+        # A custom VJP has no forward mode for the check, a loop of unknown length has no reverse
+        # mode, and the path of a jump process has no slope at all.
+        is_opaque = uses(jaxpr, "custom_vjp_call") or (
+            uses(jaxpr, "while") and not has_reverse_mode(at(probe), theta)
+        )
+        if by_differences or is_opaque or not has_slope(at(probe), theta):
             jacobian = lax.map(
                 lambda i: _slope(at(full), at(probe), theta, i), jnp.arange(len(theta))
             )
@@ -95,11 +99,6 @@ def differentiable(compute: Callable[[], tuple[Moments, Probe]], by_differences:
     function = jax.custom_jvp(lambda inputs: full(inputs))
     function.defjvp(rule, symbolic_zeros=True)
     return function(list(traced.consts))
-
-
-def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
-    here = any(equation.primitive.name == "custom_vjp_call" for equation in jaxpr.eqns)
-    return here or any(map(_has_custom_vjp, subjaxprs(jaxpr)))
 
 
 def _step(probe: Callable[[Array], Probe], theta: Array, direction: Array) -> Float[Array, ""]:

@@ -21,9 +21,9 @@ from atlas_jax.model.records import Moments
 
 
 @task("tables")
-def fit_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
+def fit_tables(atlas: Atlas, key: PRNGKeyArray, keep_slopes: bool = False) -> Atlas:
     """`atlas` with the tables that its method gives for its moments."""
-    atlas = with_slopes(atlas) if atlas.recipe.affine else atlas
+    atlas = with_slopes(atlas) if atlas.recipe.affine and not keep_slopes else atlas
     eager = can_pad(atlas, key)
     moments = jax.tree.map(padded_table, atlas.moments) if eager else atlas.moments
     if atlas.recipe.method == "calibrated":

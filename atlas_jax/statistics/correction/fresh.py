@@ -18,7 +18,7 @@ from atlas_jax.simulators import HostSimulator, Simulator
 from atlas_jax.statistics.correction.legs import source_for
 from atlas_jax.statistics.correction.trial import Reading, Trial, settling_for, surely
 from atlas_jax.statistics.correction.weighing import Weighing
-from atlas_jax.statistics.estimate import Estimate, known_false, warn_unless
+from atlas_jax.statistics.estimate import Estimate, warn_unless
 
 #: From a model to its own value of a statistic, and to what makes the weighing for that.
 Posed = Callable[[Atlas], tuple[Estimate, Callable[[], Weighing]]]
@@ -99,7 +99,7 @@ def corrected(
             "correct= decides on the host how many bursts to run, so it cannot be used under jit, "
             "grad or vmap. Leave it out there."
         )
-    if fresh is None or known_false(plain.converged):
+    if fresh is None or checks.is_known_false(plain.converged):
         warn_unless(plain.converged, name)
         return plain
 
@@ -180,7 +180,7 @@ class _Rounds:
         plain, weigh = self.pose(
             refit(atlas, self.fresh.simulator, self.fresh.params, key=self._key(), n_bursts=int(n))
         )
-        return None if known_false(plain.converged) else weigh()
+        return None if checks.is_known_false(plain.converged) else weigh()
 
     def _key(self) -> PRNGKeyArray:
         self.n_keys += 1

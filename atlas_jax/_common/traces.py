@@ -1,0 +1,100 @@
+"""What the trace of a user's function tells about its derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jaxtyping import Array
+
+#: These make real numbers that may jump, or hide a slope. So does whatever makes no real number.
+_MAY_JUMP = {
+    *("sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision", "stop_gradient"),
+    *("eig", "eigh", "svd", "qr", "while", "custom_vjp_call", "pure_callback", "ffi_call"),
+}
+
+_ROOTS, _VOUCHED = ("sqrt", "cbrt", "pow"), "known_to_be_continuous"
+
+
+def uses(jaxpr: Jaxpr, primitive: str) -> bool:
+    return any(
+        equation.primitive.name == primitive
+        or any(uses(inner, primitive) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
+
+
+def continuous(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Marks a function that is continuous although it rounds or branches."""
+
+    def known_to_be_continuous(x: Array) -> Array:
+        return function(x)
+
+    return jax.jit(known_to_be_continuous, inline=False)
+
+
+def dependence(function: Callable[[Array], Array], x: Array) -> tuple[bool, bool]:
+    """Whether `function` may change with `x`, and whether it may do so by jumps."""
+    return _dependence(jax.make_jaxpr(lambda x: function(x))(x).jaxpr)
+
+
+def _dependence(jaxpr: Jaxpr) -> tuple[bool, bool]:
+    reached, jumps = set(filter(_is_real, jaxpr.invars)), False
+
+    def any_reached(atoms: Any) -> bool:
+        return any(not isinstance(a, Literal) and a in reached for a in atoms)
+
+    for equation in jaxpr.eqns:
+        if any_reached(equation.invars):
+            reached.update(equation.outvars)
+            jumps |= equation.params.get("name") != _VOUCHED and (
+                equation.primitive.name in _MAY_JUMP
+                or not all(map(_is_real, equation.outvars))
+                or any(_dependence(inner)[1] for inner in jaxprs_in_params(equation.params))
+            )
+    return any_reached(jaxpr.outvars), jumps
+
+
+def _is_real(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+
+
+def with_tame_roots(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, in which a root of zero has the slope zero.
+
+    Its infinite one would turn `sqrt(maximum(x, 0))` into NaN wherever `x` is not positive.
+    """
+    traced = jax.make_jaxpr(lambda x: function(x))(x)
+    return _tamed(traced.jaxpr, traced.consts, [x])[0]
+
+
+def _tamed(jaxpr: Jaxpr, consts: Any, arguments: list) -> list:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
+
+    def read(atoms: Any) -> list:
+        return [a.val if isinstance(a, Literal) else values[a] for a in atoms]
+
+    for equation in jaxpr.eqns:
+        inputs, name = read(equation.invars), equation.primitive.name
+        if name == "jit":
+            inner = equation.params["jaxpr"]
+            outputs = _tamed(inner.jaxpr, inner.consts, inputs)
+        elif name in _ROOTS:
+            outputs = [_tame_root(equation, *inputs)]
+        else:
+            params = equation.primitive.get_bind_params(equation.params)
+            found = equation.primitive.bind(*inputs, **params)
+            outputs = found if equation.primitive.multiple_results else [found]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _tame_root(equation: Any, x: Array, *exponent: Array) -> Array:
+    def root(*inputs: Array) -> Array:
+        return equation.primitive.bind(*inputs, **equation.params)
+
+    fixed = root(*lax.stop_gradient((x, *exponent)))
+    is_steep = (x == 0) | jnp.isnan(fixed)
+    return jnp.where(is_steep, fixed, root(jnp.where(is_steep, 1, x), *exponent))

@@ -1,0 +1,226 @@
+"""Learn the atlases of a whole box of parameters at once."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
+from scipy.stats import qmc
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.progress import progress_bar, task
+from atlas_jax.bursts.checkpoint import Folder, keeping, scoped
+from atlas_jax.learning.refit import refit
+from atlas_jax.learning.surfaces import GROUPS, fitted_surface
+from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
+from atlas_jax.model.family import Family, columns_of, is_number, numbers_in, with_columns
+from atlas_jax.simulators import Simulator
+from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
+from atlas_jax.statistics.solution import stationary_solution
+from atlas_jax.statistics.spectrum import spectrum
+
+_MOST_NUMBERS, _LEFT_OUT = 8, 4
+
+_MOST_ERROR = {"motion": 0.1, "law": 0.05, "timescale": 0.1}
+
+
+@task("learn_family")
+def learn_family(
+    atlas: Atlas,
+    simulator: Simulator,
+    lower: PyTree,
+    upper: PyTree,
+    *,
+    key: PRNGKeyArray,
+    n_bursts: int | None = None,
+    checkpoint: Folder = None,
+    progress: bool | None = None,
+) -> Family:
+    """Atlases for a box of parameters: `models(params)` is smooth, and needs no simulator.
+
+    It costs about 15 refits for one parameter, 25 for three and 50 for six, and more if the
+    dynamics are far from linear in them. Print the result for its errors. There is a warning if
+    these are large, or if the stationary law leaves the net somewhere in the box.
+
+    Args:
+        atlas: The model whose charts are kept. They must cover the states of the whole box.
+        simulator: Any, as for `learn`. It is never differentiated.
+        lower, upper: Pytrees like `params`. Up to eight numbers may differ, and the rest are fixed.
+        key: A JAX random key.
+        n_bursts, checkpoint, progress: As for `refit`.
+    """
+    checks.refuse_tracing("learn_family", lower, upper, key, as_atlas(atlas))
+    box, plain = _Box(lower, upper), dataclasses.replace(atlas, is_smooth=False)
+    *keys, check_key = noise.split(key, GROUPS + 1)
+    runs = iter(progress_bar(count(), "parameters", progress))
+
+    def model_at(x: np.ndarray, group: int) -> Atlas:
+        next(runs)
+        try:
+            with scoped(x):
+                return refit(
+                    plain,
+                    simulator,
+                    box.params(x),
+                    key=keys[group],
+                    n_bursts=n_bursts,
+                    progress=False,
+                )
+        except Exception as error:
+            error.add_note(f"This was at {box.describe(x)}.")
+            raise
+
+    def run(x: np.ndarray, group: int) -> np.ndarray:
+        model = model_at(x, group)
+        if model.recipe.affine:  # a family shares its charts, and these hold the drift's slopes
+            model = dataclasses.replace(model, charts=centre.charts)
+            model = fit_tables(model, keys[group], keep_slopes=True)
+        return columns_of(model).astype(float).ravel()
+
+    frames, options = atlas.embedding.frames, {"call": "learn_family", "n_bursts": n_bursts}
+    with keeping(checkpoint, simulator, frames, key, box.ends, frames.metric, **options):
+        centre = model_at(np.zeros(box.n_free), 0)
+        size = _size_of_changes(centre, check_key)
+        surface = fitted_surface(run, box.n_free, size)
+        unseen = 2 * qmc.LatinHypercube(box.n_free, seed=0).random(_LEFT_OUT) - 1
+        refits = [model_at(x, i % GROUPS) for i, x in enumerate(unseen)]
+
+    powers = np.zeros((len(surface.powers), len(box.names)), np.int32)
+    powers[:, box.is_free] = surface.powers
+    dtype, n_charts = centre.drift.dtype, centre.n_charts
+    models = Family(
+        centre,
+        jnp.asarray(box.ends, dtype),
+        jnp.asarray(powers),
+        jnp.asarray(surface.coefficients.reshape(len(powers), n_charts, -1), dtype),
+        box.names,
+        tuple(box.is_free.tolist()),
+        surface.degree,
+        1 + len(surface.points) + _LEFT_OUT,
+    )
+    found = []
+    for i, (x, direct) in enumerate(zip(unseen, refits, strict=True)):
+        # With the noise that they share, only the fit's own error is left.
+        columns = columns_of(models(box.params(x))) + surface.levels[i % GROUPS].reshape(
+            n_charts, -1
+        )
+        model = with_columns(centre, jnp.asarray(columns, dtype))
+        found.append(_differences(model, direct, size, check_key))
+    errors = {name: float(np.max([own[name] for own in found])) for name in found[0]}
+    centre = dataclasses.replace(
+        models(box.params(np.zeros(box.n_free))), is_smooth=atlas.is_smooth
+    )
+    _warn(models, errors, box, surface.points[: 2 + 2 * box.n_free], check_key)
+    return dataclasses.replace(models, atlas=centre, measured=tuple(errors.items()))
+
+
+class _Box:
+    """Its points run from -1 to 1 in each number that is not fixed."""
+
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        first, second = numbers_in(lower), numbers_in(upper)
+        if unmatched := sorted(first.keys() ^ second.keys()):
+            raise ValueError(
+                f"lower and upper must be alike, but only one has params{unmatched[0]}."
+            )
+        self.like, self.names = lower, tuple(first)
+        self.ends = np.array([[float(own[name]) for name in first] for own in (first, second)])
+        for name, a, b in zip(self.names, *self.ends, strict=True):
+            if not (a <= b and np.isfinite(b - a)):
+                raise ValueError(f"params{name} must have a finite range, but has {a:g} to {b:g}.")
+        self.is_free = self.ends[0] < self.ends[1]
+        self.n_free = int(self.is_free.sum())
+        if not 1 <= self.n_free <= _MOST_NUMBERS:
+            raise ValueError(
+                f"lower and upper differ in {self.n_free} numbers, but a family needs from 1 to "
+                f"{_MOST_NUMBERS}. For more, differentiate aj.refit."
+            )
+
+    def params(self, x: Float[np.ndarray, " free"]) -> PyTree:
+        values, first = self._values(x), 0
+
+        def filled(leaf: Any) -> Any:
+            nonlocal first
+            if not is_number(leaf):
+                return leaf
+            own, first = slice(first, first + np.size(leaf)), first + np.size(leaf)
+            if not self.is_free[own].any():
+                return leaf
+            if isinstance(leaf, int | float):
+                return values[own].item()
+            dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else float
+            xp: Any = jnp if isinstance(leaf, jax.Array) else np
+            return xp.asarray(values[own].reshape(leaf.shape), dtype)
+
+        return jax.tree.map(filled, self.like)
+
+    def describe(self, x: Float[np.ndarray, " free"]) -> str:
+        numbers = zip(self.names, self._values(x), self.is_free, strict=True)
+        return ", ".join(f"params{name} = {value:.4g}" for name, value, free in numbers if free)
+
+    def _values(self, x: Float[np.ndarray, " free"]) -> Float[np.ndarray, " numbers"]:
+        values = self.ends[0].copy()
+        values[self.is_free] += (x + 1) / 2 * np.diff(self.ends, axis=0)[0, self.is_free]
+        return values
+
+
+def _has_law(model: Atlas) -> bool:
+    return len(model.charts.parts) == 1 and not model.recipe.absorbs
+
+
+def _shares(model: Atlas, key: PRNGKeyArray) -> Float[np.ndarray, " charts"]:
+    found = stationary_solution(dynamics_of(model), noise.seed_from(key), 1.0)
+    mass = np.asarray(found.law.mass, float)[: model.n_charts].clip(0)
+    return mass / mass.sum()
+
+
+def _size_of_changes(model: Atlas, key: PRNGKeyArray) -> Callable[[np.ndarray], float]:
+    """Of rows of flat columns: what they do to a burst, over its spread."""
+    n, dim = model.drift.shape
+    # The root of the mass also reaches the barriers.
+    weights = np.sqrt(np.nan_to_num(_shares(model, key), nan=1)) if _has_law(model) else np.ones(n)
+    spread = np.sum(np.asarray(model.diffusion, float) ** 2, (1, 2))
+    weights /= weights.sum() * np.maximum(spread, 0.1 * np.median(spread))
+
+    def size(changes: np.ndarray) -> float:
+        squares = np.mean(changes.reshape(len(changes), n, -1) ** 2, 0)
+        moved = model.t0 * squares[:, :dim].sum(1) + squares[:, dim : dim + dim**2].sum(1)
+        return float(np.sqrt(weights @ moved))
+
+    return size
+
+
+def _differences(
+    model: Atlas, direct: Atlas, size: Callable, key: PRNGKeyArray
+) -> dict[str, float]:
+    found = {"motion": size((columns_of(model) - columns_of(direct))[None].astype(float))}
+    if not _has_law(model):
+        return found
+    with warnings.catch_warnings():  # the user's own statistics will say so
+        warnings.simplefilter("ignore", checks.ConvergenceWarning)
+        (law, time), (true_law, true_time) = (
+            (_shares(a, key), spectrum(a, 1, key=key).timescales.value[0]) for a in (model, direct)
+        )
+    return found | {"law": abs(law - true_law).sum() / 2, "timescale": abs(time / true_time - 1)}
+
+
+def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray, key: PRNGKeyArray) -> None:
+    if large := [f"{k} {v:.0%}" for k, v in errors.items() if not v <= _MOST_ERROR[k]]:
+        checks.warn(
+            f"At parameters left out, the family differs from refit: {', '.join(large)}. "
+            "Shrink the box, raise n_bursts, or use the logarithm of a rate that spans decades."
+        )
+    if _has_law(models.atlas):
+        shares = [share_outside(models(box.params(x)), key) for x in corners]
+        if max(shares) > MOST_OUTSIDE:
+            checks.warn(
+                f"At {box.describe(corners[np.argmax(shares)])}, {max(shares):.0%} of the "
+                "stationary mass lies past the edge of the net. Learn the atlas from points that "
+                "cover the whole box."
+            )

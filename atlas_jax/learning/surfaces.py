@@ -1,0 +1,92 @@
+"""Polynomials through noisy runs in the cube from -1 to 1: where to run, and of what degree.
+
+Runs on the same noise differ smoothly, which gives exact slopes. Runs on other noise average out,
+which gives better values. So they fall into a few groups, each with a noise and a level of its own.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.stats import qmc
+
+from atlas_jax._common.polynomials import chebyshev
+
+Points = Float[np.ndarray, "n numbers"]
+
+GROUPS = 3
+
+_DEGREES, _MOST_TERMS, _RUNS_A_TERM = (2, 3, 4, 6, 8, 12), 130, 1.4
+
+#: A degree is enough if it leaves out this share of how the runs differ.
+_ENOUGH = 0.01
+
+
+class Surface(NamedTuple):
+    powers: Int[np.ndarray, "terms numbers"]
+    coefficients: Float[np.ndarray, "terms outputs"]
+    levels: Float[np.ndarray, "groups outputs"]  # by how much each group's noise moves them
+    error: float  # of each run's prediction from the others
+    points: Points
+
+    @property
+    def degree(self) -> int:
+        return int(self.powers.max())
+
+
+def fitted_surface(
+    run: Callable[[np.ndarray, int], np.ndarray],
+    n_numbers: int,
+    size: Callable[[np.ndarray], float],
+) -> Surface:
+    """Of `run(point, group)`. The degree grows while it lowers the `size` of the errors."""
+    points, found = np.zeros((0, n_numbers)), list[np.ndarray]()
+    for degree in (d for d in _DEGREES if math.comb(n_numbers + d, d) <= _MOST_TERMS):
+        n = math.ceil(_RUNS_A_TERM * math.comb(n_numbers + degree, degree)) + GROUPS + 1
+        points = _with_more(points, n, degree)
+        found += [run(points[i], i % GROUPS) for i in range(len(found), n)]
+        fits = [_fit(points, np.array(found), d, size) for d in range(degree + 1)]
+        best = min(fits[1:], key=lambda fit: fit.error)
+        # Noise hides what is left out, so that is guessed from how the last terms fall.
+        squares = np.array([fit.error for fit in fits]) ** 2
+        before, last = np.maximum(-np.diff(squares)[-2:], 1e-30)
+        if best.degree < degree - 1 or min(squares[-1], last**2 / before) < _ENOUGH**2 * squares[0]:
+            break
+    return best
+
+
+def _powers(n_numbers: int, degree: int) -> Int[np.ndarray, "terms numbers"]:
+    factors = combinations_with_replacement(range(n_numbers + 1), degree)
+    return np.array([np.bincount(a, minlength=n_numbers + 1)[1:] for a in map(list[int], factors)])
+
+
+def _design(points: Points, groups: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    return np.c_[np.eye(GROUPS)[groups], chebyshev(points, powers[1:], powers.max())]
+
+
+def _fit(points: Points, values: np.ndarray, degree: int, size: Callable) -> Surface:
+    powers = _powers(points.shape[1], max(degree, 1))[: None if degree else 1]
+    design = _design(points, np.arange(len(points)) % GROUPS, powers)
+    solve = np.linalg.pinv(design)
+    levels, rest = np.split(whole := solve @ values, [GROUPS])
+    left_out = (values - design @ whole) / (1 - np.sum(design * solve.T, 1, keepdims=True))
+    coefficients = np.r_[levels.mean(0, keepdims=True), rest]
+    return Surface(powers, coefficients, levels - levels.mean(0), size(left_out), points)
+
+
+def _with_more(points: Points, n: int, degree: int) -> Points:
+    """Each new one lies where a smooth function is least known from those before it."""
+    powers = _powers(points.shape[1], degree + 2)
+    candidates = np.cos(np.pi * qmc.Sobol(points.shape[1], seed=0).random_base2(11))
+    weights = np.r_[np.ones(GROUPS), 0.5 ** powers[1:].sum(1)]
+    doubt, rows = np.diag(weights**2), _design(candidates, np.zeros(len(candidates), int), powers)
+    for i in range(n):
+        if i >= len(points):
+            rows[:, :GROUPS] = np.eye(GROUPS)[i % GROUPS]
+            points = np.r_[points, candidates[None, np.sum(rows @ doubt * rows, 1).argmax()]]
+        row = _design(points[None, i], np.array([i % GROUPS]), powers)[0]
+        doubt -= np.outer(doubt @ row, doubt @ row) / (row @ doubt @ row + 0.01)
+    return points

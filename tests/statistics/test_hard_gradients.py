@@ -1,0 +1,83 @@
+"""Simulators whose paths have no usable derivative, and gradients that must fail aloud."""
+
+import jax
+import jax.numpy as jnp
+import networks
+import numpy as np
+import pytest
+
+import atlas_jax as aj
+
+KEY = jax.random.key(0)
+
+
+def drift_at(atlas, simulator, params, **settings):
+    model = aj.refit(atlas, simulator, params, key=KEY, **settings)
+    return model.drift[:, 0] * jnp.sign(atlas.embedding.frames.weights[:, 0, 0])
+
+
+@pytest.mark.parametrize("floor", [0.0, pytest.param(1e-12, marks=pytest.mark.long)])
+def test_noise_that_vanishes(floor):
+    """The mean of y ** 2 is a ** 2 + a s ** 2 / 2."""
+    sde = aj.SDE(lambda y, p: p[0] - y, lambda y, p: p[1] * jnp.sqrt(jnp.maximum(y, floor)), 0.002)
+    atlas = aj.learn(sde, np.linspace(0, 9, 900), key=KEY, params=jnp.ones(2))
+
+    def mean(params):
+        model = aj.refit(atlas, sde, params, key=KEY)
+        return aj.stationary_mean(model, lambda y: y[0] ** 2, key=KEY).value
+
+    np.testing.assert_allclose(jax.jit(jax.grad(mean))(jnp.ones(2)), [2.5, 1], rtol=0.05)
+
+
+def test_a_drift_that_jumps_is_not_carried_along_the_path(well):
+    """Dry friction. Its Euler step is so long that the slope by the noise would be far off."""
+    sde = aj.SDE(lambda y, _: -20 * jnp.sign(y - 0.5), lambda y, sigma: sigma, well.t0 / 4)
+
+    def pull(sigma, **settings):
+        drift = drift_at(well, sde, sigma, n_bursts=100_000, **settings)
+        return drift @ jnp.sign(well.net[:, 0] - 0.5)
+
+    truth = (pull(1.05) - pull(0.95)) / 0.1
+    assert jax.jit(jax.grad(pull))(1.0) == pytest.approx(truth, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("rates", "k", "size"),
+    [
+        (networks.birth_death, 20.0, 50),
+        pytest.param(networks.schlogl, 1.0, 120, marks=pytest.mark.long),
+    ],
+)
+def test_jump_processes(rates, k, size):
+    simulator = networks.gillespie(rates)
+    atlas = aj.learn(simulator, np.arange(size), key=KEY, params=k)
+
+    def mean(k):
+        return aj.stationary_mean(aj.refit(atlas, simulator, k, key=KEY), jnp.sum, key=KEY).value
+
+    truth = (networks.exact_mean(rates, k + 1e-4) - networks.exact_mean(rates, k - 1e-4)) / 2e-4
+    assert jax.jit(jax.grad(mean))(k) == pytest.approx(truth, rel=0.1)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(
+    ("drift", "message"),
+    [
+        (lambda y, a: jnp.where(y > 0, a * jnp.log(y), 0.0), "infinite slope"),
+        (lambda y, a: a * jnp.log(y), "bursts were not finite"),
+    ],
+)
+def test_a_gradient_that_is_nan_says_why(well, mode, drift, message):
+    sde = aj.SDE(drift, 1.0, well.t0 / 2)
+    with pytest.warns(aj.GradientWarning) as caught:
+        slope = mode(lambda a: drift_at(well, sde, a, n_bursts=100).sum())(1.0)
+    assert np.isnan(slope) and any(message in str(own.message) for own in caught)
+
+
+def test_so_does_one_that_has_not_converged(well):
+    def time(push):
+        model = jax.tree.map(lambda a: a + push if a is well.drift else a, well)
+        return aj.mean_passage_time(model, well.encode([0.0]), lambda y: y[0] > 9, key=KEY).value
+
+    with pytest.warns(aj.ConvergenceWarning):
+        assert np.isnan(jax.grad(time)(0.0))
