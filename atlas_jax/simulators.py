@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import einsum
 from atlas_jax._common.holding import apply, carried_share, held_step, sizes_of
 from atlas_jax._common.traces import dependence, with_tame_roots
 from atlas_jax.metrics import as_float
@@ -54,6 +55,9 @@ class Bursts(NamedTuple):
     brownian: Float[Array, "n noises"] | None = None  # of an SDE: W at the end, with variance one
     log_ratio: Float[Array, " n"] | None = None  # zero, with the derivative of the log-likelihood
     starts: Shaped[Array, "n *shape"] | None = None  # if they differ from the chart's centre
+    # Zero. Its derivative sums each step's score times what the path and W had done before it. That
+    # is pure noise, and half the variance of the derivative of their means.
+    chance: tuple[Float[Array, "*shape"], Float[Array, " noises"]] | None = None
 
 
 class BatchSimulator(eqx.Module):
@@ -127,14 +131,21 @@ class SDE(BatchSimulator):
             dt, root, weight = (jnp.where(i < steps.n - 1, a, b) for a, b in sizes.T)
 
             one = partial(step, dt, root)
-            y, brownian, log_ratio = carry
-            y, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
-            return y, brownian + weight * xi, log_ratio + change
+            y, brownian, log_ratio, chance = carry
+            end, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
+            if likelihood:
+                before, score = lax.stop_gradient((y - first, brownian)), change - change.mean()
+                chance = tuple(
+                    a + einsum("...n,n->...", b, score) for a, b in zip(chance, before, strict=True)
+                )
+            return end, brownian + weight * xi, log_ratio + change, chance
 
-        zeros = jnp.zeros((n_noises, len(index)), y.dtype)
-        body = noise.one_ahead(advance, draw, n_noises)
-        carry = lax.fori_loop(0, steps.n, body, ((y, zeros, zeros[0]), draw(0)))[0]
-        return Bursts(jnp.moveaxis(carry[0], -1, 0), carry[1].T, carry[2] if likelihood else None)
+        zeros, first = jnp.zeros((n_noises, len(index)), y.dtype), y
+        chance = (jnp.zeros_like(y[..., 0]), zeros[:, 0]) if likelihood else None
+        body, carry = noise.one_ahead(advance, draw, n_noises), (y, zeros, zeros[0], chance)
+        y, brownian, log_ratio, chance = lax.fori_loop(0, steps.n, body, (carry, draw(0)))[0]
+        log_ratio = log_ratio if likelihood else None
+        return Bursts(jnp.moveaxis(y, -1, 0), brownian.T, log_ratio, chance=chance)
 
     def coefficients(self, y: Float[Array, "*shape"], params: PyTree) -> tuple[Array, Array]:
         """The drift and the diffusion at `y`, in the shapes that the user gave them."""

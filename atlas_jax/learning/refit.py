@@ -79,6 +79,7 @@ def refit(
     if not source.is_traced():
         options = {"call": "refit", "t0": atlas.t0, "n_bursts": recipe.n_bursts}
         with keeping(checkpoint, simulator, frames, key, params, frames.metric, **options):
+            source = bursts_of(atlas, simulator, params, burst_key)  # an old folder has its own
             return fit_tables(measure_bursts(atlas, source, progress), fit_key)
     source = dataclasses.replace(source, likelihood=gradient == "likelihood")
     if checkpoint is not None:

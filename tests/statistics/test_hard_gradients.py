@@ -37,7 +37,7 @@ def test_a_drift_that_jumps_is_not_carried_along_the_path(well):
         drift = drift_at(well, sde, sigma, n_bursts=100_000, **settings)
         return drift @ jnp.sign(well.net[:, 0] - 0.5)
 
-    truth = (pull(1.05) - pull(0.95)) / 0.1
+    truth = float(pull(1.05) - pull(0.95)) / 0.1
     assert jax.jit(jax.grad(pull))(1.0) == pytest.approx(truth, rel=0.1)
 
 
@@ -63,7 +63,7 @@ def test_jump_processes(rates, k, size):
 @pytest.mark.parametrize(
     ("drift", "message"),
     [
-        (lambda y, a: jnp.where(y > 0, a * jnp.log(y), 0.0), "infinite slope"),
+        (lambda y, a: a * jnp.arcsin(jnp.clip(y, 0, 1)), "infinite slope"),
         (lambda y, a: a * jnp.log(y), "bursts were not finite"),
     ],
 )

@@ -87,7 +87,7 @@ class ModelBursts(eqx.Module):
             lengths.astype(atlas.drift.dtype),
             dynamics.n_used,
             (len(relaxing) - 1,) * bool(relaxing) + (len(lengths) - 1,),
-            2 * min(wanted, max(3 * 2**18 // dynamics.capacity, 256), 4096),
+            2 * min(wanted, max(3 * 2**18 // dynamics.capacity, 256), 2**14),
             atlas.recipe.affine,
             is_stored,
         )

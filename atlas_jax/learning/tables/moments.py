@@ -25,6 +25,7 @@ from atlas_jax.bursts.lost import LEFT_OUT, report_losses
 from atlas_jax.bursts.runner import sweep, traced_sweep
 from atlas_jax.bursts.source import Source, Summary
 from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.learning.tables.middles import from_middles, has_middles, middles
 from atlas_jax.learning.tables.reach import warn_if_carried, warn_if_too_long
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.padding import padded_frames, padded_rows
@@ -44,8 +45,9 @@ class _Sums(NamedTuple):
 
 
 def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
-    """The bursts that the recipe of `atlas` asks for, from its centres or its pool."""
-    centres, recipe = lax.stop_gradient(atlas.net), atlas.recipe
+    """The bursts that the recipe of `atlas` asks for, from its centres, middles or pool."""
+    centres = middles(atlas) if has_middles(atlas) else lax.stop_gradient(atlas.net)
+    recipe = atlas.recipe
     dtype, relax, pool = recipe.state_dtype, recipe.relax, lax.stop_gradient(atlas.pool)
     return Source(simulator, params, centres, key, atlas.t0, dtype, relax, noun="chart", pool=pool)
 
@@ -63,6 +65,7 @@ def measure_bursts(
     sums = padded_rows(sums._replace(n_bad=0 * sums.n_bad))
     moments = _moments(sums, atlas.dim, recipe.method != "paper")
     moments = jax.tree.map(lambda a: np.asarray(a)[: len(source.numbers)], moments)
+    moments = from_middles(atlas, moments, n_old)
     if atlas.pool:
         spread = np.asarray(atlas.moments.burst_spread)[n_old:]
         moments = dataclasses.replace(moments, burst_spread=spread)
@@ -83,7 +86,7 @@ def traced_moments(atlas: Atlas, source: Source) -> Moments:
     sums = traced_sweep(source, summary, atlas.recipe.n_bursts, cost)
     moments = _moments(sums, atlas.dim, atlas.recipe.method != "paper")
     spread = atlas.moments.burst_spread if atlas.pool else moments.burst_spread
-    return dataclasses.replace(moments, burst_spread=spread)
+    return from_middles(atlas, dataclasses.replace(moments, burst_spread=spread))
 
 
 def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:
@@ -163,9 +166,16 @@ def _sums(
     fixed = lax.stop_gradient(row)
     if bursts.log_ratio is not None:
         row *= jnp.exp(bursts.log_ratio).astype(row.dtype)[:, None]
-    return _Sums(
-        row.sum(0), einsum("ni,nj->ij", fixed, fixed), jnp.sum(used & ~finite, dtype=jnp.int32)
-    )
+    total = row.sum(0)
+    if bursts.chance is not None:
+        (moved, brownian), y = bursts.chance, lax.stop_gradient(bursts.ends[:1])
+        x = displacements(without_derivative(frames.tree), chart, Bursts(y + moved[None]))[1][0]
+        dim, x = start.shape[1], x - lax.stop_gradient(x)
+        total = total.at[1 + dim : 1 + 2 * dim].add(-x[:dim])
+        if directions is not None:
+            u, first = einsum("w,wc->c", brownian, directions[chart]), 1 + dim + len(x)
+            total = total.at[first : first + len(u)].add(-u)
+    return _Sums(total, einsum("ni,nj->ij", fixed, fixed), jnp.sum(used & ~finite, dtype=jnp.int32))
 
 
 @compiled
@@ -178,7 +188,7 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
 
     def one(first: Array, second: Array, n_bad: Array) -> Moments:
         n = lax.stop_gradient(first[0])
-        means = jnp.where(n_bad > 0, jnp.nan, first[1:] / first[0])
+        means = first[1:] / first[0] * jnp.where(n_bad > 0, jnp.nan, 1).astype(n.dtype)
         spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
         change, error = means[wanted], spread[wanted, wanted]
         if n_controls := len(means[controls]):
