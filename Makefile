@@ -35,7 +35,7 @@ accuracy: $(VENV)/.dev
 	$(BIN)/python benchmarks/other_fields.py
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/corrections.py
-	$(BIN)/python benchmarks/gradients.py wells swirl
+	$(BIN)/python benchmarks/gradients.py wells scatter swirl jumps family
 
 # The paper's experiments. For one of them, or a small size: make reproduce ARGS="string --quick"
 reproduce: $(VENV)/.plot

@@ -1,6 +1,6 @@
 """Gradients: their errors against exact slopes, their cost, and a race with finite differences.
 
-Run it with the argument `wells`, `swirl`, `cost` or `race` for one part.
+Name any of the `PARTS` at the end to run only those.
 """
 
 import sys
@@ -10,12 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import best_of, machine, seconds
+from timing import best_of, machine, seconds, timed, verdict
 
 import atlas_jax as aj
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import exact
+import networks
 
 KEY = jax.random.key(0)
 
@@ -74,13 +75,79 @@ def wells():
     well(rough=True)
 
 
+def scatter():
+    system = aj.systems.double_well(rough=True)
+    atlas = system.learn(key=KEY, n_bursts=200_000)
+
+    @jax.jit
+    @jax.jacfwd
+    def found(sigma, key):
+        model = aj.refit(atlas, system.simulator, {"sigma": sigma}, key=key)
+        return aj.stationary_mean(model, moments, key=jax.random.fold_in(key, 1)).value[1]
+
+    expected = slope(lambda v: exact.double_well(True, sigma=v).mean(moments)[1], 1.0)
+    errors = np.array([found(1.0, jax.random.key(i)) for i in range(16)]) / expected - 1
+    spread = verdict(100 * errors.std(ddof=1), most=2, unit="%")
+    print(f"Rough well by sigma, 16 keys: a mean error of {errors.mean():+.1%}, scatter {spread}")
+
+
 def swirl():
-    system = aj.systems.three_wells()
-    gradient = jax.jit(jax.grad(mean_of(system.learn(key=KEY, n_bursts=40_000), system.simulator)))
+    system, generator = aj.systems.three_wells(), np.random.default_rng(0)
     expected = slope(lambda v: exact.three_wells(v).mean(lambda y: y[:, 0]), 1.0)
-    print("Three wells: the error for each of three keys")
-    found = [gradient({"swirl": 1.0}, key)["swirl"] for key in jax.random.split(KEY, 3)]
-    show("d E[y_1] / d swirl", np.array(found) / expected - 1)
+    print("Three wells, d E[y_1] / d swirl: the error for each of three keys")
+    for n in (len(system.points), 30_000, 30_000, 10_000, 3000):
+        points = generator.permutation(system.points)[:n]
+        scales = {"delta": 0.2, "t0": 0.04, "dim": 2, "n_bursts": 40_000}
+        atlas = aj.learn(system.simulator, points, key=KEY, params={"swirl": 1.0}, **scales)
+        gradient = jax.jit(jax.jacfwd(mean_of(atlas, system.simulator)))
+        found = [gradient({"swirl": 1.0}, key)["swirl"] for key in jax.random.split(KEY, 3)]
+        show(f"A net on {n:,} points", np.array(found) / expected - 1)
+
+
+def family():
+    system, at = aj.systems.three_wells(), np.array([0.3, -0.2, 0.1], np.float32)
+    atlas = system.learn(key=KEY, n_bursts=40_000)
+    box = {"depths": np.full(3, -0.5)}, {"depths": np.full(3, 0.5)}
+    models, learning, _ = timed(lambda: aj.learn_family(atlas, system.simulator, *box, key=KEY))
+    print(f"{models} took {learning:.0f} s")
+
+    def statistics(model):
+        mean = aj.stationary_mean(model, lambda y: y[0], key=KEY).value
+        return jnp.append(mean, aj.timescales(model, 2, key=KEY))
+
+    def truth(depths):
+        chain = exact.three_wells(depths=depths)
+        return np.append(chain.mean(lambda y: y[:, 0]), chain.timescales(2))
+
+    expected = np.stack([slope(lambda h, v=v: truth(at + h * v), 0) for v in np.eye(3)], 1)
+    routes = {
+        "family": lambda depths: models({"depths": depths}),
+        "refit": lambda depths: aj.refit(atlas, system.simulator, {"depths": depths}, key=KEY),
+    }
+    print("Three wells by their depths: the errors for E[y_1] and the two slowest timescales")
+    gradients = {}
+    for name, route in routes.items():
+        show(f"{name}, values", statistics(route(at)) / truth(at) - 1)
+        found = jax.jit(jax.jacfwd(lambda depths, f=route: statistics(f(depths))))(at)
+        errors = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        show(f"{name}, gradients", errors)
+        mean = jax.jit(
+            jax.grad(lambda depths, f=route: aj.stationary_mean(f(depths), jnp.sum, key=KEY).value)
+        )
+        gradients[name] = lambda mean=mean: mean(at)
+    times = best_of(gradients, 2)
+    ratio = verdict(times["refit"] / times["family"], least=3)
+    print(f"  A gradient takes {times['family']:.1f} s, and through refit {ratio}")
+
+
+def jumps():
+    print("Gillespie's method, d E[n] / d rate: the error for each of three keys")
+    for rates, k, size in (networks.birth_death, 20.0, 50), (networks.schlogl, 1.0, 120):
+        simulator = networks.gillespie(rates)
+        atlas = aj.learn(simulator, np.arange(size), key=KEY, params=k)
+        gradient = jax.jit(jax.grad(mean_of(atlas, simulator)))
+        expected = slope(lambda v, rates=rates: networks.exact_mean(rates, v), k, 1e-4)
+        show(rates.__name__, [gradient(k, key) / expected - 1 for key in jax.random.split(KEY, 3)])
 
 
 def cost():
@@ -142,6 +209,7 @@ def race():
     print(f"  The atlas's gradient compiles in {compiling - once:.0f} s.")
 
 
+PARTS = {f.__name__: f for f in (wells, scatter, swirl, jumps, family, cost, race)}
 print(machine())
-for part in sys.argv[1:] or ("wells", "swirl", "cost", "race"):
-    {"wells": wells, "swirl": swirl, "cost": cost, "race": race}[part]()
+for part in sys.argv[1:] or PARTS:
+    PARTS[part]()

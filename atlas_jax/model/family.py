@@ -74,7 +74,7 @@ class Family(eqx.Module):
             return eqx.tree_pformat(self)
         sides = zip(self.names, *np.asarray(self.box), strict=True)
         box = ", ".join(f"params{name} in [{a:g}, {b:g}]" for name, a, b in sides if a < b)
-        errors = ", ".join(f"{name} {value:.1%}" for name, value in self.measured)
+        errors = ", ".join(f"{name} {value:.2%}" for name, value in self.measured)
         return (
             f"Family({box}; degree {self.degree} from {self.n_runs} runs on "
             f"{self.atlas.n_charts} charts; errors at points left out: {errors})"

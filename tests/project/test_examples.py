@@ -48,6 +48,28 @@ def test_diffrax(tmp_path):
     assert found == pytest.approx(exact, rel=0.05)
 
 
+@long
+def test_bayesian_inference(tmp_path):
+    output = run("examples/bayesian_inference.py", folder=tmp_path)
+    for name in ("Depth", "Tilt"):
+        mean, spread, exact_mean, exact_spread = numbers(output, name)
+        assert abs(mean - exact_mean) < 0.4 * exact_spread
+        assert spread == pytest.approx(exact_spread, rel=0.25)
+
+
+@long
+def test_stochastic_resonance(tmp_path):
+    output = run("examples/stochastic_resonance.py", folder=tmp_path)
+    for noise in (0.6, 0.8, 1.0, 1.4):
+        found, _, exact = numbers(output, f"Amplitude at noise {noise}")
+        assert found == pytest.approx(exact, rel=0.05, abs=0.01)
+
+
+@long
+def test_phase_diagram(tmp_path):
+    assert numbers(run("examples/phase_diagram.py", folder=tmp_path), "Largest error")[0] < 0.05
+
+
 def reproduce(name, folder):
     run("benchmarks/reproduce", name, "--quick", folder=folder)
     return (folder / f"reproduced/{name}.txt").read_text()
