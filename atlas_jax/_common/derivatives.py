@@ -82,7 +82,7 @@ def _known_zero(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 def has_slope(function: Callable[[Array], Any], x: Array) -> bool:
     """Whether autodiff finds any way from `x` to the result."""
-    found = []
+    found = list[bool]()
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
         found.extend(not is_zero(t) for t in jax.tree.leaves(tangents))

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from functools import reduce
 from itertools import combinations_with_replacement
+from operator import mul
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,7 +46,7 @@ def chebyshev(x: A, powers: Any, degree: int) -> A:
     for _ in range(degree - 1):
         each.append(2 * x * each[-1] - each[-2])
     factors = xp.stack(each, axis=-1)
-    return math.prod(factors[..., i, :][..., powers[:, i]] for i in range(x.shape[-1]))
+    return reduce(mul, [factors[..., i, :][..., powers[:, i]] for i in range(x.shape[-1])])
 
 
 def short_sine(angle: Float[Array, "*batch"]) -> Float[Array, "*batch"]:

@@ -46,7 +46,7 @@ def has_middles(atlas: Atlas) -> bool:
 
 def middles(atlas: Atlas) -> Float[Array, "charts *shape"]:
     embedding, x = without_derivative(atlas.embedding), _offsets(atlas)
-    state: Any = State(x * atlas.delta, np.arange(atlas.n_charts, dtype=np.int32))
+    state = State(x * atlas.delta, x.__array_namespace__().arange(len(x), dtype=np.int32))
     if not can_pad(atlas):
         is_moved = x.any(1).reshape(-1, *[1] * (atlas.net.ndim - 1))
         return jnp.where(is_moved, embedding.decode(state), embedding.frames.centres)

@@ -67,7 +67,7 @@ def measure_bursts(
     moments = jax.tree.map(lambda a: np.asarray(a)[: len(source.numbers)], moments)
     moments = from_middles(atlas, moments, n_old)
     if atlas.pool:
-        spread = np.asarray(atlas.moments.burst_spread)[n_old:]
+        spread: Any = np.asarray(atlas.moments.burst_spread)[n_old:]
         moments = dataclasses.replace(moments, burst_spread=spread)
     if old:
         kept = dataclasses.replace(old.moments, burst_blocks=None)
