@@ -25,8 +25,8 @@ from atlas_jax._common.polynomials import short_sine
 
 Seed = UInt32[Array, "2"]
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+PARITY = np.uint32(0x1BD11BDA)
 
 
 def checked(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -85,10 +85,10 @@ def threefry(
     k0, k1, a, b = jnp.broadcast_arrays(
         *(jnp.asarray(word).astype(jnp.uint32) for word in (*key, *counter))
     )
-    schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
+    schedule = (k0, k1, k0 ^ k1 ^ PARITY)
     a, b = a + k0, b + k1
     for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
+        for bits in ROTATIONS[(group - 1) % 2]:
             a = a + b
             b = ((b << bits) | (b >> (32 - bits))) ^ a
         a = a + schedule[group % 3]

@@ -28,7 +28,7 @@ Noise = Float[Array, "dim *batch"]
 Chart = Int[Array, "*batch"]
 
 #: A path that is absorbed rests this many delta inside the wall, where no rounding can free it.
-_DEPTH = 0.02
+DEPTH = 0.02
 
 #: A walk misses the crossings between its steps, as if a wall lay further off by this share of a
 #: step's noise (Siegmund, "Corrected diffusion approximations in certain random walk problems").
@@ -171,7 +171,7 @@ class Stepper(eqx.Module):
                 rows(wall.offset, chart) + sum(n * a for n, a in zip(normal, y, strict=True))
                 for y in (origin, x)
             )
-            margin, depth = rows(wall.margin, chart), _DEPTH * self.delta
+            margin, depth = rows(wall.margin, chart), DEPTH * self.delta
             stuck = (margin > 0) & ((before < depth / 4) | (after < margin * fraction**0.5))
             push = jnp.where(stuck, -depth - after, -2 * jnp.minimum(after, 0))
             x = [a + push * n for a, n in zip(x, normal, strict=True)]

@@ -10,6 +10,7 @@ from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
+from atlas_jax.paths.backends import is_fused
 from atlas_jax.paths.legs import run_legs
 
 
@@ -55,6 +56,7 @@ def simulate(
     save_every: float | None = None,
     observable: Observable | None = None,
     first_step: int = 0,
+    backend: str = "auto",
 ) -> Paths:
     """Run one path from each start.
 
@@ -72,6 +74,8 @@ def simulate(
             place of the states.
         first_step: To continue a run exactly, pass its `final` as `start`, its `last_step` here,
             and the same key.
+        backend: `"xla"`, or `"warp"` for one kernel that runs each path's whole loop, with the same
+            noise. `"auto"` takes that on a CUDA device if Warp is installed and passes a trial.
     """
     start, seed = as_paths(atlas, start), noise.seed_from(key)
     n_steps, first = steps_in("duration", duration, atlas.dt), as_step(first_step)
@@ -84,7 +88,8 @@ def simulate(
         "Raise save_every, save an observable, or use aj.stream.",
         start,
     )
-    final, saved = run_legs(dynamics_of(atlas), start, seed, first, n_steps, stride, observer)
+    work = first, n_steps, stride, observer, is_fused(backend, atlas, start)
+    final, saved = run_legs(dynamics_of(atlas), start, seed, *work)
     states, values = (saved, None) if observable is None else (None, saved)
     return Paths(final, states, values, steps, first, first + n_steps, atlas.dt)
 

@@ -11,6 +11,7 @@ from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
+from atlas_jax.paths.backends import is_fused
 from atlas_jax.paths.simulate import (
     Paths,
     as_paths,
@@ -37,6 +38,7 @@ def stream(
     first_step: int = 0,
     chunk_duration: float | None = None,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Iterator[Paths]:
     """The run of `simulate` as a sequence of `Paths`, each made when it is asked for.
 
@@ -50,7 +52,7 @@ def stream(
         key: A JAX random key.
         duration: The time of the whole run, including what lies before `first_step`.
         save_every: The time between saved values. By default the end of each chunk is saved.
-        observable: As for `simulate`.
+        observable, backend: As for `simulate`.
         first_step: The steps that have been taken already.
         chunk_duration: The time in one chunk, rounded to a multiple of `save_every`. By default a
             chunk takes a few seconds and holds at most 128 MiB.
@@ -58,6 +60,7 @@ def stream(
     """
     start, first, dt = as_paths(as_atlas(atlas), start), as_step(first_step), atlas.dt
     noise.checked(key)
+    backend = "warp" if is_fused(backend, atlas, start) else "xla"
     last = steps_in("duration", duration, dt, bits=62)
     if first > last:
         raise ValueError(
@@ -92,6 +95,7 @@ def stream(
                 observable=observable,
                 first_step=step,
                 progress=progress,
+                backend=backend,
             )
             state = paths.final
             yield _without_start(paths) if step else paths

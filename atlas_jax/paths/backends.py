@@ -1,0 +1,97 @@
+"""Whether paths are run by XLA, or by the fused kernel."""
+
+import functools
+import importlib.util
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from atlas_jax._common import checks
+from atlas_jax._common.devices import mesh_of
+from atlas_jax.geometry.charts import Charts
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.state import State
+from atlas_jax.model.step import Stepper
+
+BACKENDS = ("auto", "xla", "warp")
+
+_failures = list[Exception]()
+
+
+def fused_run() -> Callable:
+    from atlas_jax.model.fused import run_fused
+
+    return run_fused
+
+
+def is_fused(backend: str, atlas: Atlas, start: State) -> bool:
+    if checks.one_of("backend", backend, BACKENDS) == "xla":
+        return False
+    has_warp = importlib.util.find_spec("warp") is not None
+    needs_xla = atlas.is_smooth or mesh_of(atlas, start) is not None
+    if backend == "warp":
+        if not has_warp:
+            raise ImportError("backend='warp' needs NVIDIA Warp. Install the extra `warp`.")
+        if needs_xla:
+            raise ValueError(
+                "backend='warp' runs neither the smooth form nor on a mesh. Use 'xla'."
+            )
+        return True
+    device = _device_of(start.x, atlas.drift)
+    if needs_xla or not has_warp or _failures or not _is_cuda(device):
+        return False
+    n_walls = 0 if atlas.charts.walls is None else atlas.charts.walls.shape[1]
+    try:
+        _try_out(device, atlas.dim, n_walls, atlas.drift.dtype.name)
+    except Exception as error:
+        _failures.append(error)
+        checks.warn(f"Warp failed on {device}, so XLA runs all paths. The cause: {error!r}")
+    return not _failures
+
+
+def _device_of(*arrays: Any) -> Any:
+    placed = [a for a in arrays if not checks.is_traced(a) and getattr(a, "committed", False)]
+    return next(iter((placed[0] if placed else _default_array()).devices()))
+
+
+def _default_array() -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.zeros(()))
+
+
+def _is_cuda(device: Any) -> bool:
+    return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
+
+
+@functools.cache
+def _try_out(device: Any, dim: int, n_walls: int, dtype: str) -> None:
+    """Both steps on made-up tables, in a thread, which is outside any `jit` of the caller's."""
+
+    def compare() -> None:
+        generator = np.random.default_rng(0)
+
+        def draw(*shape: int) -> Any:
+            return jnp.asarray(generator.normal(0, 0.4, shape), dtype)
+
+        with jax.default_device(device), jax.enable_x64(dtype == "float64"):
+            walls = draw(3, n_walls, dim + 2) if n_walls else None
+            neighbours = (np.arange(3)[:, None] + np.arange(3)) % 3
+            charts = Charts(
+                neighbours, draw(3, 3, dim), draw(3, 3, dim, dim), draw(3, 3, dim), None, walls
+            )
+            stepper = Stepper.of(charts, draw(3, dim), draw(3, dim, dim), 1.0, 1.0)
+            path, seed = jnp.arange(256, dtype=jnp.int32), jnp.array([1, 2], jnp.uint32)
+            start = State(draw(256, dim), path % 3)
+            expected = stepper.run(stepper.begin(start, seed, path), 8, (8,)).state.x
+            found = fused_run()(stepper, start, path, (seed, jnp.uint32(0)), jnp.full(1, 8, "i"))[
+                0
+            ].x
+            if (share := np.mean(abs(np.asarray(found) - np.asarray(expected)) < 1e-3)) < 0.97:
+                raise ArithmeticError(f"only {share:.0%} of its paths agree with those of XLA")
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(compare).result()
