@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Further requirements for a new environment, such as PINS="jax==0.10.1".
 PINS ?=
 
-.PHONY: demo test lint docs bench accuracy reproduce
+.PHONY: demo test lint docs bench accuracy reproduce gpu
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -26,6 +26,12 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/gradients.py cost race
+
+# Checks a GPU against the CPU and times it. Without one: make gpu ARGS=--rehearse
+CUDA ?= $(if $(shell command -v nvidia-smi),cuda)
+gpu: $(VENV)/.bench
+	$(if $(CUDA),$(BIN)/python -m pip install --quiet --editable ".[$(CUDA)]" $(PINS))
+	$(BIN)/python benchmarks/gpu.py $(ARGS)
 
 # The long tests, and the checks against exact values.
 accuracy: $(VENV)/.dev

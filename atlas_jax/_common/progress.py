@@ -35,7 +35,8 @@ def task(label: str) -> Callable[[F], F]:
     """Marks work that a user waits for: a public function, or a step inside one.
 
     The outermost task keeps a line with the labels of those under way, unless its keyword
-    `progress` is False. It is also `one_call`.
+    `progress` is False. It is also `one_call`. And unless the user has chosen a precision, matrix
+    products get the full one: a GPU's default of ten bits would ruin distances and differences.
     """
 
     def decorate(function: F) -> F:
@@ -45,6 +46,8 @@ def task(label: str) -> Callable[[F], F]:
                 if (labels := _labels.get()) is None:
                     stack.callback(_labels.reset, _labels.set(labels := []))
                     stack.enter_context(one_call())
+                    if jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
+                        stack.enter_context(jax.default_matmul_precision("highest"))
                     if _is_watched(keywords.get("progress")):
                         stack.enter_context(_status_line(labels))
                 labels.append(label)

@@ -37,6 +37,9 @@ from atlas_jax.statistics.sampling import Basis
 from atlas_jax.statistics.solution import standard_error, stationary, stationary_solution
 from atlas_jax.statistics.transfer import Law
 
+#: Steps. Their number is fixed, or a GPU would wait for the host at each.
+_PARTING = 24
+
 
 @task("stationary_mean")
 def stationary_mean(
@@ -152,11 +155,9 @@ def sample_stationary(atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float 
 def _sample(
     team: Team, dynamics: Dynamics, n: int, seed: noise.Seed, effort: float
 ) -> tuple[State, Bool[Array, ""]]:
-    chain, found, _ = stationary(team, without_derivative(dynamics), seed, effort)
+    found = stationary(team, without_derivative(dynamics), seed, effort)[1]
     state = _picked(found.cloud.points, found.law, n, noise.branch(seed, 2))
-    return _parted(
-        *stepper_for(dynamics, state), chain.n_rounds, noise.branch(seed, 3)
-    ), found.converged
+    return _parted(*stepper_for(dynamics, state), noise.branch(seed, 3)), found.converged
 
 
 @compiled
@@ -172,10 +173,10 @@ def _picked(
 
 
 @compiled
-def _parted(stepper: Stepper, state: State, n_steps: Array, seed: noise.Seed) -> State:
+def _parted(stepper: Stepper, state: State, seed: noise.Seed) -> State:
     """A short run parts the samples that drew the same point."""
     path = jnp.arange(state.shape[0], dtype=jnp.int32)
-    walk = stepper.run(stepper.begin(state, seed, path, 1), n_steps)
+    walk = stepper.run(stepper.begin(state, seed, path, 1), _PARTING, [_PARTING])
     fraction = noise.uniform(seed, 0, path, state.x.dtype)
     x, chart = stepper(walk.x, walk.chart, noise.unpack(walk.draws, len(walk.x)), fraction)
     return State(join(x), chart)

@@ -54,6 +54,19 @@ def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
         assert re.search(rf"cond \{{\s*%\w+ = stablehlo.compare +LT, %\w+, {stride},", text)
 
 
+def test_a_users_own_products_get_full_precision(plane):
+    def turning(key, y, duration, matrix):
+        return y + duration * matrix @ y + duration**0.5 * jax.random.normal(key, y.shape)
+
+    def tables(matrix):
+        return aj.refit(plane, turning, matrix, key=KEY).drift.sum()
+
+    text = jax.export.export(jax.jit(jax.grad(tables)), platforms=["cuda"])(
+        -jnp.eye(2)
+    ).mlir_module()
+    assert set(re.findall(r"dot_general.*precision = \[(\w+)", text)) == {"HIGHEST"}
+
+
 def test_a_step_launches_few_kernels(plane):
     kernels = kernels_per_step(jax.jit(paths).lower(plane, 4.0).compile())
     assert set(kernels) <= {"fusion", "copy", "add", "multiply"}  # no product of small matrices

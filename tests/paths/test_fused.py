@@ -7,6 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from cubins import resources
 
 import atlas_jax as aj
 from atlas_jax.paths import backends, legs
@@ -85,3 +86,9 @@ def test_what_warp_cannot_do_is_named(well, monkeypatch):
     monkeypatch.setitem(sys.modules, "warp", None)
     with pytest.raises(ImportError, match="extra `warp`"):
         aj.simulate(well, start, backend="warp", **run)
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_the_kernel_compiles_for_gpus_and_fits_in_registers(architecture):
+    found = resources(2, 1, "float32", architecture)
+    assert 16 <= found["registers"] <= 128 and found["stack"] <= 32  # which the sine reserves
