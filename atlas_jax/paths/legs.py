@@ -155,7 +155,7 @@ def _fused(
     def launch(carry: tuple, first: Array) -> tuple[tuple, PyTree]:
         (state, address), lengths = carry, legs.length(first + jnp.arange(size, dtype=jnp.int32))
         state, saved = fused_run()(stepper, state, jnp.asarray(path), address, lengths)
-        address = noise.later(*address, lengths.sum(dtype=jnp.uint32))
+        address = noise.later(address[0], address[1], lengths.sum(dtype=jnp.uint32))
         return (state, address), saved if observer is None else observer(saved)
 
     address = noise.later(seed.at[0].add(legs.first[0]), legs.first[1], 0)

@@ -41,7 +41,7 @@ def test_every_estimator_gives_the_exact_slope(well, simulator, gradient):
 
     def found(rate):
         mean, variance = moments(
-            aj.refit(well, simulator, {"rate": rate}, key=KEY, gradient=gradient)
+            aj.refit(well, simulator, {"rate": rate}, key=KEY, n_bursts=40_000, gradient=gradient)
         )
         return jnp.stack([mean @ y, variance.sum()])
 

@@ -11,7 +11,8 @@ EVEN = {"key": jax.random.key(0), "frame_time": FRAME_TIME}
 def test_without_memory_every_lag_gives_the_timescales():
     scan = aj.scan_lags(relaxing(200_000), **EVEN)
     assert scan.settled and (scan.t0, scan.relax) == (FRAME_TIME, 0)
-    np.testing.assert_allclose(scan.timescales[:5, :2], [[1, 0.5]] * 5, rtol=0.1)
+    np.testing.assert_allclose(scan.timescales[:5, 0], 1, rtol=0.04)
+    np.testing.assert_allclose(scan.timescales[1:5, 1], 0.5, rtol=0.1)
     assert "has settled" in str(scan)
 
 

@@ -86,7 +86,7 @@ def _centroids(charts: Charts, delta: Array) -> Float[Array, "charts dim"]:
     def one(centres: Array) -> Array:
         nearer = 2 * jnp.sum(probes[:, None] * centres[None], 2) - jnp.sum(centres**2, 1)[None]
         inside = nearer.max(1) <= 1e-3
-        middle = jnp.mean(jnp.asarray(probes), 0, where=inside[:, None])
+        middle = jnp.where(inside[:, None], probes, 0).sum(0) / inside.astype(delta.dtype).sum()
         return jnp.where((inside & is_far).any(), 0, middle)
 
     found = map_in_chunks(one, charts.centres / delta, (n_charts,), len(probes) * n_slots)
