@@ -12,6 +12,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Integer, PyTree, Shaped
 
+from atlas_jax._common.machine import on_cpu
+
 #: Numbers that one chunk of any batched computation may hold.
 CHUNK_ELEMENTS = 2**22
 
@@ -37,7 +39,7 @@ def stored(tree: PyTree) -> PyTree:
     not vectorised if that use stacks or gathers. Nothing is fused across a branch, which stands in
     for the barrier that JAX 0.10 removes too early.
     """
-    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+    if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(tree)
     return lax.platform_dependent(
         tree,
@@ -135,4 +137,4 @@ def map_in_chunks(
 
 def paths_in_flight(entries: int = 1) -> int:
     """A CPU wants its paths, of `entries` numbers each, in the cache. An accelerator wants many."""
-    return min(4096, max(128, 2**15 // entries)) if jax.default_backend() == "cpu" else 2**18
+    return min(4096, max(128, 2**15 // entries)) if on_cpu() else 2**18

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from atlas_jax._common import checks
+from atlas_jax._common.machine import on_cpu
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -48,7 +49,7 @@ def outermost(function: Callable, runs_long: bool = False) -> Any:
 @functools.cache
 def _options() -> dict[str, Any]:
     accepted = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _CPU_OPTIONS.items():
         try:
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:  # XLA promises nothing about its options
@@ -91,7 +92,8 @@ def driven_map(function: Callable[[T], PyTree], items: list[T]) -> list[PyTree]:
     """`function` of each of a few items, compiled once."""
     if not checks.is_staging():
         return [function(item) for item in items]
-    found = lax.map(function, jax.tree.map(lambda *a: jax.numpy.stack(a), *items))
+    stacked = jax.tree.map(lambda *a: jax.numpy.stack(a), *items)
+    found = lax.map(function, stacked) if on_cpu() else jax.vmap(function)(stacked)
     return [jax.tree.map(lambda a, i=i: a[i], found) for i in range(len(items))]
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from atlas_jax._common.arrays import even_share, paths_in_flight
 from atlas_jax._common.devices import Team
+from atlas_jax._common.machine import on_cpu
 
 T = TypeVar("T")
 
@@ -23,32 +24,40 @@ def repeat(
     n: ArrayLike,
     known: Sequence[int] = (),
     reversible: bool = False,
+    unroll: int = 1,
 ) -> T:
     """`body(i, carry)` for each `i` below `n`, which is among `known` unless that is empty.
 
-    A GPU waits for the host in every round of a loop whose length it was not compiled for, so it
-    gets a loop for each known length. A CPU needs only one, unless it must be `reversible` for a
-    gradient.
+    A GPU waits for the host at a branch, and in every round of a loop whose length it was not
+    compiled for. So it runs the longest known length, `unroll` at a time, and drops what is beyond
+    `n`. A CPU does so only if the loop must be `reversible` for a gradient.
     """
-    lengths = sorted(set(known))
 
-    def loop(length: ArrayLike, carry: T) -> T:
-        if reversible and lengths:
-            return lax.fori_loop(0, length, body, carry)
+    def loop(first: int, last: Any, body: Callable[[Array, T], T], carry: T, stride: int = 1) -> T:
+        def several(carry: tuple[Array, T]) -> tuple[Array, T]:
+            i, state = carry
+            for _ in range(stride):
+                i, state = i + 1, body(i, state)
+            return i, state
+
+        if reversible and known:
+            return lax.fori_loop(first, last, body, carry)
         # A fori_loop of known length is a scan, which a gradient around it would store in full.
-        return lax.while_loop(
-            lambda c: c[0] < length, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), carry)
-        )[1]
+        return lax.while_loop(lambda c: c[0] < last, several, (jnp.int32(first), carry))[1]
 
-    def known_length(carry: T) -> T:
-        loops = [partial(loop, length) for length in lengths]
-        return lax.switch(jnp.sum(jnp.array(lengths, jnp.int32) < n), loops, carry)
+    def unless_beyond(i: Array, carry: T) -> T:
+        return jax.tree.map(partial(jnp.where, i < n), body(i, carry), carry)
 
-    if not lengths:
-        return loop(n, carry)
-    if reversible or len(lengths) == 1:
-        return known_length(carry)
-    return lax.platform_dependent(carry, cpu=partial(loop, n), default=known_length)
+    if not known or (on_cpu() and not reversible and min(known) < max(known)):
+        return loop(0, n, body, carry)
+    stride = 1 if on_cpu() or reversible else unroll
+    sure = min(known) // stride * stride
+    carry = loop(0, sure, body, carry, stride)
+    return (
+        loop(sure, max(known), body if min(known) == max(known) else unless_beyond, carry)
+        if sure < max(known)
+        else carry
+    )
 
 
 def map_rows(
@@ -77,16 +86,32 @@ def map_rows(
 
 
 def sum_rows(
-    team: Team, function: Callable[..., PyTree], *tables: PyTree, n_used: Int[Array, ""] | None
+    team: Team,
+    function: Callable[..., PyTree],
+    *tables: PyTree,
+    cost: int,
+    n_used: Int[Array, ""] | None,
 ) -> PyTree:
     """The sum of what `map_rows` would give, without keeping it."""
     work = _unless_unused(lambda row: function(*row), n_used)
 
-    def share(rows: tuple, used: Bool[Array, " n"]) -> PyTree:
-        def add(total: PyTree, row: tuple) -> tuple[PyTree, None]:
-            return jax.tree.map(lambda a, b: a + jnp.where(row[1], b, 0), total, work(row[0])), None
+    def counted(row: tuple, used: Bool[Array, ""]) -> PyTree:
+        return jax.tree.map(lambda a: jnp.where(used, a, 0), work(row))
 
-        shapes = jax.eval_shape(work, jax.tree.map(lambda a: a[0], rows))
+    def together(*rows: Any) -> PyTree:
+        return jax.tree.map(lambda a: a.sum(0), jax.vmap(counted)(*rows))
+
+    def share(rows: tuple, used: Bool[Array, " n"]) -> PyTree:
+        n, part = len(used), counted
+        if (size := even_share(n, max(1, paths_in_flight() // cost))) > 4 and not on_cpu():
+            index = jnp.arange(size * math.ceil(n / size)).reshape(-1, size)
+            rows, used = jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], (rows, used))
+            used, part = used & (index < n), together
+
+        def add(total: PyTree, row: tuple) -> tuple[PyTree, None]:
+            return jax.tree.map(jnp.add, total, part(*row)), None
+
+        shapes = jax.eval_shape(part, *jax.tree.map(lambda a: a[0], (rows, used)))
         return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), (rows, used))[0]
 
     return team.sum(share, _numbered(tables))

@@ -1,4 +1,4 @@
-"""The memory and the cores that this process may use.
+"""The kind of device, the memory and the cores that this process may use.
 
 psutil knows the machine, on any system. It does not know Linux's control groups, by which
 containers and batch schedulers such as Slurm set their limits, at any level above the process.
@@ -10,7 +10,9 @@ import math
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import jax
 import psutil
+from jaxtyping import PyTree
 
 
 def memory_bytes(root: Path = Path("/")) -> float:
@@ -60,3 +62,23 @@ def _numbers(folder: Path, *names: str) -> list[float]:
         with contextlib.suppress(OSError):
             words += (folder / name).read_text().split()
     return [float(word) for word in words if word.isdigit()]
+
+
+def on_cpu() -> bool:
+    """Whether the work at hand runs there. See `near`."""
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def near(*trees: PyTree) -> contextlib.AbstractContextManager:
+    """Makes the kind of device that these arrays are bound to the default one.
+
+    JAX's caches tell default devices apart, so a choice made for one never reaches another.
+    """
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            platform = next(iter(leaf.devices())).platform
+            if (platform == "cpu") != on_cpu():
+                return jax.default_device(platform)
+            break
+    return contextlib.nullcontext()

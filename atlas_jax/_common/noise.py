@@ -100,7 +100,7 @@ def later(seed: Seed, step: ArrayLike, n_steps: ArrayLike) -> tuple[Seed, UInt32
     """The address `n_steps` on. A step's count carries into the seed, so it has 64 bits."""
     step = jnp.asarray(step).astype(jnp.uint32)
     moved = step + jnp.asarray(n_steps).astype(jnp.uint32)
-    return seed + jnp.where(moved < step, np.array([1, 0], np.uint32), 0), moved
+    return jnp.stack([seed[0] + (moved < step).astype(jnp.uint32), seed[1]]), moved
 
 
 @partial(jax.jit, static_argnums=(3, 4))

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from atlas_jax._common.current import one_call
+from atlas_jax._common.machine import near
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -35,8 +36,9 @@ def task(label: str) -> Callable[[F], F]:
     """Marks work that a user waits for: a public function, or a step inside one.
 
     The outermost task keeps a line with the labels of those under way, unless its keyword
-    `progress` is False. It is also `one_call`. And unless the user has chosen a precision, matrix
-    products get the full one: a GPU's default of ten bits would ruin distances and differences.
+    `progress` is False. It is also `one_call`, and `near` its arguments. Unless the user has chosen
+    a precision, matrix products get the full one: a GPU's default of ten bits would ruin distances
+    and differences.
     """
 
     def decorate(function: F) -> F:
@@ -46,6 +48,7 @@ def task(label: str) -> Callable[[F], F]:
                 if (labels := _labels.get()) is None:
                     stack.callback(_labels.reset, _labels.set(labels := []))
                     stack.enter_context(one_call())
+                    stack.enter_context(near(arguments, list(keywords.values())))
                     if jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
                         stack.enter_context(jax.default_matmul_precision("highest"))
                     if _is_watched(keywords.get("progress")):

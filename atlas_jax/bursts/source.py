@@ -16,6 +16,7 @@ from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded, paths_in_flight
 from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.current import Current, current, once_a_call
 from atlas_jax._common.devices import mesh_of
+from atlas_jax._common.machine import on_cpu
 from atlas_jax.bursts.host_calls import Job, run_jobs
 from atlas_jax.metrics import as_float
 from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, Steps, run_paths
@@ -106,7 +107,7 @@ class Source(eqx.Module):
             starts = padded(np.asarray(self.starts), rounded_up(len(self.starts), 32, 2048))
             shared = shared.at(starts, self.key)
         # On a GPU, a loop of unknown length would wait for the host at every step.
-        if isinstance(self.simulator, SDE) and jax.default_backend() == "cpu":
+        if isinstance(self.simulator, SDE) and on_cpu():
             duration, relax = (Steps.of(t, self.simulator.dt) for t in (self.duration, self.relax))
             duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -19,6 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int, Integer, UInt32
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum, power_of_two, rows
 from atlas_jax._common.loops import repeat
+from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.noise import Seed
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.state import State
@@ -33,6 +33,9 @@ DEPTH = 0.02
 #: A walk misses the crossings between its steps, as if a wall lay further off by this share of a
 #: step's noise (Siegmund, "Corrected diffusion approximations in certain random walk problems").
 _MISSED = 0.5826
+
+#: On a GPU, this many steps share the kernels that count the rounds and copy what is carried.
+_UNROLL = 4
 
 
 def split(x: Float[Array, "*batch dim"]) -> Vector:
@@ -159,7 +162,7 @@ class Stepper(eqx.Module):
             factor = (2 - 0.5 * jnp.exp(3 - 2 * radius)) / radius
             return [a * factor for a in x]
 
-        if x[0].shape == (1,) and jax.default_backend() == "cpu":  # a lone path gains by a branch
+        if x[0].shape == (1,) and on_cpu():  # a lone path gains by a branch
             return lax.cond(jnp.any(squared > 1.5**2), wall, lambda: x)
         return wall()
 
@@ -194,7 +197,9 @@ class Stepper(eqx.Module):
             return self._packed(*noise.later(walk.seed, walk.step, i), walk.path)
 
         advance = noise.one_ahead(lambda _, at, xi: self(at[0], at[1], xi), draw, len(walk.x))
-        (x, chart), draws = repeat(advance, (walk[:2], walk.draws), n_steps, known, self.reversible)
+        (x, chart), draws = repeat(
+            advance, (walk[:2], walk.draws), n_steps, known, self.reversible, _UNROLL
+        )
         return Walk(x, chart, draws, *noise.later(walk.seed, walk.step, n_steps), walk.path)
 
     def _packed(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Array:
@@ -226,7 +231,7 @@ def _blocks(centres: Float[Array, "charts slots dim"]) -> list[Float[Array, "cha
     few entries. Rows longer than 32 are reduced in several passes through memory.
     """
     _, n_slots, dim = centres.shape
-    if n_slots * dim <= 12 or jax.default_backend() != "cpu":
+    if n_slots * dim <= 12 or not on_cpu():
         return [centres]
     width = min((24, 32), key=lambda w: (-(n_slots // -w), w))
     n_blocks = -(n_slots // -width)

@@ -14,6 +14,7 @@ from atlas_jax._common.arrays import CHUNK_ELEMENTS, even_share
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.devices import over_rows
+from atlas_jax._common.machine import on_cpu
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
@@ -68,7 +69,7 @@ def run_legs(
     stride = stride if n_saves else 0
     n = max(1, math.ceil(max(stride, rest) / _LONGEST))
     lengths = np.diff([[total * i // n for i in range(n + 1)] for total in (stride, rest)])
-    needs_lengths = dynamics.is_smooth or checks.is_staging() or jax.default_backend() != "cpu"
+    needs_lengths = dynamics.is_smooth or checks.is_staging() or not on_cpu()
     needs_lengths &= not is_fused
     legs = _Legs(
         np.array(divmod(first_step, 2**32), np.uint32),

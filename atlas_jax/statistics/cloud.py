@@ -17,11 +17,15 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled, driven_if, driven_loop, driven_scan
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team
+from atlas_jax._common.machine import on_cpu
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.statistics.chain import GROUPS, Chain, Stops, is_used
 from atlas_jax.statistics.elimination import LEAK, eliminate, visits
+
+#: On a GPU, a solve launches as many kernels as this many rounds. It is a power of two.
+GPU_PERIOD = 16
 
 
 class Cloud(NamedTuple):
@@ -50,8 +54,12 @@ def settle(
     n_charts, dim = chain.dynamics.drift.shape
     n_rounds = chain.n_rounds if checks.is_staging() else np.int32(chain.n_rounds)
     gap = 1 + n_rounds // 48  # by which the groups have forgotten the fine detail of each other
-    # A solve on a wide graph costs as much as this many rounds.
-    period = 1 + chain.dynamics.charts.bandwidth**2 // (1024 * chain.n_points)
+    # A solve costs as much as this many rounds.
+    period = (
+        1 + chain.dynamics.charts.bandwidth**2 // (1024 * chain.n_points)
+        if on_cpu()
+        else GPU_PERIOD
+    )
 
     def advance(i: Any, carry: tuple) -> tuple:
         x, chances, mass = carry

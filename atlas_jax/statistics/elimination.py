@@ -14,10 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.arrays import einsum, even_share
 from atlas_jax._common.compiling import compiled
+from atlas_jax._common.machine import on_cpu
 from atlas_jax.geometry.charts import Charts
 
 #: Every chart loses this much in a step, so that no pivot is ever zero.
@@ -39,7 +41,8 @@ def eliminate(charts: Charts, chances: Float[Array, "charts exits"]) -> Factors:
     """From the chances of leaving by each slot. Those beyond the slots are of being lost."""
     (n, n_slots), width = charts.neighbours.shape, charts.bandwidth
     rates, loss = chances[:, :n_slots], chances[:, n_slots:].sum(1) + LEAK
-    size = min(n, max(32, min(width // 4, 128)))
+    # A CPU pays for the arithmetic, and a GPU for each panel's kernels.
+    size = min(n, max(32, min(width // 4, 128))) if on_cpu() else even_share(n, 512)
     n_panels = math.ceil(n / size)
     here = jnp.broadcast_to(charts.rank[:, None], rates.shape)
     there = charts.rank[charts.neighbours]
@@ -65,8 +68,8 @@ def eliminate(charts: Charts, chances: Float[Array, "charts exits"]) -> Factors:
         arriving = own[1] + chances(slice(size, None), slice(size), own[1].shape)
         kept = chances(slice(size, None), slice(size, None), (width, width))
         lost, onward = own[2] + loss[:size], leaving[:, size:]
-        stays, reaches, returns = _stays(leaving[:, :size], lost + onward.sum(1))
-        shares = einsum("ij,jk->ik", arriving, stays)
+        reaches, returns = _stays(leaving[:, :size], lost + onward.sum(1))
+        shares = einsum("ij,jk->ik", arriving, einsum("ij,jk->ik", reaches, returns))
         passed = (
             kept + einsum("ij,jk->ik", shares, onward),
             loss[size:] + einsum("ij,j->i", shares, lost),
@@ -89,7 +92,7 @@ def visits(
 
     def forward(passed: Array, row: tuple) -> tuple[Array, Array]:
         passed = jnp.pad(passed, (0, size))
-        entered = _times(einsum("i,ji->j", row[0] + passed[:size], row[1]), row[2])
+        entered = _times(_times(row[0] + passed[:size], row[1]), row[2])
         return passed[size:] + _times(entered, row[3]), entered
 
     def backward(later: Array, row: tuple) -> tuple[Array, Array]:
@@ -115,24 +118,25 @@ def _times(vector: Float[Array, " n"], matrix: Float[Array, "n m"]) -> Float[Arr
     return einsum("i,ij->j", vector, matrix)
 
 
-def _stays(within: Float[Array, "n n"], out: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-    """The visits to each state of a panel from each other, by Gauss-Jordan sweeps in place.
+def _stays(within: Float[Array, "n n"], out: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The visits to each state of a panel from each other are `reaches @ returns`.
 
-    They are `reaches.T @ returns`, two triangular matrices. A source of either sign goes through
-    these in turn, so that its rounding error is a smooth law and not noise from state to state.
+    A source of either sign goes through these two triangular matrices in turn, so that its rounding
+    error is a smooth law and not noise from state to state.
     """
-    n = len(out)
-    index = jnp.arange(n + 1)
+    index = jnp.arange(len(out), dtype=jnp.int32)
 
-    def sweep(matrix: Array, i: Array) -> tuple[Array, tuple]:
-        row, column = matrix[i], matrix[:, i]
-        pivot = jnp.sum(jnp.where(index > i, row, 0))
-        row, column = jnp.where(index == i, 1, row), jnp.where(index[:n] == i, 1, column)
-        kept = (index[:n, None] != i) & (index[None] != i)
-        return jnp.where(kept, matrix, 0) + column[:, None] * (row / pivot)[None], (
-            column,
-            row[:n] / pivot,
-        )
+    def sweep(both: Float[Array, "2 n n"], i: Array) -> tuple[Array, None]:
+        """The sums beyond each entry are swept too. They hold the pivots, so one kernel will do."""
+        later = (index[:, None] > i) & (index[None] > i)
+        passed = (both[0, :, i] / both[1, i, i])[None, :, None] * both[:, i, None]
+        return both + jnp.where(later[None], passed, 0), None
 
-    stays, factors = lax.scan(sweep, jnp.c_[within, out], index[:n])
-    return stays[:, :n], jnp.tril(factors[0]), jnp.tril(factors[1])
+    beyond = einsum("ij,jk->ik", within, (index[:, None] > index[None]).astype(out.dtype))
+    both = jnp.stack([within, beyond + out[:, None]])
+    (swept, sums), _ = lax.scan(sweep, both, index, unroll=1 if on_cpu() else 8)
+    # Every term of these substitutions has the same sign.
+    pivots, one = jnp.diag(sums), jnp.eye(len(out), dtype=out.dtype)
+    reaches = solve_triangular(-swept / pivots[:, None], one, unit_diagonal=True)
+    returns = solve_triangular(-swept / pivots[None], one, lower=True, unit_diagonal=True)
+    return reaches, returns / pivots[:, None]

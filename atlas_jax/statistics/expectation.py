@@ -17,6 +17,7 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import first_order_only, without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows, repeat
+from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas
@@ -85,7 +86,7 @@ def expectation(
     transformed = checks.is_transformed(dynamics, start, observer, seed)
     n_legs = max(1, min(_LEGS, n_steps)) if transformed else 1
     bounds = (np.arange(n_legs + 1) * n_steps // n_legs).astype(np.int32)
-    flexible = not transformed and jax.default_backend() == "cpu"
+    flexible = not transformed and on_cpu()
     legs = _Legs(bounds[:-1], np.diff(bounds), () if flexible else tuple(np.diff(bounds).tolist()))
     room = most if flexible else repeats
     result = _expectation(dynamics, observer, start, seed, legs, np.int32(repeats), room)

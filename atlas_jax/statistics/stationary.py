@@ -126,7 +126,9 @@ def _mean(
         return einsum("a,ao->o", law[0], pooled), lax.stop_gradient(groups)
 
     tables = points, basis, (law, by_group.swapaxes(0, 1))
-    total, groups = sum_rows(team, one, *tables, n_used=chain.dynamics.n_used)
+    total, groups = sum_rows(
+        team, one, *tables, cost=2 * GROUPS * n_points * size, n_used=chain.dynamics.n_used
+    )
     value = total[:-1] / total[-1]
     moved = lax.stop_gradient((groups[:, :-1] - groups[:, -1:] * value[None]) / total[-1])
     stderr = standard_error(moved - moved.mean(0, keepdims=True), value)

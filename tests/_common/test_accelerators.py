@@ -61,9 +61,7 @@ def test_a_users_own_products_get_full_precision(plane):
     def tables(matrix):
         return aj.refit(plane, turning, matrix, key=KEY).drift.sum()
 
-    text = jax.export.export(jax.jit(jax.grad(tables)), platforms=["cuda"])(
-        -jnp.eye(2)
-    ).mlir_module()
+    text = jax.jit(jax.grad(tables)).lower(-jnp.eye(2)).as_text()
     assert set(re.findall(r"dot_general.*precision = \[(\w+)", text)) == {"HIGHEST"}
 
 

@@ -188,7 +188,7 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
 
     def one(first: Array, second: Array, n_bad: Array) -> Moments:
         n = lax.stop_gradient(first[0])
-        means = first[1:] / first[0] * jnp.where(n_bad > 0, jnp.nan, 1).astype(n.dtype)
+        means = first[1:] / first[0] * jnp.where(n_bad > 0, jnp.nan, jnp.ones_like(n))
         spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
         change, error = means[wanted], spread[wanted, wanted]
         if n_controls := len(means[controls]):

@@ -1,0 +1,97 @@
+"""The kernels and the waits of the main calls, in the programs that an H100 would run."""
+
+import json
+import sys
+
+import h100  # before JAX
+
+# isort: split
+import jax
+import jax.numpy as jnp
+from kernels import read
+
+import atlas_jax as aj
+from atlas_jax._common import noise
+from atlas_jax._common.devices import Team
+from atlas_jax.statistics.chain import GROUPS
+from atlas_jax.statistics.cloud import GPU_PERIOD
+from atlas_jax.statistics.estimate import ergodic
+from atlas_jax.statistics.solution import stationary
+
+key, system = jax.random.key(0), aj.systems.three_wells()
+atlas = system.learn(key=key, n_bursts=1000)
+
+
+def paths(atlas, start):
+    run = {"duration": 1000 * atlas.dt, "save_every": 125 * atlas.dt, "backend": "xla"}
+    return aj.simulate(atlas, start, key=key, **run).states
+
+
+def bursts(y):
+    keys = jax.random.split(key, len(y))
+    return jax.vmap(lambda k, y: system.simulator(k, y, 125 * system.simulator.dt, None))(keys, y)
+
+
+def statistic(atlas):
+    found = aj.stationary_mean(atlas, lambda y: y[0], key=key)
+    return found.value, found.stderr
+
+
+def gradient(atlas, swirl):
+    return jax.grad(
+        lambda s: statistic(aj.refit(atlas, system.simulator, {"swirl": s}, key=key))[0]
+    )(swirl)
+
+
+def count(block, unknown, outer=None):
+    """Launches and waits. `unknown` has the mean rounds of a block, by its kind and its place."""
+    rounds = block.rounds or unknown[block.kind, outer]
+    place = block.kind if block.kind == "program" else "known" if block.rounds else "unknown"
+    inner = [count(b, unknown, outer if block.kind == "call" else place) for b in block.inner]
+    waits = 0 if block.rounds else 1 + rounds * (block.kind == "loop")
+    launches = len(block.kernels) + (waits > 0 and block.kind == "loop")  # with the condition
+    return rounds * (launches + sum(a for a, _ in inner)), waits + rounds * sum(b for _, b in inner)
+
+
+def rounds_of_the_solve():
+    chain, found, _ = stationary(Team(), ergodic(atlas), noise.seed_from(key), 1.0)
+    n = int(chain.n_rounds) + (GROUPS - 1) * (1 + int(chain.n_rounds) // 48)
+    return {
+        ("loop", "known"): n / GROUPS,
+        ("branch", "unknown"): (n // GPU_PERIOD + GPU_PERIOD.bit_length() - 1) / n,
+        ("loop", "program"): int(found.transfer.n_iterations),
+        ("loop", "unknown"): int(found.transfer.n_passes),
+    }
+
+
+results = {}
+for function, *arguments in [
+    (paths, atlas, atlas.encode(jnp.zeros((4096, 2)))),
+    (bursts, jnp.zeros((4096, 2))),
+    (statistic, atlas),
+    (gradient, atlas, jnp.float32(1)),
+]:
+    text = h100.compiled_text(function, *arguments)
+    blocks = list((program := read(text)).blocks())
+    results[function.__name__] = found = {
+        "calls the host": "callback"
+        in " ".join(
+            line.split("metadata")[0] for line in text.split("\n") if " custom-call(" in line
+        ),
+        "places that wait": sum(not block.rounds for block in blocks),
+        "waits within steps": sum(
+            not b.rounds for a in blocks if a.rounds == 125 for b in a.blocks()
+        ),
+        "kernels a step": [len(block.kernels) for block in blocks if block.rounds == 125],
+    }
+    if function is statistic:
+        found["launches"], found["waits"] = map(round, count(program, rounds_of_the_solve()))
+    if "-v" in sys.argv:
+
+        def show(b, d):
+            print(" " * d, b.kind, b.rounds, len(b.kernels))
+            [show(c, d + 2) for c in b.inner]
+
+        show(program, 0)
+        print(rounds_of_the_solve())
+print(json.dumps(results, indent=2))
