@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Further requirements for a new environment, such as PINS="jax==0.10.1".
 PINS ?=
 
-.PHONY: demo test lint docs bench accuracy reproduce gpu
+.PHONY: demo test lint docs bench accuracy reproduce gpu h100
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -32,6 +32,14 @@ CUDA ?= $(if $(shell command -v nvidia-smi),cuda)
 gpu: $(VENV)/.bench
 	$(if $(CUDA),$(BIN)/python -m pip install --quiet --editable ".[$(CUDA)]" $(PINS))
 	$(BIN)/python benchmarks/gpu.py $(ARGS)
+
+# Reads the programs that XLA compiles for an H100. It needs `nvcc` and a large plugin, but no GPU.
+PLUGIN := $(VENV)/cuda-plugin
+h100: $(VENV)/.dev
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	test -d $(PLUGIN)/jax_cuda13_plugin-$$version.dist-info || $(BIN)/python -m pip install --quiet \
+		--upgrade --no-deps --target $(PLUGIN) jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
+	PYTHONPATH=$(PLUGIN) $(BIN)/python -m pytest -q tests/_common/test_accelerators.py -k h100
 
 # The long tests, and the checks against exact values.
 accuracy: $(VENV)/.dev

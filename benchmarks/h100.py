@@ -1,6 +1,6 @@
 """Compiles for an H100 without one, and reads the program. Import this before JAX.
 
-It needs the extra `h100`, and the CUDA toolkit that `nvcc` belongs to.
+It needs JAX's CUDA plugin, which `make h100` installs, and the toolkit that `nvcc` belongs to.
 """
 
 import os

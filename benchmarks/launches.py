@@ -1,7 +1,7 @@
 """The kernels and the waits of the main calls, in the programs that an H100 would run."""
 
 import json
-import sys
+import re
 
 import h100  # before JAX
 
@@ -18,18 +18,22 @@ from atlas_jax.statistics.cloud import GPU_PERIOD
 from atlas_jax.statistics.estimate import ergodic
 from atlas_jax.statistics.solution import stationary
 
+STRIDE = 128
+
 key, system = jax.random.key(0), aj.systems.three_wells()
 atlas = system.learn(key=key, n_bursts=1000)
 
 
 def paths(atlas, start):
-    run = {"duration": 1000 * atlas.dt, "save_every": 125 * atlas.dt, "backend": "xla"}
+    run = {"duration": 8 * STRIDE * atlas.dt, "save_every": STRIDE * atlas.dt, "backend": "xla"}
     return aj.simulate(atlas, start, key=key, **run).states
 
 
 def bursts(y):
     keys = jax.random.split(key, len(y))
-    return jax.vmap(lambda k, y: system.simulator(k, y, 125 * system.simulator.dt, None))(keys, y)
+    return jax.vmap(lambda k, y: system.simulator(k, y, STRIDE * system.simulator.dt, None))(
+        keys, y
+    )
 
 
 def statistic(atlas):
@@ -74,24 +78,12 @@ for function, *arguments in [
     text = h100.compiled_text(function, *arguments)
     blocks = list((program := read(text)).blocks())
     results[function.__name__] = found = {
-        "calls the host": "callback"
-        in " ".join(
-            line.split("metadata")[0] for line in text.split("\n") if " custom-call(" in line
-        ),
+        "host calls": len(re.findall(r'custom_call_target="[^"]*callback', text)),
         "places that wait": sum(not block.rounds for block in blocks),
-        "waits within steps": sum(
-            not b.rounds for a in blocks if a.rounds == 125 for b in a.blocks()
-        ),
-        "kernels a step": [len(block.kernels) for block in blocks if block.rounds == 125],
     }
+    if function in (paths, bursts):
+        loop = max(blocks, key=lambda block: block.rounds or 0)
+        found["kernels a step"] = len(loop.kernels) * loop.rounds / STRIDE
     if function is statistic:
         found["launches"], found["waits"] = map(round, count(program, rounds_of_the_solve()))
-    if "-v" in sys.argv:
-
-        def show(b, d):
-            print(" " * d, b.kind, b.rounds, len(b.kernels))
-            [show(c, d + 2) for c in b.inner]
-
-        show(program, 0)
-        print(rounds_of_the_solve())
 print(json.dumps(results, indent=2))

@@ -27,6 +27,13 @@ T = TypeVar("T")
 _GENERATOR = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, _GENERATOR: False}
 
+#: A GPU would add scattered numbers in any order. A checkpoint finds its bursts by their starts,
+#: which may follow from such sums, so these must repeat to the last bit.
+_GPU_OPTIONS = {
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_enable_scatter_determinism_expander": True,
+}
+
 
 def compiled(function: F) -> F:
     """`eqx.filter_jit`, with the options that only the outermost `jit` may ask for."""
@@ -49,7 +56,7 @@ def outermost(function: Callable, runs_long: bool = False) -> Any:
 @functools.cache
 def _options() -> dict[str, Any]:
     accepted = {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in (_CPU_OPTIONS | _GPU_OPTIONS).items():
         try:
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:  # XLA promises nothing about its options

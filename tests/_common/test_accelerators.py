@@ -1,6 +1,12 @@
 """What can be known about a GPU without one: the programs that it would be given."""
 
+import importlib.util
+import json
 import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +15,9 @@ import pytest
 from kernels import kernels_per_step
 
 import atlas_jax as aj
+from atlas_jax._common import compiling
+from atlas_jax._common.machine import on_cpu
+from atlas_jax._common.progress import task
 
 KEY = jax.random.key(0)
 SDE = aj.SDE(lambda y, params: -params * y, 1.0, dt=0.01)
@@ -49,9 +58,52 @@ def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
     assert "stablehlo.while" in text
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
     assert not set(re.findall(r"tensor<[\dx]+x(?:f64|complex<f64>)>", text))
-    if function is paths:  # a loop of unknown length would wait for the host at each step
-        stride = re.search(r"(%\w+) = stablehlo.constant dense<125> : tensor<i", text).group(1)
-        assert re.search(rf"cond \{{\s*%\w+ = stablehlo.compare +LT, %\w+, {stride},", text)
+
+
+@pytest.mark.skipif(
+    not (importlib.util.find_spec("jax_cuda13_plugin") and shutil.which("nvcc")),
+    reason="run by `make h100`",
+)
+def test_the_programs_for_an_h100():
+    script = Path(__file__).parents[2] / "benchmarks/launches.py"
+    found = json.loads(
+        subprocess.run([sys.executable, script], stdout=subprocess.PIPE, check=True).stdout
+    )
+    assert [program["host calls"] for program in found.values()] == [0, 0, 0, 0]
+    for name in ("paths", "bursts"):
+        assert found[name]["places that wait"] == 0
+        assert 1 <= found[name]["kernels a step"] <= 4
+    assert found["statistic"]["launches"] + found["statistic"]["waits"] < 6000
+    assert found["gradient"]["places that wait"] <= found["statistic"]["places that wait"] + 1
+
+
+def test_choices_follow_the_device_of_the_arrays(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    asked = task("asking")(lambda array: on_cpu())
+    assert not asked(jnp.zeros(1))
+    assert asked(jax.device_put(jnp.zeros(1), jax.devices("cpu")[0]))
+
+
+def test_the_choices_for_a_gpu_give_the_same_answers(plane, monkeypatch):
+    def answers(atlas):
+        start, square = atlas.encode(jnp.zeros((64, 2), "float32")), lambda y: y[0] ** 2
+        run = {"key": KEY, "duration": 43 * atlas.dt}
+        return (
+            atlas.decode(aj.simulate(atlas, start, save_every=10 * atlas.dt, **run).final),
+            aj.expectation(atlas, square, start, effort=0.1, **run),
+            aj.stationary_mean(atlas, square, key=KEY),
+        )
+
+    expected = jax.device_get(answers(plane))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, default, **_: default(*a))
+    jax.clear_caches()
+    found = jax.device_get(jax.jit(answers)(plane))
+    jax.clear_caches()
+    assert np.mean(abs(found[0] - expected[0]) < 1e-4) > 0.95
+    assert found[1].value == pytest.approx(expected[1].value, rel=1e-3)
+    assert abs(found[2].value - expected[2].value) < 3 * expected[2].stderr
+    assert found[2].stderr == pytest.approx(expected[2].stderr, rel=0.6)
 
 
 def test_a_users_own_products_get_full_precision(plane):
@@ -81,3 +133,7 @@ def test_a_refit_compiles_nothing_anew(plane, compilations):
     before = len(compilations)
     run(2, 5.0)
     assert len(compilations) == before
+
+
+def test_xla_accepts_the_request_for_repeatable_sums():
+    assert compiling._options()["xla_gpu_exclude_nondeterministic_ops"]

@@ -150,6 +150,12 @@ class _Rounds:
                 n_settling *= 4
             elif cause == "curvature" and (better := self._refit(trial, reading, room)):
                 weighing = better
+            elif (
+                cause == "curvature"
+                and self.refitted
+                and (reading.outside > fresh.rtol * reading.scale).any()
+            ):
+                return trial, reading, "outside"  # which no tables can mend
             else:
                 return trial, reading, cause
 
