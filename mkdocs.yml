@@ -27,6 +27,8 @@ plugins:
             filters: ["!^_"]
 nav:
   - Start: index.md
+  - tutorial.md
+  - gallery.md
   - simulators.md
   - scales.md
   - exploring.md
@@ -38,6 +40,7 @@ nav:
   - method.md
   - results.md
   - experiments.md
+  - upgrading.md
   - file-format.md
   - reference.md
   - contributing.md

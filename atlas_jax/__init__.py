@@ -32,7 +32,7 @@ from atlas_jax.validation.diagnosis import validate
 
 _checks.warn_of_faulty_compiler()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SDE",

@@ -44,8 +44,8 @@ def learn_family(
 ) -> Family:
     """Atlases for a box of parameters: `models(params)` is smooth, and needs no simulator.
 
-    It costs about 15 refits for one parameter, 25 for three and 50 for six, and more if the
-    dynamics are far from linear in them. Print the result for its errors. There is a warning if
+    It costs about 20 refits for two parameters and 40 for three, and more if the dynamics are
+    far from linear in them. Print the result for its errors. There is a warning if
     these are large, or if the stationary law leaves the net somewhere in the box.
 
     Args:

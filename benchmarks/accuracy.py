@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from timing import machine
 
 import atlas_jax as aj
-from atlas_jax.geometry.net import delta_net
+from atlas_jax.geometry.net import further_centres
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import exact
@@ -46,7 +46,7 @@ def targets():
 def markov_model(system, truth, spacing, lag, n_bursts):
     """The errors of a model on the cells of a net, from bursts that start evenly in the cells."""
     points = system.points
-    tree = KDTree(points[delta_net(system.metric, points, spacing, 10**5)])
+    tree = KDTree(points[further_centres(system.metric, points[:0], points, spacing, 10**5)])
     cell = tree.query(points)[1]
     run = jax.jit(jax.vmap(lambda key, y: system.simulator(key, y, lag, system.params)))
     counts, chunk = np.zeros((tree.n, tree.n)), 20_000

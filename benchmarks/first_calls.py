@@ -1,15 +1,13 @@
 """What a new user types, for `waiting.py` to run in a fresh process with either release.
 
-python benchmarks/first_calls.py tour | readme
+python benchmarks/first_calls.py tour | line
 
 It uses public names only. The last line printed holds the measurements, as JSON.
 """
 
 import json
-import re
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -79,12 +77,15 @@ def tour():
     record(name, aj.expectation, atlas, first_entry, start[0], duration=1.3, **keys())
 
 
-def readme():
-    """The README's example, and the three calls that a reader is likely to make next."""
-    text = (Path(__file__).parents[1] / "README.md").read_text()
-    names = {}
-    record("example", exec, re.search(r"```python\n(.*?)```", text, re.S)[1], names)
-    atlas, simulator, params = names["atlas"], names["simulator"], {"height": 1.0}
+def line():
+    """A rough double well, its paths, and the three calls that a user is likely to make next."""
+    simulator = aj.SDE(
+        lambda y, p: p * 4 * y * (1 - y**2) + 20 * jax.numpy.sin(100 * y), 1.0, dt=2e-4
+    )
+    points, params, scales = np.linspace(-1.8, 1.8, 500), 1.0, {"delta": 0.15, "t0": 0.02, "dim": 1}
+    atlas = record("learn", aj.learn, simulator, points[:, None], params=params, **scales, **keys())
+    starts = atlas.encode(np.full((1000, 1), -1.0))
+    record("paths", aj.simulate, atlas, starts, duration=100.0, save_every=1.0, **keys())
     record("mean", aj.stationary_mean, atlas, lambda y: y[0] > 0, **keys())
     start = atlas.encode([-1.0])
     record("passage", aj.mean_passage_time, atlas, start, lambda y: y[0] > 1, **keys())
@@ -92,5 +93,5 @@ def readme():
 
 
 if __name__ == "__main__":
-    {"tour": tour, "readme": readme}[sys.argv[1]]()
+    {"tour": tour, "line": line}[sys.argv[1]]()
     print(json.dumps(FOUND))

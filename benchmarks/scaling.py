@@ -14,7 +14,7 @@ from bowls import anywhere, bowl
 from timing import best_of, machine, timed, verdict
 
 import atlas_jax as aj
-from atlas_jax.geometry.net import delta_net
+from atlas_jax.geometry.net import further_centres
 from atlas_jax.learning.tables.fit import fit_tables
 
 KEY = jax.random.key(0)
@@ -89,7 +89,9 @@ def by_steps_and_paths():
 def nets():
     points = np.random.default_rng(0).random((1_000_000, 2))
     for delta in (0.05, 0.01):
-        seconds = timed(lambda d=delta: delta_net(aj.metrics.Euclidean(), points, d, 10**5))[1]
+        seconds = timed(
+            lambda d=delta: further_centres(aj.metrics.Euclidean(), points[:0], points, d, 10**5)
+        )[1]
         print(f"Net of 1,000,000 points in the unit square, delta {delta}: {seconds:.1f} s")
 
 

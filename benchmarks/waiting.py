@@ -1,6 +1,6 @@
 """How long a new user waits, beside release 0.1, which is taken from this clone's history.
 
-python benchmarks/waiting.py [tour] [readme]
+python benchmarks/waiting.py [tour] [line]
 """
 
 import io
@@ -42,9 +42,9 @@ def tour(old, new):
         print(f"{label}: {before:.1f} s and {now:.1f} s, {verdict(before / now, least)}")
 
 
-def readme(old, new):
+def line(old, new):
     parts = ", ".join(f"{name} {wall:.1f}" for name, (_, wall, _) in new[0].items())
-    print(f"The README's example and three more calls, from the start of Python: {parts}")
+    print(f"Five calls on a rough double well, from the start of Python: {parts}")
     print(f"  {verdict(new[1], most=30, unit=' s')}, and {old[1]:.0f} s with release 0.1")
 
 
@@ -54,6 +54,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(released := Path(folder, "released"), filter="data")
-        for name in sys.argv[1:] or ("tour", "readme"):
-            report = {"tour": tour, "readme": readme}[name]
+        for name in sys.argv[1:] or ("tour", "line"):
+            report = {"tour": tour, "line": line}[name]
             report(*(run(name, str(package), folder) for package in (released, ROOT)))

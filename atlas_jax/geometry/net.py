@@ -34,18 +34,6 @@ Graph = list[Int[np.ndarray, " n"]]
 Neighbourhood = tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
 
 
-def delta_net(
-    metric: Metric, points: Shaped[np.ndarray, "n ..."], delta: float, limit: int
-) -> Int[np.ndarray, " charts"]:
-    """Points at least `delta` apart, such that every other point is within `delta` of one.
-
-    The paper takes the points in the order given. In random order that leaves cells up to twice
-    as wide as they need be, and half as much error again in the stationary law. So the net first
-    grows outwards like a crystal, by the free point that fits most snugly against two others.
-    """
-    return further_centres(metric, points[:0], points, delta, limit)
-
-
 def further_centres(
     metric: Metric,
     centres: Shaped[np.ndarray, "charts ..."],
@@ -53,7 +41,12 @@ def further_centres(
     delta: float,
     limit: int | None = None,
 ) -> Int[np.ndarray, " new"]:
-    """The points that make a net of `centres` cover them all. More than `limit` are an error."""
+    """The points that make a net of `centres` cover them all. More than `limit` are an error.
+
+    The paper takes the points in the order given. In random order that leaves cells up to twice
+    as wide as they need be, and half as much error again in the stationary law. So the net first
+    grows outwards like a crystal, by the free point that fits most snugly against two others.
+    """
     radius, free = delta - _rounding(metric, points, delta), np.arange(len(points))
     if len(centres):
         free = np.flatnonzero(nearest_centre(metric, centres, points)[1] >= radius)

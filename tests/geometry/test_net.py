@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from atlas_jax import metrics
-from atlas_jax.geometry.net import delta_net, neighbour_graph
+from atlas_jax.geometry.net import further_centres, neighbour_graph
 
 
 def on_cylinder(a, b):
@@ -23,7 +23,7 @@ def on_cylinder(a, b):
 )
 def test_net_is_separated_and_covers(metric, independent):
     points, delta = np.random.default_rng(0).uniform(-0.5, 0.7, (2500, 2)), 0.2
-    net = delta_net(metric, points, delta, 1000)
+    net = further_centres(metric, points[:0], points, delta, 1000)
     distance = cdist(points, points[net], independent)
     between = distance[net]
     assert distance.min(1).max() <= delta
@@ -46,7 +46,7 @@ def test_a_gap_just_over_two_delta_does_not_cut_a_line():
 def test_a_million_points_need_little_memory(metric):
     points = np.random.default_rng(0).random((1_000_000, 2))
     tracemalloc.start()
-    net = delta_net(metric, points, 0.1, 1000)
+    net = further_centres(metric, points[:0], points, 0.1, 1000)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 1 / (np.pi * 0.1**2) < len(net) < 1.1**2 / (np.pi * 0.05**2)  # covering and packing
@@ -66,11 +66,13 @@ def test_far_too_many_charts_are_refused_without_building_the_net(monkeypatch):
     points = np.random.default_rng(0).random((300_000, 10))
     for dim, delta in [(10, 0.1), (10, 0.4), (2, 0.003)]:
         with pytest.raises(ValueError, match="more than max_charts=5000 "):
-            delta_net(metrics.Euclidean(), points[:, :dim], delta, 5000)
+            further_centres(metrics.Euclidean(), points[:0, :dim], points[:, :dim], delta, 5000)
 
 
 def test_a_net_that_just_fits_is_not_refused():
     points = np.random.default_rng(0).random((6000, 6))
-    net = delta_net(metrics.Euclidean(), points, 0.3, 6000)
+    net = further_centres(metrics.Euclidean(), points[:0], points, 0.3, 6000)
     assert len(net) > 1000
-    np.testing.assert_array_equal(delta_net(metrics.Euclidean(), points, 0.3, len(net)), net)
+    np.testing.assert_array_equal(
+        further_centres(metrics.Euclidean(), points[:0], points, 0.3, len(net)), net
+    )

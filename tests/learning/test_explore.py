@@ -90,3 +90,30 @@ def test_extending_runs_bursts_from_the_new_charts_only():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         aj.explore(aj.HostSimulator(relax), [0.0], **BOWL | changes)
+
+
+def dragging(mobility):
+    """Two wells 8 kT deep, and a hidden bead that is tied to the particle and lags behind it."""
+
+    def drift(y, _):
+        pull = 30 * (y[1] - y[0])
+        return jax.numpy.stack([32 * y[0] * (1 - y[0] ** 2) - 0.5 + pull, -mobility * pull])
+
+    simulator = aj.SDE(drift, np.sqrt([2, 2 * mobility]), dt=2e-4)
+    settings = {"delta": 0.09, "t0": 0.003, "dim": 1, "relax": 0, "n_bursts": 4000}
+    metric = aj.metrics.Features(lambda y: y[0])
+    return aj.explore(simulator, [[-1.0, -1.0]], key=KEY, metric=metric, **settings).atlas
+
+
+def test_what_is_hidden_settles_before_the_charts_are_learned():
+    share = float(aj.stationary_mean(dragging(1.0), lambda y: y[0] > 0, key=KEY).value)
+    x = np.linspace(-2, 2, 1000)
+    law = np.exp(-8 * (x**2 - 1) ** 2 - 0.5 * x)
+    assert np.log(1 / share - 1) == pytest.approx(
+        np.log(law[:500].sum() / law[500:].sum()), abs=0.5
+    )
+
+
+def test_there_is_a_warning_if_it_does_not_settle():
+    with pytest.warns(aj.ConvergenceWarning, match="has not settled"):
+        dragging(0.03)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import ortho_group
 
 import atlas_jax as aj
-from atlas_jax.geometry.net import delta_net
+from atlas_jax.geometry.net import further_centres
 from atlas_jax.model.atlas import dynamics_of
 from atlas_jax.model.dynamics import stepper_of
 from atlas_jax.model.step import join, split
@@ -34,7 +34,7 @@ def floats(low, high):
 @quick(max_examples=100)
 @given(arrays(float, shapes, elements=floats(-2, 2)), floats(0.125, 3))
 def test_a_net_is_separated_and_covers(points, delta):
-    net = points[delta_net(EUCLIDEAN, points, delta, len(points))]
+    net = points[further_centres(EUCLIDEAN, points[:0], points, delta, len(points))]
     assert (pdist(net) >= delta * (1 - 1e-9)).all()
     assert (cdist(points, net).min(1) <= delta).all()
 

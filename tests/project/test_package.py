@@ -5,6 +5,8 @@ import re
 import tomllib
 import zipfile
 
+import numpy as np
+import pytest
 from packaging.requirements import Requirement
 from programs import ROOT, python
 
@@ -23,9 +25,11 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
         f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
     )
     output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
-    share = float(re.search(r"right well: ([\d.]+)", output).group(1))
-    assert abs(share - 0.5) < 0.08  # the wells are symmetric
-    assert (tmp_path / "well.atlas").exists()
+    share, error, slope = map(float, re.findall(r"\d\.\d+", output))
+    assert abs(share - 0.5) < 3 * error < 0.02  # the wells are symmetric
+    y = np.linspace(-2, 2, 40_001)
+    law = np.exp(4 * y**2 - 2 * y**4 - 0.4 * np.cos(100 * y))
+    assert slope == pytest.approx(np.average(abs(y), weights=law), rel=0.08)
 
 
 LAYERS = [

@@ -77,6 +77,7 @@ def explore(
 
     Each chart first sends out scouts, a twentieth of `n_bursts` but 64 to 512. A way out that none
     of them takes is not found, so a barrier should rise by less than about 3 kT in one `delta`.
+    If the metric hides part of a state, up to eight times `n_bursts` more let that part settle.
 
     Args:
         simulator: As for `learn`.
@@ -125,7 +126,11 @@ def explore(
             source = settings.source(simulator, params, start, key)
             slow = on_slow_manifold(source, settings, start, mean_key, progress)
             net = place_net(Net.even(settings, slow), max_charts)
-        scouts = Scouts(source, settings, net, progress)
+        as_before = old is None and resumes_release_0_1(options)
+        has_pool = settings.recipe.method != "paper" and (
+            old.pool is not None if old else not as_before
+        )
+        scouts = Scouts(source, settings, net, has_pool, progress)
         stopped_by, leaving, spent = _scout(
             scouts, old is not None, scout_key, tolerance, max_charts, budget
         )
@@ -137,8 +142,13 @@ def explore(
         if old and len(scouts.net.centres) == old.n_charts:
             atlas = old
         else:
-            as_before = old is None and resumes_release_0_1(options)
-            points = np.concatenate([scouts.net.centres, *scouts.sample])
+            points, first = scouts.net.centres, old.n_charts if old else 0
+            if scouts.walkers:
+                walk_key = jax.random.fold_in(scout_key, 2**21)
+                points, n = scouts.walkers.settle(
+                    scouts.net, scouts.parent, first, walk_key, budget - spent, progress
+                )
+                spent += n
             atlas = add_charts(
                 old, source, settings, scouts.net, points, learn_key, progress, as_before
             )
@@ -158,9 +168,9 @@ def _scout(
 ) -> tuple[str, float, int]:
     """What stopped the growth, the chance of leaving, and the bursts with those still to learn."""
     settings, batch, cells = scouts.settings, scouts.batch, np.arange(len(scouts.net.centres))
-    learning = settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
-    spent = len(cells) * (batch + (settings.n_landmarks + 1 if first_are_learned else learning))
-    if (least := spent + (len(cells) == 1) * (batch + learning)) > budget:
+    first, learning = batch * scouts.n_legs, settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
+    spent = len(cells) * (first + (settings.n_landmarks + 1 if first_are_learned else learning))
+    if (least := spent + (len(cells) == 1) * (first + learning)) > budget:
         raise ValueError(
             f"max_bursts={budget} is less than the {least} that the first charts need."
         )
@@ -174,12 +184,12 @@ def _scout(
         claim[claim <= negligible] = 0
         rooms = {
             "max_charts": max_charts - len(weights),
-            "max_bursts": (budget - spent) / (batch + learning),
+            "max_bursts": (budget - spent) / (first + learning),
         }
         limit = min(rooms, key=lambda name: rooms[name])
         size_key = jax.random.fold_in(key, 2**20 + round_)
         new = scouts.grow(claim, max(0, int(rooms[limit])), size_key) if claim.any() else cells[:0]
-        spent += len(new) * (batch + learning)
+        spent += len(new) * (first + learning)
         if not len(new) and claim.any() and rooms[limit] < 1:
             return limit, leaving, spent
         again = doubtful[: int(min(len(doubtful), (budget - spent) / batch))]

@@ -3,6 +3,8 @@
 Every cell gets its scouts however rarely a path would be there, which is what crosses barriers.
 Their counts make a rough Markov chain on the cells, and only a cell whose weight in that chain is
 not negligible may add centres, which is what ends the growth.
+
+Where the metric hides something, the scouts are the bursts of each cell's `Walkers`.
 """
 
 import jax
@@ -16,9 +18,10 @@ from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.charts import Net, candidates_among
+from atlas_jax.learning.exploring.walkers import N_WALKERS, Walkers
 from atlas_jax.learning.landmarks import on_slow_manifold
 from atlas_jax.learning.scales.sizes import fresh_bursts
-from atlas_jax.learning.settings import Points, Settings
+from atlas_jax.learning.settings import Settings
 from atlas_jax.metrics import may_hide
 
 #: A burst has left if it ends this many delta from every centre, where the model's wall begins.
@@ -29,36 +32,54 @@ _WAY_BACK = 0.1
 
 
 class Scouts:
-    """The cells so far, and the ends of all bursts from them."""
+    """The cells so far, and the ends of all bursts from them.
 
-    def __init__(self, source: Source, settings: Settings, net: Net, progress: bool | None) -> None:
+    Attributes:
+        batch, n_legs: The scouts of a cell, and the bursts that each runs when the cell is new.
+        left: The share of each cell's latest bursts that left.
+    """
+
+    def __init__(
+        self, source: Source, settings: Settings, net: Net, may_walk: bool, progress: bool | None
+    ) -> None:
         self.source, self.settings, self.progress = source, settings, progress
         self.net, self.n_roots, centres = net, len(net.centres), net.centres
-        self.sample = list[Points]()  # of the ends, if the metric may not see all of them
-        self.parent = np.arange(len(centres))
-        self.left = np.zeros(len(centres))  # the share of each cell's latest bursts that left
-        self.batch = int(np.clip(settings.recipe.n_bursts // 20, 64, 512))
+        n_bursts, self.walkers = settings.recipe.n_bursts, None
+        self.batch, self.n_legs = int(np.clip(n_bursts // 20, 64, 512)), 1
+        if may_walk and may_hide(settings.metric, net.cells.features[0].size, centres[0].size):
+            self.walkers, self.batch = Walkers(source, settings), N_WALKERS
+            self.n_legs = int(np.clip(n_bursts // (2 * N_WALKERS), 2, 32))
+        self.parent, self.left = np.arange(len(centres)), np.zeros(len(centres))
         self.ends, self.seen = centres[:0], net.cells.features[:0]  # states, and their features
         self.origin, self.cell, self.gap = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
 
     def send(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> None:
         """Run a batch from each of `cells`."""
-        settings, (run_key, mean_key) = self.settings, jax.random.split(key)
-        duration = settings.scales.relax + settings.scales.t0
-        source = self.source.at(self.net.centres[:1], run_key, duration=duration)
-        origin = np.repeat(cells, self.batch)
-        ends = run_once(source, self.net.centres[origin], "scouts", self.progress, cells)
-        ends = mended(ends.reshape(len(cells), self.batch, *ends.shape[1:]), "scouted cell")
-        ends = ends.reshape(-1, *ends.shape[2:])
-        ends = on_slow_manifold(source, settings, ends, mean_key, self.progress)
-        seen = features_of(settings.metric, ends)
-        cell, gap = self.net.cells.nearest(seen)
-        self.sample += [ends] * may_hide(settings.metric, seen[0].size, ends[0].size)
-        self.left[cells] = (gap > _GONE * settings.scales.delta).reshape(len(cells), -1).mean(1)
-        self.ends = np.concatenate([self.ends, ends[gap >= settings.scales.delta]])
-        self.seen = np.concatenate([self.seen, seen])
+        new, legs = np.setdiff1d(cells, self.origin), [self._leg(cells, key)]
+        for i in range(1, self.n_legs if len(new) else 1):
+            legs.append(self._leg(new, jax.random.fold_in(key, i + 1)))
+        origin, cell, gap, seen, ends = map(np.concatenate, zip(*legs, strict=True))
+        gone = np.bincount(origin, gap > _GONE * self.settings.scales.delta)
+        self.left[cells] = gone[cells] / np.bincount(origin)[cells]
+        self.ends, self.seen = np.concatenate([self.ends, ends]), np.concatenate([self.seen, seen])
         self.origin, self.cell = np.r_[self.origin, origin], np.r_[self.cell, cell]
         self.gap = np.r_[self.gap, gap]
+
+    def _leg(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> tuple[np.ndarray, ...]:
+        """Each burst's origin, nearest cell, gap and features, and the ends that are uncovered."""
+        settings, (run_key, mean_key) = self.settings, jax.random.split(key)
+        origin, duration = np.repeat(cells, self.batch), settings.scales.relax + settings.scales.t0
+        if self.walkers:
+            ends, seen = self.walkers.step(self.net, cells, run_key)
+        else:
+            source = self.source.at(self.net.centres[:1], run_key, duration=duration)
+            ends = run_once(source, self.net.centres[origin], "scouts", self.progress, cells)
+            ends = mended(ends.reshape(len(cells), self.batch, *ends.shape[1:]), "scouted cell")
+            ends = ends.reshape(-1, *ends.shape[2:])
+            ends = on_slow_manifold(source, settings, ends, mean_key, self.progress)
+            seen = features_of(settings.metric, ends)
+        cell, gap = self.net.cells.nearest(seen)
+        return origin, cell, gap, seen, ends[gap >= settings.scales.delta]
 
     def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
         """The chain's stationary law, if each step returns to the first cells with this chance."""
