@@ -50,8 +50,8 @@ def draw(atlas):
     figure, ax = plt.subplots(figsize=(5, 4), layout="constrained")
     edges = np.linspace(-180, 180, BINS + 1)
     image = ax.pcolormesh(edges, edges, -np.ma.log(law / law.max()), vmax=20)
-    ax.plot(*np.degrees(angles(STRUCTURE)), "r*", label="the start")
-    ax.set(xlabel="φ", ylabel="ψ", aspect="equal"), ax.legend(loc="center right")
+    ax.plot(*np.degrees(angles(STRUCTURE)), "r*")
+    ax.set(xlabel="φ", ylabel="ψ", aspect="equal", title="Explored from the star")
     figure.colorbar(image, label="free energy / kT")
     figure.savefig("alanine_dipeptide.png", dpi=90)
 
@@ -77,7 +77,6 @@ def main(kelvin):
     print(f"{found}\nSimulated: {found.n_bursts * T0 / 1000:.0f} ns", flush=True)
     aj.save(f"alanine_{kelvin:g}.atlas", found.atlas)
     energy, time = answers(found.atlas)
-    print(energy, np.exp(time), flush=True)
     errors = aj.burst_stderr(found.atlas, answers, key=KEY)
     print(f"Free energy: {energy:.2f} +- {errors[0]:.2f} kT")
     print(f"Passage time: {np.exp(time):.4g} +- {np.exp(time) * errors[1]:.2g} ns")

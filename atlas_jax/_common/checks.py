@@ -2,6 +2,8 @@
 
 import math
 import operator
+import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +26,13 @@ class GradientWarning(AtlasWarning):
 
 
 def warn(message: str, category: type[AtlasWarning] = AtlasWarning) -> None:
-    warnings.warn(message, category, stacklevel=3)
+    """As if from the innermost line that is not the package's own."""
+    package = __name__.partition(".")[0] + "."
+    names = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    level = next((i for i, name in enumerate(names, 1) if not name.startswith(package)), 1)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_traced(*trees: Any) -> bool:

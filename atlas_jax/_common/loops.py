@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ def sum_rows(
         return jax.tree.map(lambda a: a.sum(0), jax.vmap(counted)(*rows))
 
     def share(rows: tuple, used: Bool[Array, " n"]) -> PyTree:
-        n, part = len(used), counted
+        n, part = len(used), cast(Callable, counted)
         if (size := even_share(n, max(1, paths_in_flight() // cost))) > 4 and not on_cpu():
             index = jnp.arange(size * math.ceil(n / size)).reshape(-1, size)
             rows, used = jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], (rows, used))

@@ -115,5 +115,6 @@ def test_what_is_hidden_settles_before_the_charts_are_learned():
 
 
 def test_there_is_a_warning_if_it_does_not_settle():
-    with pytest.warns(aj.ConvergenceWarning, match="has not settled"):
-        dragging(0.03)
+    with pytest.warns(aj.ConvergenceWarning, match="not settled") as caught:
+        dragging(0.3)
+    assert caught[0].filename == __file__

@@ -20,12 +20,19 @@ def numbers(output, label):
     return np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line), float)
 
 
-def test_alanine_dipeptide_in_short(tmp_path):
-    output = run("examples/alanine_dipeptide.py", "--short", folder=tmp_path)
-    extended, _, _, _, exchange, _ = numbers(output, "atlas ")
-    # A long direct run gives 0.35 and 13 ps. With so few bursts the model is only roughly right.
-    assert 0.05 < extended < 0.75 and 4 < exchange < 50
+@long
+def test_alanine_dipeptide_when_hot(tmp_path):
+    output = run("examples/alanine_dipeptide.py", 600, folder=tmp_path)
+    # The references are from 41 crossings in a direct run.
+    assert numbers(output, "Free energy")[0] == pytest.approx(2.65, abs=0.7)
+    assert numbers(output, "Passage time")[0] == pytest.approx(2.28, rel=0.3)
     assert (tmp_path / "alanine_dipeptide.png").exists()
+
+
+@long
+def test_gene_switch(tmp_path):
+    found, error, exact = numbers(run("examples/gene_switch.py", folder=tmp_path), "Time to switch")
+    assert abs(found - exact) < 3 * error < 0.2 * exact
 
 
 @long

@@ -24,6 +24,9 @@ from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.simulators import Simulator
 
+#: Counts of rare bursts are rough, but not by this factor.
+_MISLED = 30
+
 
 @dataclasses.dataclass(frozen=True)
 class Exploration:
@@ -131,6 +134,8 @@ def explore(
             old.pool is not None if old else not as_before
         )
         scouts = Scouts(source, settings, net, has_pool, progress)
+        if scouts.walkers and old and old.pool:
+            scouts.walkers.resume(old.pool)
         stopped_by, leaving, spent = _scout(
             scouts, old is not None, scout_key, tolerance, max_charts, budget
         )
@@ -142,20 +147,31 @@ def explore(
         if old and len(scouts.net.centres) == old.n_charts:
             atlas = old
         else:
-            points, first = scouts.net.centres, old.n_charts if old else 0
+            points, n_old = scouts.net.centres, old.n_charts if old else 0
             if scouts.walkers:
                 walk_key = jax.random.fold_in(scout_key, 2**21)
                 points, n = scouts.walkers.settle(
-                    scouts.net, scouts.parent, first, walk_key, budget - spent, progress
+                    scouts.net, scouts.parent, n_old, walk_key, budget - spent, progress
                 )
-                spent += n
+                scouts.recount()
+                spent, leaving = spent + n, float(_weights(scouts, tolerance) @ scouts.left)
             atlas = add_charts(
                 old, source, settings, scouts.net, points, learn_key, progress, as_before
             )
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":
         checks.warn(f"{result} To go on, pass its atlas as start.", checks.ConvergenceWarning)
+    elif leaving > _MISLED * tolerance:
+        checks.warn(
+            f"{result} What the metric hides had not settled when growth ended, so a basin may be "
+            "missing. Let the metric see more, or raise t0.",
+            checks.ConvergenceWarning,
+        )
     return result
+
+
+def _weights(scouts: Scouts, tolerance: float) -> np.ndarray:
+    return scouts.weights(max(1e-3 * tolerance, 1e-14))
 
 
 def _scout(
@@ -176,7 +192,7 @@ def _scout(
         )
     for round_ in itertools.count():
         scouts.send(cells, jax.random.fold_in(key, round_))
-        weights = scouts.weights(max(1e-3 * tolerance, 1e-14))
+        weights = _weights(scouts, tolerance)
         leaving, negligible = float(weights @ scouts.left), tolerance / len(weights)
         # Where bursts left, the estimate has to be renewed once the net has grown.
         doubtful = np.flatnonzero(weights * scouts.left > negligible)

@@ -81,6 +81,15 @@ class Scouts:
         cell, gap = self.net.cells.nearest(seen)
         return origin, cell, gap, seen, ends[gap >= settings.scales.delta]
 
+    def recount(self) -> None:
+        """Replace the counts of the cells whose walkers have settled since."""
+        assert self.walkers
+        for k, ends in self.walkers.latest.items():
+            cell, gap = self.net.cells.nearest(np.concatenate(ends))
+            kept, self.left[k] = self.origin != k, np.mean(gap > _GONE * self.settings.scales.delta)
+            self.origin = np.r_[self.origin[kept], np.full(len(cell), k)]
+            self.cell = np.r_[self.cell[kept], cell]
+
     def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
         """The chain's stationary law, if each step returns to the first cells with this chance."""
         n = len(self.net.centres)

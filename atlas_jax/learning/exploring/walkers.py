@@ -7,7 +7,7 @@ this is Metropolis's rule, and exact however steep the slope.
 """
 
 import dataclasses
-from collections import Counter
+from collections import Counter, defaultdict, deque
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from atlas_jax._common import checks
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.lost import mended
 from atlas_jax.bursts.runner import run_once
-from atlas_jax.bursts.source import Source
+from atlas_jax.bursts.source import Pool, Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.charts import Net
 from atlas_jax.learning.settings import Points, Settings
@@ -38,7 +38,10 @@ _RECORDS = 12
 
 
 class Walkers:
-    """Each cell's `states` and `features`, and how often they `tried` to move and `moved`."""
+    """Each cell's `states` and `features`, and how often they `tried` to move and `moved`.
+
+    `latest` has the features of the last ends that each cell saw while it settled.
+    """
 
     def __init__(self, source: Source, settings: Settings) -> None:
         self.source = dataclasses.replace(
@@ -50,6 +53,14 @@ class Walkers:
             dict[int, Points](),
         )
         self.tried, self.moved = Counter[int](), Counter[int]()
+        self.latest = defaultdict[int, deque](lambda: deque(maxlen=_LEGS[1]))
+
+    def resume(self, pool: Pool) -> None:
+        """From where the walkers of an earlier atlas ended."""
+        pool = jax.tree.map(np.asarray, pool)
+        for k in range(len(pool.pool_size)):
+            self.states[k] = pool.draw(k, np.arange(N_WALKERS))
+            self.features[k] = features_of(self.settings.metric, self.states[k])
 
     def step(
         self, net: Net, cells: Int[np.ndarray, " n"], key: PRNGKeyArray
@@ -129,10 +140,11 @@ class Walkers:
         for i in progress_bar(range(legs.max()), "walkers", progress):
             cells, before = np.flatnonzero(legs > i), dict(self.features)
             seen = self.step(net, cells, jax.random.fold_in(key, i))[1]
-            for k, after in zip(cells, np.split(seen, len(cells)), strict=True):
+            for k, after in zip(cells.tolist(), np.split(seen, len(cells)), strict=True):
                 first, last = np.split(
                     net.cells.gaps(parent[k], np.concatenate([before[k], after])), 2
                 )
+                self.latest[k].append(after)
                 sums[k] += np.mean(last - first), np.var(last - first, ddof=1)
                 if (i + 1) * _RECORDS // legs[k] > i * _RECORDS // legs[k]:
                     sample.append(self.states[k])
