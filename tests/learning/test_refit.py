@@ -90,8 +90,9 @@ def test_a_rough_simulator_is_right_as_an_sde_and_reported_as_a_function(well):
     truth = -well.t0 / np.i0(1 / 3) ** 2  # Lifson and Jackson's mobility in a periodic potential
     assert push(as_sde) == pytest.approx(truth, rel=0.04)
     assert push(as_function, "differences") == pytest.approx(truth, rel=0.06)
-    with pytest.warns(aj.GradientWarning, match="unreliable"):
+    with pytest.warns(aj.GradientWarning) as caught:  # the cause, and then the NaN itself
         assert np.isnan(push(as_function))
+    assert "unreliable" in str(caught[0].message)
 
 
 def test_a_plain_gradient_by_what_an_sde_closes_over(well):
