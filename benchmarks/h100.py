@@ -1,4 +1,4 @@
-"""Compiles for an H100 without one, and reads the program. Import this before JAX.
+"""Compiles for an H100 without one. Import this before JAX.
 
 It needs JAX's CUDA plugin, which `make h100` installs, and the toolkit that `nvcc` belongs to.
 """

@@ -4,15 +4,13 @@ import importlib.util
 import json
 import re
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from kernels import kernels_per_step
+from programs import ROOT, python
 
 import atlas_jax as aj
 from atlas_jax._common import compiling
@@ -58,6 +56,9 @@ def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
     assert "stablehlo.while" in text
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
     assert not set(re.findall(r"tensor<[\dx]+x(?:f64|complex<f64>)>", text))
+    if function is paths:  # a loop of unknown length would wait for the host at each step
+        stride = re.search(r"(%\w+) = stablehlo.constant dense<125> : tensor<i", text).group(1)
+        assert re.search(rf"cond \{{\s*%\w+ = stablehlo.compare +LT, %\w+, {stride},", text)
 
 
 @pytest.mark.skipif(
@@ -65,10 +66,7 @@ def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
     reason="run by `make h100`",
 )
 def test_the_programs_for_an_h100():
-    script = Path(__file__).parents[2] / "benchmarks/launches.py"
-    found = json.loads(
-        subprocess.run([sys.executable, script], stdout=subprocess.PIPE, check=True).stdout
-    )
+    found = json.loads(python(ROOT / "benchmarks/launches.py", folder=ROOT))
     assert [program["host calls"] for program in found.values()] == [0, 0, 0, 0]
     for name in ("paths", "bursts"):
         assert found[name]["places that wait"] == 0

@@ -24,12 +24,14 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
         "assert all(jax.config.values[name] == value for name, value in settings.items())\n"
         f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
     )
+    example += "aj.save('well.atlas', atlas)\n"
     output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     share, error, slope = map(float, re.findall(r"\d\.\d+", output))
     assert abs(share - 0.5) < 3 * error < 0.02  # the wells are symmetric
     y = np.linspace(-2, 2, 40_001)
     law = np.exp(4 * y**2 - 2 * y**4 - 0.4 * np.cos(100 * y))
     assert slope == pytest.approx(np.average(abs(y), weights=law), rel=0.08)
+    assert (tmp_path / "well.atlas").exists()
 
 
 LAYERS = [

@@ -84,11 +84,14 @@ class Scouts:
     def recount(self) -> None:
         """Replace the counts of the cells whose walkers have settled since."""
         assert self.walkers
+        kept = ~np.isin(self.origin, list(self.walkers.latest))
+        origins, cells = [self.origin[kept]], [self.cell[kept]]
         for k, ends in self.walkers.latest.items():
             cell, gap = self.net.cells.nearest(np.concatenate(ends))
-            kept, self.left[k] = self.origin != k, np.mean(gap > _GONE * self.settings.scales.delta)
-            self.origin = np.r_[self.origin[kept], np.full(len(cell), k)]
-            self.cell = np.r_[self.cell[kept], cell]
+            self.left[k] = np.mean(gap > _GONE * self.settings.scales.delta)
+            origins.append(np.full(len(cell), k))
+            cells.append(cell)
+        self.origin, self.cell = np.concatenate(origins), np.concatenate(cells)
 
     def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
         """The chain's stationary law, if each step returns to the first cells with this chance."""
