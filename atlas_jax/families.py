@@ -21,6 +21,7 @@ from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.family import Family, columns_of, is_number, numbers_in, with_columns
 from atlas_jax.simulators import Simulator
+from atlas_jax.statistics.estimate import has_law
 from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
 from atlas_jax.statistics.solution import stationary_solution
 from atlas_jax.statistics.spectrum import spectrum
@@ -170,21 +171,16 @@ class _Box:
         return values
 
 
-def _has_law(model: Atlas) -> bool:
-    return len(model.charts.parts) == 1 and not model.recipe.absorbs
-
-
 def _shares(model: Atlas, key: PRNGKeyArray) -> Float[np.ndarray, " charts"]:
     found = stationary_solution(dynamics_of(model), noise.seed_from(key), 1.0)
-    mass = np.asarray(found.law.mass, float)[: model.n_charts].clip(0)
-    return mass / mass.sum()
+    return found.law.shares(model.n_charts)
 
 
 def _size_of_changes(model: Atlas, key: PRNGKeyArray) -> Callable[[np.ndarray], float]:
     """Of rows of flat columns: what they do to a burst, over its spread."""
     n, dim = model.drift.shape
     # The root of the mass also reaches the barriers.
-    weights = np.sqrt(np.nan_to_num(_shares(model, key), nan=1)) if _has_law(model) else np.ones(n)
+    weights = np.sqrt(_shares(model, key)) if has_law(model) else np.ones(n)
     spread = np.sum(np.asarray(model.diffusion, float) ** 2, (1, 2))
     weights /= weights.sum() * np.maximum(spread, 0.1 * np.median(spread))
 
@@ -200,7 +196,7 @@ def _differences(
     model: Atlas, direct: Atlas, size: Callable, key: PRNGKeyArray
 ) -> dict[str, float]:
     found = {"motion": size((columns_of(model) - columns_of(direct))[None].astype(float))}
-    if not _has_law(model):
+    if not has_law(model):
         return found
     with warnings.catch_warnings():  # the user's own statistics will say so
         warnings.simplefilter("ignore", checks.ConvergenceWarning)
@@ -216,7 +212,7 @@ def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray, key: PRN
             f"At parameters left out, the family differs from refit: {', '.join(large)}. "
             "Shrink the box, raise n_bursts, or use the logarithm of a rate that spans decades."
         )
-    if _has_law(models.atlas):
+    if has_law(models.atlas):
         shares = [share_outside(models(box.params(x)), key) for x in corners]
         if max(shares) > MOST_OUTSIDE:
             checks.warn(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import all_finite
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.learning.refit import refit
 from atlas_jax.model.atlas import Atlas
@@ -88,7 +89,7 @@ def optimize(
         changes, state = optimizer.update(
             slopes, state, free, value=value, grad=slopes, value_fn=lambda free: objective(free)[0]
         )
-        finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves((value, slopes))]).all()
+        finite = all_finite((value, slopes))
         return optax.apply_updates(free, changes), state, value, model, finite
 
     state, losses, history, warned = optimizer.init(free), [], [], False

@@ -182,12 +182,10 @@ def spectrum(
 
 def laws(comparison: LawComparison, *, label: str = "atlas", ax: "Axes | None" = None) -> "Axes":
     """The result of `compare_laws`: the mean over the starts, and one standard deviation."""
-    ax, times, mean, spread = (
-        _axes(ax),
-        comparison.times,
-        comparison.l1.mean(0),
-        comparison.l1.std(0),
-    )
+    ax = _axes(ax)
+    times = comparison.times
+    mean = comparison.l1.mean(0)
+    spread = comparison.l1.std(0)
     colour = ax.plot(times, mean, "o-", label=label)[0].get_color()
     ax.fill_between(times, mean - spread, mean + spread, color=colour, alpha=0.2, linewidth=0)
     ax.plot(times, comparison.noise.mean(0), ":", color=colour, label="sampling noise")

@@ -268,6 +268,14 @@ def check_shape(ends: Any, shape: tuple[int, ...]) -> Any:
 Simulator = Callable[[PRNGKeyArray, Array, float, PyTree], Any] | BatchSimulator | HostSimulator
 
 
+def check_simulator(simulator: Any) -> None:
+    if not (callable(simulator) or isinstance(simulator, HostSimulator)):
+        raise TypeError(
+            "simulator must be a function (key, y, duration, params), an aj.SDE or an "
+            f"aj.HostSimulator, but is {simulator!r}."
+        )
+
+
 def run_paths(
     simulator: Callable,
     seed: noise.Seed,

@@ -68,6 +68,7 @@ _LAYOUT = {
     "absorbs": ("two features", "b"),
     "lattice": ("features", "f"),
     "pooled": ("pooled ...", "biuf"),
+    "pool_block": ("pooled", "i"),
     "pool_first": ("charts", "i"),
     "pool_size": ("charts", "i"),
     "box": ("two numbers", "f"),
@@ -266,6 +267,8 @@ def _assemble(
         is_there = any(f.name in arrays for f in dataclasses.fields(cls))
         return cls(**fields(cls)) if is_there else None
 
+    if "pooled" in arrays:
+        arrays.setdefault("pool_block", np.full(len(arrays["pooled"]), -1, np.int32))
     metric = _restore(header["metric"])
     if isinstance(metric, metrics.Features) and isinstance(given, metrics.Custom):
         raise ValueError(

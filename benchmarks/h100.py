@@ -14,7 +14,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
-# The data sheet of an H100 SXM, in XLA's GpuTargetConfigProto.
+# NVIDIA's published figures for an H100 SXM, under their names in XLA's GpuTargetConfigProto.
 _SHEET = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -41,9 +41,8 @@ _CONFIG = (
     f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in _SHEET.items())} }} "
     'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"'
 )
-DEVICE = topologies.get_topology_desc("", "cuda", target_config=_CONFIG, topology="1x1x1").devices[
-    0
-]
+_TOPOLOGY = topologies.get_topology_desc("", "cuda", target_config=_CONFIG, topology="1x1x1")
+DEVICE = _TOPOLOGY.devices[0]
 
 
 def compiled_text(function, *arguments):

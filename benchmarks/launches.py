@@ -14,7 +14,7 @@ import atlas_jax as aj
 from atlas_jax._common import noise
 from atlas_jax._common.devices import Team
 from atlas_jax.statistics.chain import GROUPS
-from atlas_jax.statistics.cloud import GPU_PERIOD
+from atlas_jax.statistics.cloud import GPU_PERIOD, is_solved, rounds_until
 from atlas_jax.statistics.estimate import ergodic
 from atlas_jax.statistics.solution import stationary
 
@@ -59,10 +59,10 @@ def count(block, unknown, outer=None):
 
 def rounds_of_the_solve():
     chain, found, _ = stationary(Team(), ergodic(atlas), noise.seed_from(key), 1.0)
-    n = int(chain.n_rounds) + (GROUPS - 1) * (1 + int(chain.n_rounds) // 48)
+    n = rounds_until(GROUPS - 1, int(chain.n_rounds))
     return {
         ("loop", "known"): n / GROUPS,
-        ("branch", "unknown"): (n // GPU_PERIOD + GPU_PERIOD.bit_length() - 1) / n,
+        ("branch", "unknown"): sum(is_solved(i, GPU_PERIOD) for i in range(n)) / n,
         ("loop", "program"): int(found.transfer.n_iterations),
         ("loop", "unknown"): int(found.transfer.n_passes),
     }

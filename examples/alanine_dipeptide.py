@@ -70,7 +70,7 @@ def main(kelvin):
             t0=T0,
             dim=2,
             relax=0,  # on slopes this steep, relaxing bursts would slide out of their charts
-            n_bursts=2100,
+            n_bursts=4200,
             tolerance=1e-9 if kelvin < 450 else 1e-6,
             checkpoint=f"alanine_{kelvin:g}",
         )

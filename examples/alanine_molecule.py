@@ -38,10 +38,8 @@ def build():
             topology.addAtom(atom, app.Element.getBySymbol(atom[0]), residue)
             positions.append(openmm.Vec3(*position) / 10)
     topology.createStandardBonds()
-    modeller, amber = (
-        app.Modeller(topology, positions * unit.nanometer),
-        app.ForceField("amber14-all.xml"),
-    )
+    modeller = app.Modeller(topology, positions * unit.nanometer)
+    amber = app.ForceField("amber14-all.xml")
     random.seed(0)  # for the first guess of each hydrogen's place
     modeller.addHydrogens(amber, platform=openmm.Platform.getPlatformByName(PLATFORM))
     system = amber.createSystem(

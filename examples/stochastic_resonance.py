@@ -54,11 +54,9 @@ def directly(noise):
 
 def exactly(noise, dt=0.02):
     """By the Fokker-Planck equation on the points."""
-    law, rate, total = (
-        np.exp(-((points**2 - 1) ** 2) * 9),
-        noise**2 / 2 / np.ptp(points[:2]) ** 2,
-        0,
-    )
+    law = np.exp(-((points**2 - 1) ** 2) * 9)
+    rate = noise**2 / 2 / np.ptp(points[:2]) ** 2
+    total = 0
     for phase in 2 * np.pi * np.arange(0, 3 * PERIOD, dt) / PERIOD:
         rise = np.diff((points**2 - 1) ** 2 - FORCE * np.sin(phase) * points) / noise**2
         up, down = dt * rate * np.exp([-rise, rise])

@@ -53,11 +53,9 @@ def toggle_switch():
 
     def run(seed, n, duration, params):
         assert n.dtype.kind == "i"
-        generator, left, going = (
-            np.random.default_rng(seed),
-            np.full(len(n), duration),
-            np.arange(len(n)),
-        )
+        generator = np.random.default_rng(seed)
+        left = np.full(len(n), duration)
+        going = np.arange(len(n))
         while len(going):
             total = np.cumsum(rates(n[going]), axis=1)
             left[going] -= generator.exponential(1 / total[:, -1])

@@ -55,6 +55,10 @@ def _stored_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     return stored(*primals), tangents[0]
 
 
+def all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(tree)]).all()
+
+
 def like(values: np.ndarray, other: Array) -> Array:
     """`values` on the device that `other` is bound to, if any."""
     return jax.device_put(values, other.sharding if other.committed else None)

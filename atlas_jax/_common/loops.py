@@ -74,12 +74,10 @@ def map_rows(
 
     def share(rows: tuple) -> PyTree:
         n = len(rows[0])
-        size = even_share(n, max(1, paths_in_flight() // cost))
-        if size <= 4:
+        if (index := _blocks(n, cost)) is None:
             return lax.map(_unless_unused(lambda row: function(*row), n_used), rows)
-        index = jnp.minimum(jnp.arange(size * math.ceil(n / size)), n - 1).reshape(-1, size)
         work = _unless_unused(jax.vmap(lambda row: function(*row)), n_used)
-        found = lax.map(work, jax.tree.map(lambda a: a[index], rows))
+        found = lax.map(work, jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], rows))
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], found)
 
     return team.map(share, _numbered(tables))
@@ -103,8 +101,7 @@ def sum_rows(
 
     def share(rows: tuple, used: Bool[Array, " n"]) -> PyTree:
         n, part = len(used), cast(Callable, counted)
-        if (size := even_share(n, max(1, paths_in_flight() // cost))) > 4 and not on_cpu():
-            index = jnp.arange(size * math.ceil(n / size)).reshape(-1, size)
+        if not on_cpu() and (index := _blocks(n, cost)) is not None:
             rows, used = jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], (rows, used))
             used, part = used & (index < n), together
 
@@ -115,6 +112,12 @@ def sum_rows(
         return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), (rows, used))[0]
 
     return team.sum(share, _numbered(tables))
+
+
+def _blocks(n: int, cost: int) -> Int[Array, "blocks size"] | None:
+    """The numbers of the rows that run together, with some beyond `n`. None if these are few."""
+    size = even_share(n, max(1, paths_in_flight() // cost))
+    return jnp.arange(size * math.ceil(n / size)).reshape(-1, size) if size > 4 else None
 
 
 def _numbered(tables: tuple) -> tuple:

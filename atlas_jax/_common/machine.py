@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import jax
 import psutil
@@ -75,10 +76,14 @@ def near(*trees: PyTree) -> contextlib.AbstractContextManager:
 
     JAX's caches tell default devices apart, so a choice made for one never reaches another.
     """
+    if (device := bound_device(trees)) and (device.platform == "cpu") != on_cpu():
+        return jax.default_device(device.platform)
+    return contextlib.nullcontext()
+
+
+def bound_device(*trees: PyTree) -> Any:
+    """That of the first array that is committed to one, or None."""
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            platform = next(iter(leaf.devices())).platform
-            if (platform == "cpu") != on_cpu():
-                return jax.default_device(platform)
-            break
-    return contextlib.nullcontext()
+            return next(iter(leaf.devices()))
+    return None

@@ -17,7 +17,7 @@ from atlas_jax._common.devices import Team
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts.host_calls import Job
 from atlas_jax.bursts.jax_runs import block_sums
-from atlas_jax.bursts.source import Source, Summary
+from atlas_jax.bursts.source import Source, Summary, counted
 from atlas_jax.simulators import Bursts
 
 
@@ -50,7 +50,7 @@ def sums(
     with contextlib.closing(chunks):
         for number, own in zip(source.numbers, chunks, strict=True):
             parts = [
-                _summarise(summary, number, bursts, i * size + np.arange(size) < n)
+                _summarise(summary, number, bursts, counted(i * size, size, n))
                 for i, bursts in enumerate(own)
             ]
             yield jax.tree.map(lambda *a: np.sum(a, axis=0, dtype=a[0].dtype)[None], *parts)
@@ -82,5 +82,5 @@ def _chunks(
 
 
 @compiled
-def _summarise(summary: Summary, number: Any, bursts: Bursts, used: Any) -> PyTree:
-    return summary(number, bursts, used)
+def _summarise(summary: Summary, number: Any, bursts: Bursts, index: Any) -> PyTree:
+    return summary(number, bursts, index)

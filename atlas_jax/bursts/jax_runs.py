@@ -19,7 +19,7 @@ from atlas_jax._common.current import Current
 from atlas_jax._common.devices import Team, n_devices, team_jit
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts import checkpoint
-from atlas_jax.bursts.source import Source, Summary
+from atlas_jax.bursts.source import Source, Summary, counted
 from atlas_jax.simulators import SDE, Bursts
 
 
@@ -76,7 +76,7 @@ def block_sums(
     def one(number: Array) -> PyTree:
         @jax.checkpoint  # a gradient runs each chunk again instead of storing them all
         def chunk(first: Any) -> PyTree:
-            return summary(number, source.run(number, first, size), first + jnp.arange(size) < n)
+            return summary(number, source.run(number, first, size), counted(first, size, n))
 
         def add(total: PyTree, first: Array) -> tuple[PyTree, None]:
             return jax.tree.map(jnp.add, total, chunk(first)), None
@@ -97,7 +97,7 @@ def _shared_sums(team: Team, source: Current[Source], *arguments: Any) -> PyTree
     return block_sums(team, source.tree, *arguments)
 
 
-def _keep(number: Array, bursts: Bursts, used: Array) -> Array:
+def _keep(number: Array, bursts: Bursts, index: Array) -> Array:
     return bursts.ends
 
 

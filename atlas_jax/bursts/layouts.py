@@ -10,7 +10,7 @@ from atlas_jax._common import checks
 Stack = Shaped[np.ndarray, "trajectories frames *shape"]
 
 
-class Pairs:
+class PairStack:
     """The tuple `(starts, ends)` as a stack of trajectories of two frames, without a copy."""
 
     def __init__(self, data: Any) -> None:

@@ -46,7 +46,7 @@ class Recording:
                 "trajectories looks like (starts, ends), as its two arrays move together. "
                 "Leave out frame_time for such pairs. Stack two real trajectories in one array."
             )
-        stacks: list[Any] = [layouts.Pairs(data)] if self.paired else layouts.as_stacks(data)
+        stacks: list[Any] = [layouts.PairStack(data)] if self.paired else layouts.as_stacks(data)
         self.shape = stacks[0].shape[2:]
         for stack in stacks:
             if stack.shape[2:] != self.shape:
@@ -141,11 +141,9 @@ class Recording:
     def replaced(self, kept: Index, states: States, skip: float) -> "Recording":
         """With other `states` for the frames that `thinned` gave, and without the rest."""
         new = copy.copy(self)
-        new.frame_time, new.n_frames, new.missing = (
-            self.frame_time * skip,
-            len(kept),
-            self.missing[kept],
-        )
+        new.frame_time = self.frame_time * skip
+        new.n_frames = len(kept)
+        new.missing = self.missing[kept]
         new.borders, new.dtype = np.unique(np.searchsorted(kept, self.borders)), states.dtype
         new.lengths = np.diff(np.searchsorted(kept, np.r_[0, self.lengths.cumsum()]))
         new.times = None if self.times is None else self.times[kept]

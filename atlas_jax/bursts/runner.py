@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int, PyTree, Shaped
 
 from atlas_jax.bursts import host_runs, jax_runs
+from atlas_jax.bursts.lost import mended
 from atlas_jax.bursts.source import Source, Summary
 
 
@@ -29,6 +30,19 @@ def run_once(
     source = dataclasses.replace(source, starts=jnp.asarray(starts[:1]), relax=0.0)
     ends = _runs(source).once(source, starts, owners, label, progress)
     return np.concatenate(list(ends))[: len(starts)]
+
+
+def run_groups(
+    source: Source,
+    starts: Shaped[np.ndarray, "groups*n *shape"],
+    n: int,
+    label: str,
+    progress: bool | None,
+    owners: Int[np.ndarray, " groups"] | None = None,
+) -> Shaped[np.ndarray, "groups n *shape"]:
+    """`run_once` for starts that come in groups of `n`, within which lost bursts are `mended`."""
+    ends = run_once(source, starts, label, progress, owners)
+    return mended(ends.reshape(-1, n, *ends.shape[1:]), source.noun)
 
 
 def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarray, "starts n ..."]:

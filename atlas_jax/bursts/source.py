@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded, paths_in_flight
@@ -19,21 +19,50 @@ from atlas_jax._common.devices import mesh_of
 from atlas_jax._common.machine import on_cpu
 from atlas_jax.bursts.host_calls import Job, run_jobs
 from atlas_jax.metrics import as_float
-from atlas_jax.simulators import SDE, Bursts, HostSimulator, Simulator, Steps, run_paths
+from atlas_jax.simulators import (
+    SDE,
+    Bursts,
+    HostSimulator,
+    Simulator,
+    Steps,
+    check_simulator,
+    run_paths,
+)
 
-#: Reduces a chunk of one start's bursts, of which only some may count, to something that adds up.
-Summary = Callable[[Int[Array, ""], Bursts, Bool[Array, " n"]], PyTree]
+#: From a start's number, a chunk of its bursts and their `counted` numbers to what adds up.
+Summary = Callable[[Int[Array, ""], Bursts, Int[Array, " n"]], PyTree]
+
+
+def counted(first: Any, size: int, n: int) -> Any:
+    """The numbers of a chunk's bursts. Those beyond the `n` that are wanted get -1."""
+    index = first + np.arange(size, dtype=np.int32)
+    return index.__array_namespace__().where(index < n, index, np.int32(-1))
+
+
+#: A pool's states fall into this many blocks, which count as independent.
+N_BLOCKS = 32
 
 
 class Pool(eqx.Module):
-    """Many states in place of each start: a run of the rows of `pooled`, which it takes in turn."""
+    """Many states in place of each start: a run of the rows of `pooled`, which it takes in turn.
+
+    A row's `pool_block` is -1 if its start has too few blocks to compare.
+    """
 
     pooled: Shaped[Array, "pooled *shape"]
+    pool_block: Int[Array, " pooled"]
     pool_first: Int[Array, " starts"]
     pool_size: Int[Array, " starts"]
 
     def draw(self, number: Any, index: Any) -> Any:
-        return self.pooled[self.pool_first[number] + index % self.pool_size[number]]
+        return self.pooled[self._rows(number, index)]
+
+    def blocks(self, number: Any, index: Int[Array, " n"]) -> Int[Array, " n"]:
+        block = self.pool_block[self._rows(number, index)]
+        return jnp.where(block < 0, index % N_BLOCKS, block)
+
+    def _rows(self, number: Any, index: Any) -> Any:
+        return self.pool_first[number] + index % self.pool_size[number]
 
 
 class Source(eqx.Module):
@@ -58,14 +87,9 @@ class Source(eqx.Module):
     pool: Pool | None = None
 
     def __post_init__(self) -> None:
-        if self.on_host:
-            return
-        if not callable(self.simulator):
-            raise TypeError(
-                "simulator must be a function (key, y, duration, params), an aj.SDE or an "
-                f"aj.HostSimulator, but is {self.simulator!r}."
-            )
-        self.params = checks.floats_as_arrays(self.params)
+        check_simulator(self.simulator)
+        if not self.on_host:
+            self.params = checks.floats_as_arrays(self.params)
 
     @property
     def on_host(self) -> bool:

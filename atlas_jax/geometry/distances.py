@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 from scipy.spatial.distance import cdist
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
@@ -104,6 +104,11 @@ def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray,
             "also between a state and itself."
         )
     return result
+
+
+def boxes_of(x: Float[np.ndarray, "n axes"]) -> Int[np.ndarray, " n"]:
+    """A number for the box of side one that each row lies in."""
+    return np.floor(x).astype(np.int64) @ 1_000_003 ** np.arange(x.shape[1])
 
 
 def largest_entry(metric: FlatMetric, points: np.ndarray) -> float:

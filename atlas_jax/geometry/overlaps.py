@@ -61,9 +61,8 @@ def fit_overlaps(
     weights = np.stack([locality(x[1:n_own]) for x in positions])
     leverage = np.einsum("knt,ktn->kn", designs, fits[:, :, 1:n_own])
     echo = np.sum(designs @ (fits @ fits.swapaxes(1, 2)) * designs, axis=2)
-    weights /= np.maximum(np.sum(weights * (1 - 2 * leverage + echo), 1), 0.2 * weights.sum(1))[
-        :, None
-    ]
+    freedom = np.maximum(np.sum(weights * (1 - 2 * leverage + echo), 1), 0.2 * weights.sum(1))
+    weights /= freedom[:, None]
 
     # Half as far again as the landmarks went leaves room for the tails, and for other parameters.
     reach = np.array([1.5 * np.linalg.norm(x[:n_own], axis=1).max() + 2 for x in positions])

@@ -58,12 +58,10 @@ def candidates_among(
 
     None is against a wall, where bursts say little of the drift.
     """
-    metric, scales, gauge, limits = (
-        settings.metric,
-        settings.scales,
-        settings.gauge,
-        settings.limits,
-    )
+    metric = settings.metric
+    scales = settings.scales
+    gauge = settings.gauge
+    limits = settings.limits
     if gauge is None:
         found, index = Net.even(settings, points), np.arange(len(points))
     else:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
@@ -43,10 +43,10 @@ def on_slow_manifold(
 
 
 def _moves(
-    metric: FlatMetric, starts: Array, i: Int[Array, ""], bursts: Bursts, used: Bool[Array, " n"]
+    metric: FlatMetric, starts: Array, i: Int[Array, ""], bursts: Bursts, index: Int[Array, " n"]
 ) -> tuple[Array, Int[Array, ""]]:
-    moves = metric.difference(starts[i][None], bursts.ends).reshape(len(used), -1)
-    finite = jnp.isfinite(moves).all(1)
+    moves = metric.difference(starts[i][None], bursts.ends).reshape(len(index), -1)
+    used, finite = index >= 0, jnp.isfinite(moves).all(1)
     total = jnp.where((used & finite)[:, None], moves, 0).sum(0)
     return total.reshape(starts.shape[1:]), jnp.sum(used & ~finite)
 
@@ -60,10 +60,8 @@ def draw_landmarks(
     old: Atlas | None = None,
 ) -> Landmarks:
     """Each start of `source`, followed by the ends of bursts from it. `old` has the first ones."""
-    source, n = (
-        dataclasses.replace(source, n_skipped=old.n_charts if old else 0),
-        settings.n_landmarks,
-    )
+    source = dataclasses.replace(source, n_skipped=old.n_charts if old else 0)
+    n = settings.n_landmarks
     check_fits(
         f"{len(graph):,} charts with n_landmarks={n:,}",
         source.starts.nbytes * (n + 1),

@@ -23,7 +23,7 @@ from atlas_jax.learning.scales.walls import checked_bounds
 from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
-from atlas_jax.learning.tables.pools import with_pool
+from atlas_jax.learning.tables.pools import needs_pool, with_pool
 from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas
@@ -61,8 +61,7 @@ def learn(
             an `SDE`, or a `HostSimulator`.
         points: States, one a row, that cover the region of interest without holes of size
             `delta`. Their density does not matter, but what the metric does not see of them should
-            be in equilibrium. The model is float64 if they are and JAX
-            allows it.
+            be in equilibrium. The model is float64 if they are and JAX allows it.
         key: A JAX random key.
         delta: The spacing of the charts, in the metric's unit. Without it, each chart gets the
             size and the shape of its own bursts, if the metric compares at most 32 numbers.
@@ -117,7 +116,8 @@ def learn(
         # Charts
         atlas = build_charts(settings, net, landmarks, graph, points, progress)
         # Bursts
-        atlas = atlas if as_before else with_pool(atlas, points)
+        if needs_pool(settings, net.centres) and not as_before:
+            atlas = with_pool(atlas, points, None)
         atlas = measure_bursts(atlas, bursts_of(atlas, simulator, params, burst_key), progress)
         # Tables
         return fit_tables(affine_if_needed(atlas), fit_key)

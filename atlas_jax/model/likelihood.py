@@ -71,9 +71,7 @@ def score_weights(
     d_diffusion: Float[Array, "charts dim dim"],
 ) -> Float[Array, "charts terms"]:
     """`whiten` is the inverse of the diffusion."""
-    stretch, pairs = (
-        einsum("kij,kjl->kil", whiten, d_diffusion),
-        zip(*np.triu_indices(d_drift.shape[1]), strict=True),
-    )
+    stretch = einsum("kij,kjl->kil", whiten, d_diffusion)
+    pairs = zip(*np.triu_indices(d_drift.shape[1]), strict=True)
     second = [stretch[:, i, j] + (stretch[:, j, i] if i < j else 0) for i, j in pairs]
     return jnp.concatenate([einsum("kij,kj->ki", whiten, d_drift), jnp.stack(second, 1)], 1)

@@ -68,8 +68,8 @@ class Moments(eqx.Module):
         burst_error: The covariance of the sampling error in that change.
         burst_spread: A root of the covariance of the bursts' origins. It is zero for a centre.
         burst_count: How many independent bursts there were.
-        burst_blocks: Only for stored data, how far each block of it pulls `burst_change`. Blocks
-            are independent, though charts are not.
+        burst_blocks: For stored data or a pool, how far each block of it pulls `burst_change`.
+            Blocks are independent, though charts are not.
     """
 
     burst_start: Float[Array, "charts dim"]

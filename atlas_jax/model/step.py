@@ -145,10 +145,8 @@ class Stepper(eqx.Module):
 
     def move(self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0) -> Vector:
         """The Euler step."""
-        drift, kick = (
-            [rows(b, chart) for b in self.drift],
-            multiply(self.diffusion, chart, list(xi)),
-        )
+        drift = [rows(b, chart) for b in self.drift]
+        kick = multiply(self.diffusion, chart, list(xi))
         return [
             a + fraction * b + fraction**0.5 * k for a, b, k in zip(x, drift, kick, strict=True)
         ]

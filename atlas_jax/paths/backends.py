@@ -12,6 +12,7 @@ import numpy as np
 
 from atlas_jax._common import checks
 from atlas_jax._common.devices import mesh_of
+from atlas_jax._common.machine import bound_device
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
@@ -41,7 +42,7 @@ def is_fused(backend: str, atlas: Atlas, start: State) -> bool:
                 "backend='warp' runs neither the smooth form nor on a mesh. Use 'xla'."
             )
         return True
-    device = _device_of(start.x, atlas.drift)
+    device = bound_device(start.x, atlas.drift) or _default_device()
     if needs_xla or not has_warp or _failures or not _is_cuda(device):
         return False
     n_walls = 0 if atlas.charts.walls is None else atlas.charts.walls.shape[1]
@@ -53,14 +54,9 @@ def is_fused(backend: str, atlas: Atlas, start: State) -> bool:
     return not _failures
 
 
-def _device_of(*arrays: Any) -> Any:
-    placed = [a for a in arrays if not checks.is_traced(a) and getattr(a, "committed", False)]
-    return next(iter((placed[0] if placed else _default_array()).devices()))
-
-
-def _default_array() -> jax.Array:
+def _default_device() -> Any:
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.zeros(()))
+        return next(iter(jax.device_put(np.zeros(())).devices()))
 
 
 def _is_cuda(device: Any) -> bool:
@@ -87,9 +83,8 @@ def _try_out(device: Any, dim: int, n_walls: int, dtype: str) -> None:
             path, seed = jnp.arange(256, dtype=jnp.int32), jnp.array([1, 2], jnp.uint32)
             start = State(draw(256, dim), path % 3)
             expected = stepper.run(stepper.begin(start, seed, path), 8, (8,)).state.x
-            found = fused_run()(stepper, start, path, (seed, jnp.uint32(0)), jnp.full(1, 8, "i"))[
-                0
-            ].x
+            address, lengths = (seed, jnp.uint32(0)), jnp.full(1, 8, "i")
+            found = fused_run()(stepper, start, path, address, lengths)[0].x
             if (share := np.mean(abs(np.asarray(found) - np.asarray(expected)) < 1e-3)) < 0.97:
                 raise ArithmeticError(f"only {share:.0%} of its paths agree with those of XLA")
 

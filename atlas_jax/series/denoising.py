@@ -62,12 +62,10 @@ class _Sampler:
         self, recording: Recording, metric: Metric, noise: Noise, generator: np.random.Generator
     ) -> None:
         assert isinstance(metric, Euclidean | Periodic)
-        self.recording, self.metric, self.noise, self.generator = (
-            recording,
-            metric,
-            noise,
-            generator,
-        )
+        self.recording = recording
+        self.metric = metric
+        self.noise = noise
+        self.generator = generator
         self.variance = np.maximum(noise.shares / 2, 1e-6)[:, None]
         self.step = 1 - noise.shares
         # A sweep moves a long stretch of the path by the ratio of these two variances.

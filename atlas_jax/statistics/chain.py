@@ -166,10 +166,8 @@ def sample_sizes(dynamics: Dynamics, effort: float) -> tuple[int, int]:
 
     On a line the noise lies in the steps, and in higher dimensions ever more in the points.
     """
-    points, draws = (
-        min(max(2**16 // dynamics.capacity, 32), 512),
-        (16, 12, 8)[min(dynamics.dim, 3) - 1],
-    )
+    points = min(max(2**16 // dynamics.capacity, 32), 512)
+    draws = (16, 12, 8)[min(dynamics.dim, 3) - 1]
     return 8 * max(2, round(points * effort**0.5 / 8)), 2 * max(1, round(draws * effort**0.5 / 2))
 
 

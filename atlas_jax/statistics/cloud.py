@@ -53,7 +53,6 @@ def settle(
     chain, regions, entering = without_derivative((chain, regions, entering))
     n_charts, dim = chain.dynamics.drift.shape
     n_rounds = chain.n_rounds if checks.is_staging() else np.int32(chain.n_rounds)
-    gap = 1 + n_rounds // 48  # by which the groups have forgotten the fine detail of each other
     # A solve costs as much as this many rounds.
     period = (
         1 + chain.dynamics.charts.bandwidth**2 // (1024 * chain.n_points)
@@ -65,12 +64,12 @@ def settle(
         x, chances, mass = carry
         stops = chain.stops(team, regions, x, seed, i, 2)
         moved, counts, chances = _step(team, chain, x, stops, chances, seed, i)
-        due = (i % period == period - 1) | (i & (i + 1) == 0) & (i < period)
-        mass = driven_if(due, lambda _: _weigh(chain, chances, entering), mass)
+        mass = driven_if(is_solved(i, period), lambda _: _weigh(chain, chances, entering), mass)
         return _resample(chain, x, moved, counts, mass, entering, seed, i), chances, mass
 
     def group(g: Any, carry: tuple) -> tuple[tuple, Array]:
-        first, last = _first_round(g, n_rounds, gap), n_rounds + g * gap
+        first = (g > 0).astype(np.int32) * rounds_until(g - 1, n_rounds)
+        last = rounds_until(g, n_rounds)
         carry = driven_loop(last - first, lambda i, carry: advance(first + i, carry), carry)
         return carry, carry[0]
 
@@ -80,8 +79,14 @@ def settle(
     return Cloud(points, mass)
 
 
-def _first_round(group: Any, n_rounds: Any, gap: Any) -> Any:
-    return (group > 0).astype(np.int32) * (n_rounds + (group - 1) * gap)
+def rounds_until(group: Any, n_rounds: Any) -> Any:
+    """Groups lie so far apart that each has forgotten the fine detail of the last."""
+    return n_rounds + group * (1 + n_rounds // 48)
+
+
+def is_solved(round_: Any, period: int) -> Any:
+    """In every `period`, and before the first in rounds that double."""
+    return (round_ % period == period - 1) | (round_ & (round_ + 1) == 0) & (round_ < period)
 
 
 def entering_arrivals(chain: Chain, ends: State, alive: Array) -> Arrivals:

@@ -99,14 +99,11 @@ def visits(
         counts = row[0] + _times(later, row[1])
         return jnp.concatenate([counts, later])[:width], counts
 
-    zeros, own = (
-        jnp.zeros(width, source.dtype),
-        _in_panels(factors.rank, source, (n_panels, size), 0),
-    )
+    zeros = jnp.zeros(width, source.dtype)
+    own = _in_panels(factors.rank, source, (n_panels, size), 0)
     entered = lax.scan(forward, zeros, (own, factors.reaches, factors.returns, factors.onward))[1]
-    return lax.scan(backward, zeros, (entered, factors.shares), reverse=True)[1].ravel()[
-        factors.rank
-    ]
+    counts = lax.scan(backward, zeros, (entered, factors.shares), reverse=True)[1]
+    return counts.ravel()[factors.rank]
 
 
 def _in_panels(rank: Array, values: Array, shape: tuple[int, int], padding: float) -> Array:

@@ -110,6 +110,11 @@ def connected(atlas: Atlas) -> Dynamics:
     return dynamics
 
 
+def has_law(atlas: Atlas) -> bool:
+    """Whether it has one stationary law, of paths that go on moving."""
+    return len(atlas.charts.parts) == 1 and not atlas.recipe.absorbs
+
+
 def ergodic(atlas: Atlas) -> Dynamics:
     """Like `connected`, for statistics of the stationary law."""
     dynamics = connected(atlas)

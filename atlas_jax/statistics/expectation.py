@@ -164,10 +164,8 @@ def _mean(
 ) -> Estimate:
     """For a derivative, `replay` has the live tables and starts, and what runs the paths again."""
     flat = joined(observer(final), 1)
-    values, used = (
-        flat.reshape(room, -1, flat.shape[1]),
-        jnp.arange(room, dtype=jnp.int32) < repeats,
-    )
+    values = flat.reshape(room, -1, flat.shape[1])
+    used = jnp.arange(room, dtype=jnp.int32) < repeats
     by_start = jnp.mean(values, 0, keepdims=True, where=used[:, None, None])
     value = by_start.mean((0, 1))
     if replay is not None:
@@ -244,9 +242,8 @@ def _slopes(
                 return noise.packed(seed, first + i, path, dynamics.dim, gain.dtype)
 
             carry = (total, split(state.x), state.chart), draw(0)
-            return repeat(noise.one_ahead(advance, draw, dynamics.dim), carry, length, known)[0][
-                0
-            ], None
+            body = noise.one_ahead(advance, draw, dynamics.dim)
+            return repeat(body, carry, length, known)[0][0], None
 
         by_leg = jax.tree.map(
             lambda a: a.swapaxes(0, 1), (kept, jnp.where(used[:, None], gains, 0))

@@ -82,11 +82,9 @@ def solve_on(
     every_row: bool = False,
 ) -> Solution:
     """The same on a given cloud, which may be that of slightly other tables."""
-    seed, regions, fixed = (
-        noise.branch(seed, 1),
-        without_derivative(regions),
-        without_derivative(chain),
-    )
+    seed = noise.branch(seed, 1)
+    regions = without_derivative(regions)
+    fixed = without_derivative(chain)
     stops = fixed.stops(team, regions, cloud.points, seed, 0, chain.n_draws)
     basis, flow, other_flows, held = sample(team, chain, cloud.points, stops, seed, every_row)
     entering = entrance and entrance.source

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
@@ -37,6 +38,12 @@ class Law(NamedTuple):
     @property
     def mass(self) -> Float[Array, " charts"]:
         return self.coordinates[..., 0]
+
+    def shares(self, n_charts: int) -> Float[np.ndarray, " charts"]:
+        """Of the charts that are not padding. If the solve has failed, they are all alike."""
+        mass = np.asarray(self.coordinates, float)[:n_charts, 0].clip(0)
+        mass = mass if np.isfinite(mass).all() and mass.any() else np.ones_like(mass)
+        return mass / mass.sum()
 
 
 class Transfer(NamedTuple):
@@ -156,9 +163,8 @@ class Transfer(NamedTuple):
     def law_at(self, law: Law, sums: Sums, deviation: Deviation | None = None) -> Law:
         """The known `law` of `sums`, with implicit derivatives by these and a zero `deviation`."""
 
-        flat, unravel = ravel_pytree(
-            law
-        )  # JAX cannot transpose a solve if some leaves are constant
+        # JAX cannot transpose a solve if some leaves are constant.
+        flat, unravel = ravel_pytree(law)
 
         def on_flat(function: Callable[[Law], Law]) -> Callable:
             return lambda *arguments: ravel_pytree(function(unravel(arguments[-1])))[0]

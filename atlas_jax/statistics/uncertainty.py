@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import einsum, magnitude, root_mean_square
+from atlas_jax._common.arrays import all_finite, einsum, magnitude, root_mean_square
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current, current
 from atlas_jax._common.progress import task
@@ -41,7 +41,7 @@ def gradient(
     samples = _gradients(current(function, _slopes, params, keys[0]), params, keys)
     # Two of these errors cover what two standard deviations would, if these were known.
     student = float(special.stdtrit(n - 1, special.ndtr(2))) / 2
-    finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(samples)]).all()
+    finite = all_finite(samples)
     warn_unless(finite, "gradient")
     return estimate(
         jax.tree.map(lambda a: a.mean(0), samples),
@@ -70,7 +70,8 @@ def burst_stderr(
     The statistic's sensitivity to the tables is combined with the noise that learning measured, so
     the simulator is not run. Calibration's own bursts of the model are counted too. The result is
     independent of an estimate's `stderr`: add the two in quadrature. Neither includes the bias
-    from `delta` and `t0`. For stored data the noise comes from resampling blocks of it.
+    from `delta` and `t0`. For stored data, and for a pool of starts, the noise comes from how
+    blocks of these differ.
 
     Args:
         atlas: A model from `learn`, `refit` or `load`.

@@ -14,7 +14,6 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
-from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.dynamics import stepper_of
@@ -23,6 +22,7 @@ from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Region
+from atlas_jax.statistics.correction.legs import source_for
 
 #: The atlas's paths are cheap, so it runs this many for each direct one.
 _MORE_PATHS = 8
@@ -123,10 +123,8 @@ def compare_transition_times(
     transition that is unfinished at the end is not counted, so `duration` should hold many.
     `regions` are functions that say whether one state lies in them.
     """
-    starts, n_regions = (
-        checks.point_cloud("starts", starts),
-        checks.count("len(regions)", len(regions), 2),
-    )
+    starts = checks.point_cloud("starts", starts)
+    n_regions = checks.count("len(regions)", len(regions), 2)
     n_frames = checks.count(
         "duration / t0", round(checks.positive("duration", duration) / atlas.t0)
     )
@@ -161,10 +159,8 @@ def transition_times(
     entered = (np.diff(region, prepend=-1) != 0) | (np.diff(path, prepend=-1) != 0)
     path, frame, region = path[entered], frame[entered], region[entered]
     same_path = np.diff(path) == 0
-    pair, time = (
-        (region[:-1] * n_regions + region[1:])[same_path],
-        interval * np.diff(frame)[same_path],
-    )
+    pair = (region[:-1] * n_regions + region[1:])[same_path]
+    time = interval * np.diff(frame)[same_path]
     count, total, squares = (
         np.bincount(pair, time**p, n_regions**2).reshape(n_regions, -1) for p in range(3)
     )
@@ -178,8 +174,7 @@ def _direct_frames(
     atlas: Atlas, simulator: Simulator, params: PyTree, starts: np.ndarray, key: PRNGKeyArray
 ) -> Iterator[np.ndarray]:
     """The simulator's paths after `t0`, `2 t0`, and so on."""
-    y = starts.astype(atlas.net.dtype)
-    source = Source(simulator, params, jnp.asarray(y[:1]), key, atlas.t0, atlas.recipe.state_dtype)
+    y, source = starts.astype(atlas.net.dtype), source_for(atlas, simulator, params, key)
     for frame in itertools.count():
         keyed = dataclasses.replace(source, key=jax.random.fold_in(key, frame))
         y = run_once(keyed, y, "the direct paths", False)

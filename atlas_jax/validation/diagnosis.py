@@ -26,7 +26,7 @@ from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Chain
 from atlas_jax.statistics.cloud import Cloud
 from atlas_jax.statistics.correction.legs import source_for
-from atlas_jax.statistics.estimate import ordinary
+from atlas_jax.statistics.estimate import has_law, ordinary
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.statistics.solution import solve_on, stationary
 from atlas_jax.statistics.transfer import Law
@@ -78,11 +78,9 @@ def validate(
     n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
     noise_key, real_key, model_key = (jax.random.fold_in(noise.checked(key), i) for i in range(3))
     seed = noise.seed_from(key)  # as in the statistics, whose solve it may then share
-    has_law = len(atlas.charts.parts) == 1 and not atlas.recipe.absorbs
     cloud, law, converged, wall = _stationary(ordinary(atlas), seed)
-    mass = (
-        np.full(atlas.n_charts, 1 / atlas.n_charts) if atlas.recipe.absorbs else _shares(atlas, law)
-    )
+    n_charts = atlas.n_charts
+    mass = np.full(n_charts, 1 / n_charts) if atlas.recipe.absorbs else law.shares(n_charts)
     # The root of the mass also reaches the barriers, which decide the slow dynamics.
     interest = np.sqrt(mass) / np.sqrt(mass).sum()
     charts = np.searchsorted(np.cumsum(interest), (np.arange(n_starts) + 0.5) / n_starts)
@@ -107,10 +105,8 @@ def validate(
     x, y = np.array(real, float), np.array(model, float)  # (multiples, starts, bursts, dim)
     spread, model_spread = (a.var(2).sum(-1) @ weight for a in (x, y))
     squared_error = np.sum((x.mean(2) - y.mean(2)) ** 2, axis=-1) @ weight - 2 * spread / n_bursts
-    mean_error, spread_ratio = (
-        np.sqrt(np.maximum(squared_error, 0) / spread),
-        np.sqrt(spread / model_spread),
-    )
+    mean_error = np.sqrt(np.maximum(squared_error, 0) / spread)
+    spread_ratio = np.sqrt(spread / model_spread)
     # What relaxing keeps out of the model is still in these bursts, so only growth is compared.
     lost_growth = np.mean(unseen[1] - unseen[0])
     growth = np.mean(x[1].var(1).sum(-1) - x[0].var(1).sum(-1))
@@ -129,13 +125,13 @@ def validate(
     }
     if frames.may_hide():
         measured["hidden"] = hidden_bias(atlas, source, mass, n_starts * n_bursts // 3, model_key)
-    if has_law:
+    if has_law(atlas):
         measured |= {
             "bursts": _law_noise(atlas, cloud, seed, noise_key),
             "convergence": not converged,
         }
     errors = {}
-    if has_law and converged:
+    if has_law(atlas) and converged:
         fresh = dataclasses.replace(source, key=jax.random.fold_in(real_key, 300))
         errors = estimated_errors(atlas, fresh, seed, 3 * n_starts * n_bursts)
     # With hidden variables the times are known to be in doubt, which the atlas's report says.
@@ -159,13 +155,6 @@ def _stationary(
 @driver
 def _law_on(team: Team, dynamics: Dynamics, cloud: Cloud, seed: noise.Seed) -> Law:
     return solve_on(team, Chain.of(dynamics, effort=1.0), cloud, seed).law
-
-
-def _shares(atlas: Atlas, law: Law) -> Float[np.ndarray, " charts"]:
-    """The weight of each chart. If the solve failed, which is reported, they are all alike."""
-    mass = np.asarray(law.coordinates, float)[: atlas.n_charts, 0].clip(0)
-    mass = mass if np.isfinite(mass).all() and mass.any() else np.ones_like(mass)
-    return mass / mass.sum()
 
 
 @compiled
@@ -218,10 +207,8 @@ def _law_noise(atlas: Atlas, cloud: Cloud, seed: noise.Seed, key: PRNGKeyArray) 
             dataclasses.replace(moments, burst_change=changed),
         )
         drift, diffusion = plain_tables(moved, units_of(atlas))
-        return _shares(
-            atlas,
-            _law_on(dataclasses.replace(dynamics, drift=drift, diffusion=diffusion), cloud, seed),
-        )
+        other = dataclasses.replace(dynamics, drift=drift, diffusion=diffusion)
+        return _law_on(other, cloud, seed).shares(atlas.n_charts)
 
     found = [shares(change) for change in np.einsum("kab,rkb->rka", vectors, draws)]
     # Two such laws lie the root of two as far apart as each does from the true one.

@@ -257,8 +257,7 @@ class DataReport(Verdict):
         lines += [f"Mass where the data never goes: {self.measured['outside']:.1%}", ""]
         lines += [f"{'':9}{'autocorrelation':>20}{'transitions':>20}"]
         lines += [f"{'lag':>9}" + f"{'data':>12}{'model':>8}" * 2]
-        for lag, *row in list(zip(*self.autocorrelation[:3], *self.transitions[1:3], strict=True))[
-            ::2
-        ]:
+        rows = list(zip(*self.autocorrelation[:3], *self.transitions[1:3], strict=True))
+        for lag, *row in rows[::2]:
             lines.append(f"{lag:9.4g}" + ("{:12.3f}{:8.3f}" * 2).format(*row))
         return "\n".join(lines)

@@ -9,8 +9,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from scipy import linalg
 
 from atlas_jax._common.polynomials import monomials
-from atlas_jax.bursts.lost import mended
-from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.metrics import FlatMetric
@@ -38,10 +37,8 @@ def run_on(
 ) -> Ends:
     """One burst from each of `starts`, which come in runs of `n`."""
     key = jax.random.fold_in(source.key, leg)
-    ends = run_once(
-        dataclasses.replace(source, key=key, duration=duration), starts, "bursts", progress
-    )
-    return mended(ends.reshape(-1, n, *ends.shape[1:]), "start")
+    source = dataclasses.replace(source, key=key, duration=duration)
+    return run_groups(source, starts, n, "bursts", progress)
 
 
 def fresh_starts(

@@ -68,10 +68,8 @@ def numba_step(atlas, start, n_steps, legacy=False):
     neighbours, *floats = map(np.array, plain_tables(atlas))
     used = 1 + (neighbours[:, 1:] != neighbours[:, :1]).sum(1)
     tables = neighbours, *(a.astype(f32) for a in floats)
-    compiled, n_threads = (
-        _compiled(atlas.dim, legacy),
-        min(numba.config.NUMBA_DEFAULT_NUM_THREADS, start.shape[0]),
-    )
+    compiled = _compiled(atlas.dim, legacy)
+    n_threads = min(numba.config.NUMBA_DEFAULT_NUM_THREADS, start.shape[0])
 
     def share(seed, x, chart):
         generator = np.random.Generator(np.random.SFC64(seed))

@@ -44,10 +44,8 @@ def test_three_wells():
 @pytest.mark.long
 def test_a_deep_double_well_is_weighed_by_its_dynamics():
     system, truth = aj.systems.double_well(), exact.double_well(height=128, tilt=1, dt=5e-4)
-    simulator, params = (
-        dataclasses.replace(system.simulator, dt=5e-4),
-        {"height": 128.0, "tilt": 1.0},
-    )
+    simulator = dataclasses.replace(system.simulator, dt=5e-4)
+    params = {"height": 128.0, "tilt": 1.0}
     atlas = system.learn(key=KEY, simulator=simulator, params=params, delta=0.04, t0=0.0016)
     share = aj.stationary_mean(atlas, lambda y: y[0] > 0.5, key=KEY)
     assert abs(share.value - truth.mean(lambda y: y[:, 0] > 0.5)) < 0.02

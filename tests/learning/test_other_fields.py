@@ -263,10 +263,8 @@ def test_gradients(name):
 )
 def test_a_scale_for_each_entry_is_a_change_of_units(kind, tmp_path):
     def centres_and_noise(unit):
-        sde, points = (
-            aj.SDE(lambda y, _: -y, unit, 0.01),
-            unit * lattice(*[np.arange(1, 10) / 7] * 2),
-        )
+        sde = aj.SDE(lambda y, _: -y, unit, 0.01)
+        points = unit * lattice(*[np.arange(1, 10) / 7] * 2)
         settings = {"delta": 0.3, "t0": 0.04, "dim": 2, "n_bursts": 100, "method": "paper"}
         aj.save(tmp_path / "a", aj.learn(sde, points, key=KEY, metric=kind(1 / unit), **settings))
         atlas = aj.load(tmp_path / "a")

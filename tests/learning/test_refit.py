@@ -131,10 +131,8 @@ def test_isotropic_matrix_and_degenerate_noise_in_the_plane():
         def truth(theta, noise=noise):
             step, y, covariance = jnp.eye(2) + dt * rates(theta), atlas.net, jnp.zeros((2, 2))
             for _ in range(8):
-                y, covariance = (
-                    y @ step.T,
-                    step @ covariance @ step.T + dt * noise(theta) @ noise(theta).T,
-                )
+                y = y @ step.T
+                covariance = step @ covariance @ step.T + dt * noise(theta) @ noise(theta).T
             return jnp.sum(probe * covariance) + (y - atlas.net)[:, 0] @ atlas.net[:, 1]
 
         theta = jnp.array([0.0, 1.0])

@@ -46,10 +46,8 @@ def test_without_a_scale_t0_outlasts_the_inertia():
             x = x + h * v
         return np.c_[x, v]
 
-    points, metric = (
-        np.c_[np.linspace(0, 5, 200), np.zeros(200)],
-        aj.metrics.Features(lambda y: y[0]),
-    )
+    points = np.c_[np.linspace(0, 5, 200), np.zeros(200)]
+    metric = aj.metrics.Features(lambda y: y[0])
     scales = aj.choose_scales(aj.HostSimulator(run), points, key=KEY, metric=metric)
     # The points would allow t0 = 0.5. The exact exponent falls to 1.15 at t0 = 7.5.
     assert 5 <= scales.t0 <= 20

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.pairs import Pairs
 from atlas_jax.geometry.cells import Cells
-from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.distances import boxes_of, features_of
 from atlas_jax.geometry.net import parts_of
 from atlas_jax.learning.charts import Net, candidates_among, place_net
 from atlas_jax.learning.data.bursts import Stored
@@ -82,7 +82,7 @@ def _rare(stored: Stored, settings: Settings, sample: Pairs) -> Pairs:
 
         def boxes(features: np.ndarray) -> np.ndarray:
             x = base.measure(seen[:1].astype(float), features) @ axes[: settings.scales.dim].T
-            return np.floor(x).astype(np.int64) @ 1_000_003 ** np.arange(x.shape[1])
+            return boxes_of(x)
 
         names, counts = np.unique(boxes(seen), return_counts=True)
 

@@ -89,10 +89,8 @@ def learn_from_data(
     relax = None if relax is None else in_seconds("relax", relax, or_zero=True)
     delta = None if delta is None else checks.positive("delta", delta)
     dim = None if dim is None else checked_dim(dim)
-    method, max_charts = (
-        checks.one_of("method", method, METHODS),
-        checks.count("max_charts", max_charts, 2),
-    )
+    method = checks.one_of("method", method, METHODS)
+    max_charts = checks.count("max_charts", max_charts, 2)
     step_for(dt, t0 or math.inf)
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
 

@@ -16,16 +16,15 @@ from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.charts import Net, place_net
 from atlas_jax.learning.exploring.extend import add_charts
 from atlas_jax.learning.exploring.scouting import Scouts
+from atlas_jax.learning.exploring.walkers import Walkers
 from atlas_jax.learning.landmarks import on_slow_manifold
 from atlas_jax.learning.points import as_points
 from atlas_jax.learning.scales.walls import checked_bounds
 from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1, settings_of
+from atlas_jax.learning.tables.pools import needs_pool
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.simulators import Simulator
-
-#: Counts of rare bursts are rough, but not by this factor.
-_MISLED = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +79,8 @@ def explore(
 
     Each chart first sends out scouts, a twentieth of `n_bursts` but 64 to 512. A way out that none
     of them takes is not found, so a barrier should rise by less than about 3 kT in one `delta`.
-    If the metric hides part of a state, up to eight times `n_bursts` more let that part settle.
+    If the metric hides part of a state, further bursts let that part settle: at most eight times
+    `n_bursts`, or 2,048 if that is more.
 
     Args:
         simulator: As for `learn`.
@@ -130,12 +130,9 @@ def explore(
             slow = on_slow_manifold(source, settings, start, mean_key, progress)
             net = place_net(Net.even(settings, slow), max_charts)
         as_before = old is None and resumes_release_0_1(options)
-        has_pool = settings.recipe.method != "paper" and (
-            old.pool is not None if old else not as_before
-        )
-        scouts = Scouts(source, settings, net, has_pool, progress)
-        if scouts.walkers and old and old.pool:
-            scouts.walkers.resume(old.pool)
+        walks = needs_pool(settings, net.centres, old) and not as_before
+        walkers = Walkers(source, settings, old.pool if old else None) if walks else None
+        scouts = Scouts(source, settings, net, walkers, progress)
         stopped_by, leaving, spent = _scout(
             scouts, old is not None, scout_key, tolerance, max_charts, budget
         )
@@ -147,31 +144,14 @@ def explore(
         if old and len(scouts.net.centres) == old.n_charts:
             atlas = old
         else:
-            points, n_old = scouts.net.centres, old.n_charts if old else 0
-            if scouts.walkers:
-                walk_key = jax.random.fold_in(scout_key, 2**21)
-                points, n = scouts.walkers.settle(
-                    scouts.net, scouts.parent, n_old, walk_key, budget - spent, progress
-                )
-                scouts.recount()
-                spent, leaving = spent + n, float(_weights(scouts, tolerance) @ scouts.left)
+            points, blocks = walkers.starts() if walkers else (scouts.net.centres, None)
             atlas = add_charts(
-                old, source, settings, scouts.net, points, learn_key, progress, as_before
+                old, source, settings, scouts.net, points, learn_key, progress, as_before, blocks
             )
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":
         checks.warn(f"{result} To go on, pass its atlas as start.", checks.ConvergenceWarning)
-    elif leaving > _MISLED * tolerance:
-        checks.warn(
-            f"{result} What the metric hides had not settled when growth ended, so a basin may be "
-            "missing. Let the metric see more, or raise t0.",
-            checks.ConvergenceWarning,
-        )
     return result
-
-
-def _weights(scouts: Scouts, tolerance: float) -> np.ndarray:
-    return scouts.weights(max(1e-3 * tolerance, 1e-14))
 
 
 def _scout(
@@ -182,34 +162,47 @@ def _scout(
     max_charts: int,
     budget: float,
 ) -> tuple[str, float, int]:
-    """What stopped the growth, the chance of leaving, and the bursts with those still to learn."""
-    settings, batch, cells = scouts.settings, scouts.batch, np.arange(len(scouts.net.centres))
-    first, learning = batch * scouts.n_legs, settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
-    spent = len(cells) * (first + (settings.n_landmarks + 1 if first_are_learned else learning))
-    if (least := spent + (len(cells) == 1) * (first + learning)) > budget:
+    """What stopped the growth, the chance of leaving, and the bursts with those still to learn.
+
+    Drag from what is hidden makes a slope look steeper than it is. So once the growth ends, any
+    walkers settle and scout again, and it may go on.
+    """
+    settings, walkers, batch = scouts.settings, scouts.walkers, scouts.batch
+    scouting, cells = batch * scouts.n_legs, np.arange(len(scouts.net.centres))
+    learning = settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
+    each = scouting * (2 if walkers else 1) + learning
+    spent = len(cells) * (scouting + settings.n_landmarks + 1 if first_are_learned else each)
+    if (least := spent + (len(cells) == 1) * each) > budget:
         raise ValueError(
             f"max_bursts={budget} is less than the {least} that the first charts need."
         )
     for round_ in itertools.count():
         scouts.send(cells, jax.random.fold_in(key, round_))
-        weights = _weights(scouts, tolerance)
+        weights = scouts.weights(max(1e-3 * tolerance, 1e-14))
         leaving, negligible = float(weights @ scouts.left), tolerance / len(weights)
         # Where bursts left, the estimate has to be renewed once the net has grown.
         doubtful = np.flatnonzero(weights * scouts.left > negligible)
         claim = weights * scouts.uncovered()
         claim[claim <= negligible] = 0
-        rooms = {
-            "max_charts": max_charts - len(weights),
-            "max_bursts": (budget - spent) / (first + learning),
-        }
+        rooms = {"max_charts": max_charts - len(weights), "max_bursts": (budget - spent) / each}
         limit = min(rooms, key=lambda name: rooms[name])
         size_key = jax.random.fold_in(key, 2**20 + round_)
         new = scouts.grow(claim, max(0, int(rooms[limit])), size_key) if claim.any() else cells[:0]
-        spent += len(new) * (first + learning)
-        if not len(new) and claim.any() and rooms[limit] < 1:
-            return limit, leaving, spent
-        again = doubtful[: int(min(len(doubtful), (budget - spent) / batch))]
+        spent += len(new) * each
+        is_full = not len(new) and claim.any() and rooms[limit] < 1
+        again = doubtful[: 0 if is_full else int(min(len(doubtful), (budget - spent) / batch))]
         cells, spent = np.r_[again, new], spent + len(again) * batch
+        if not len(cells) and walkers and walkers.n_settled < len(weights):
+            cells = np.arange(walkers.n_settled, len(weights))
+            walk_key = jax.random.fold_in(key, 2**21 + walkers.n_settled)
+            spent += walkers.settle(
+                scouts.net, scouts.parent, walk_key, budget - spent, scouts.progress
+            )
+            scouts.forget(cells)
         if not len(cells):
             break
-    return "tolerance" if leaving <= tolerance else "max_bursts", leaving, spent
+    return (
+        limit if is_full else "tolerance" if leaving <= tolerance else "max_bursts",
+        leaving,
+        spent,
+    )

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
@@ -17,7 +17,7 @@ from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.settings import Points, Settings, settings_of, with_limits
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
-from atlas_jax.learning.tables.pools import with_pool
+from atlas_jax.learning.tables.pools import needs_pool, with_pool
 from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.simulators import Simulator
@@ -67,10 +67,11 @@ def add_charts(
     key: PRNGKeyArray,
     progress: bool | None,
     as_before: bool = False,
+    blocks: Int[np.ndarray, " n"] | None = None,
 ) -> Atlas:
     """An atlas on `net`, of whose charts `old` has the first ones.
 
-    `as_before` keeps to the bursts that release 0.1 would run.
+    `as_before` keeps to the bursts that release 0.1 would run. `blocks` is as for `with_pool`.
     """
     if not as_before and (old is None or settings.limits is not None):
         settings, net = _off_new_walls(source, settings, net, old.n_charts if old else 0)
@@ -79,7 +80,8 @@ def add_charts(
     graph = link_neighbours(settings, net)
     landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress, old)
     atlas = build_charts(settings, net, landmarks, graph, points, progress, old)
-    atlas = atlas if as_before else with_pool(atlas, points, old)
+    if needs_pool(settings, net.centres, old) and not as_before:
+        atlas = with_pool(atlas, points, blocks, old)
     bursts = bursts_of(atlas, source.simulator, source.params, burst_key)
     atlas = measure_bursts(atlas, bursts, progress, old)
     return fit_tables(atlas if old else affine_if_needed(atlas), fit_key)

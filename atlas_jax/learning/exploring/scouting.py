@@ -13,8 +13,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from atlas_jax.bursts.lost import mended
-from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.charts import Net, candidates_among
@@ -22,7 +21,6 @@ from atlas_jax.learning.exploring.walkers import N_WALKERS, Walkers
 from atlas_jax.learning.landmarks import on_slow_manifold
 from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.settings import Settings
-from atlas_jax.metrics import may_hide
 
 #: A burst has left if it ends this many delta from every centre, where the model's wall begins.
 _GONE = 1.5
@@ -40,15 +38,19 @@ class Scouts:
     """
 
     def __init__(
-        self, source: Source, settings: Settings, net: Net, may_walk: bool, progress: bool | None
+        self,
+        source: Source,
+        settings: Settings,
+        net: Net,
+        walkers: Walkers | None,
+        progress: bool | None,
     ) -> None:
         self.source, self.settings, self.progress = source, settings, progress
         self.net, self.n_roots, centres = net, len(net.centres), net.centres
-        n_bursts, self.walkers = settings.recipe.n_bursts, None
+        self.walkers, n_bursts = walkers, settings.recipe.n_bursts
         self.batch, self.n_legs = int(np.clip(n_bursts // 20, 64, 512)), 1
-        if may_walk and may_hide(settings.metric, net.cells.features[0].size, centres[0].size):
-            self.walkers, self.batch = Walkers(source, settings), N_WALKERS
-            self.n_legs = int(np.clip(n_bursts // (2 * N_WALKERS), 2, 32))
+        if walkers:
+            self.batch, self.n_legs = N_WALKERS, int(np.clip(n_bursts // (2 * N_WALKERS), 2, 32))
         self.parent, self.left = np.arange(len(centres)), np.zeros(len(centres))
         self.ends, self.seen = centres[:0], net.cells.features[:0]  # states, and their features
         self.origin, self.cell, self.gap = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
@@ -73,25 +75,21 @@ class Scouts:
             ends, seen = self.walkers.step(self.net, cells, run_key)
         else:
             source = self.source.at(self.net.centres[:1], run_key, duration=duration)
-            ends = run_once(source, self.net.centres[origin], "scouts", self.progress, cells)
-            ends = mended(ends.reshape(len(cells), self.batch, *ends.shape[1:]), "scouted cell")
-            ends = ends.reshape(-1, *ends.shape[2:])
+            starts = self.net.centres[origin]
+            ends = run_groups(source, starts, self.batch, "scouts", self.progress, cells)
+            ends = ends.reshape(starts.shape)
             ends = on_slow_manifold(source, settings, ends, mean_key, self.progress)
             seen = features_of(settings.metric, ends)
         cell, gap = self.net.cells.nearest(seen)
         return origin, cell, gap, seen, ends[gap >= settings.scales.delta]
 
-    def recount(self) -> None:
-        """Replace the counts of the cells whose walkers have settled since."""
-        assert self.walkers
-        kept = ~np.isin(self.origin, list(self.walkers.latest))
-        origins, cells = [self.origin[kept]], [self.cell[kept]]
-        for k, ends in self.walkers.latest.items():
-            cell, gap = self.net.cells.nearest(np.concatenate(ends))
-            self.left[k] = np.mean(gap > _GONE * self.settings.scales.delta)
-            origins.append(np.full(len(cell), k))
-            cells.append(cell)
-        self.origin, self.cell = np.concatenate(origins), np.concatenate(cells)
+    def forget(self, cells: Int[np.ndarray, " n"]) -> None:
+        """All bursts from `cells`, which then count as new."""
+        kept = ~np.isin(self.origin, cells)
+        self.ends = self.ends[kept[self.gap >= self.settings.scales.delta]]
+        self.origin, self.cell, self.gap, self.seen = (
+            a[kept] for a in (self.origin, self.cell, self.gap, self.seen)
+        )
 
     def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
         """The chain's stationary law, if each step returns to the first cells with this chance."""

@@ -12,7 +12,7 @@ from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.cells import Cells
-from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.distances import boxes_of, features_of
 from atlas_jax.geometry.limits import Limits, is_stuck
 from atlas_jax.learning.scales.filling import Region
 from atlas_jax.learning.scales.walls import meets_another_wall
@@ -127,7 +127,7 @@ def _thinned(metric: FlatMetric, axes: np.ndarray, features: np.ndarray) -> Int[
     seen = metric.measure(features[:1].astype(float), features) @ axes.T
     order, side = np.random.default_rng(0).permutation(len(features)), 0.25
     while True:
-        boxes = np.floor(seen[order] / side).astype(np.int64) @ 1_000_003 ** np.arange(len(axes))
+        boxes = boxes_of(seen[order] / side)
         if len(even := np.unique(boxes, return_index=True)[1]) <= _CANDIDATES:
             return np.unique(np.r_[order[even], order[:_CANDIDATES]])
         side *= 1.4

@@ -170,11 +170,9 @@ def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tup
     The longest direction is brought to its number first, so that what is far faster has died out
     before the others are counted.
     """
-    step, (shortest, time), seen = (
-        step_of(pilot),
-        first_duration(pilot),
-        dict[float, Survey | None](),
-    )
+    step = step_of(pilot)
+    shortest, time = first_duration(pilot)
+    seen = dict[float, Survey | None]()
 
     def look(time: float) -> Survey | None:
         if time not in seen:
@@ -203,10 +201,8 @@ def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tup
             # Noise spreads like the root of the time. From afar, drift would overshoot such a step.
             power = 2 if found is None or not found.floor.any() else 1.25
             guess = time * float(np.clip(ratio**power, 0.01, np.clip(ratio, 100, 500)))
-            time, before = (
-                rounded(guess if low < guess < high else (low * high) ** 0.5, step),
-                ratio,
-            )
+            time = rounded(guess if low < guess < high else (low * high) ** 0.5, step)
+            before = ratio
             if time <= low and high == math.inf:
                 time = rounded(2 * low, step)
         if not errors:

@@ -91,10 +91,8 @@ def _rounds(
 
     @jax.jit  # so that it is traced only once
     def advance(correction: _Correction, round_: Array) -> tuple[_Correction, Excess]:
-        motion, origin = (
-            _corrected(target, correction),
-            Motion(correction.origin, target.scatter),
-        )
+        motion = _corrected(target, correction)
+        origin = Motion(correction.origin, target.scatter)
         slopes = _is_averaged(bursts, round_) if with_slopes else None
         excess = bursts.run(team, motion, origin, whiten, rotations, seed, round_, slopes)
         return _improved(bursts, target, whiten, correction, excess), excess
@@ -173,10 +171,8 @@ def _improved(
     bursts: ModelBursts, target: _Target, whiten: Matrix, correction: _Correction, excess: Excess
 ) -> _Correction:
     """One round: the residual of the model's bursts is added, and the sum is shrunk."""
-    motion, origin = (
-        _corrected(target, correction),
-        Motion(correction.origin, target.scatter),
-    )
+    motion = _corrected(target, correction)
+    origin = Motion(correction.origin, target.scatter)
     dim = motion.mean.shape[1]
     identity = jnp.eye(dim, dtype=whiten.dtype)[None]
     means, covariances = [origin.mean], [free_covariance(motion, origin, 0.0)]

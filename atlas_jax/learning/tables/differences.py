@@ -50,10 +50,8 @@ def differentiable(compute: Callable[[], tuple[Moments, Probe]], by_differences:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, inputs))
 
     # Under jit, the half that is not returned is not computed.
-    full, probe = (
-        jax.jit(lambda inputs: evaluate(inputs)[0]),
-        jax.jit(lambda inputs: evaluate(inputs)[1]),
-    )
+    full = jax.jit(lambda inputs: evaluate(inputs)[0])
+    probe = jax.jit(lambda inputs: evaluate(inputs)[1])
 
     def rule(primals: tuple[list], tangents: tuple[list]) -> tuple[Moments, Moments]:
         (inputs,), (changes,) = primals, tangents

@@ -74,7 +74,7 @@ class ModelBursts(eqx.Module):
     def of(cls, atlas: Atlas, pad: bool) -> "ModelBursts":
         dynamics, overlaps = dynamics_of(atlas, pad), atlas.embedding.overlaps
         assert overlaps is not None
-        is_stored = atlas.moments.burst_blocks is not None
+        is_stored = atlas.moments.burst_blocks is not None and atlas.pool is None
         relax = 0.0 if is_stored and atlas.recipe.denoised else atlas.recipe.relax
         relaxing, measured = (_lengths(time, atlas.dt) for time in (relax, atlas.t0))
         lengths: Any = np.array(relaxing + measured) * (atlas.dt / atlas.t0)
@@ -220,10 +220,8 @@ class ModelBursts(eqx.Module):
         kicks = sum(length**0.5 * draw for length, draw in zip(lengths, steps, strict=False))
         twin = start - origin.mean[:, None] + _times(motion.spread, kicks)
         terms = monomial_list([a / self.delta for a in x], overlaps.degree)
-        maps, nearby = (
-            [split(entries) for entries in split(overlaps.overlap_maps)],
-            jnp.maximum(slot, 0),
-        )
+        maps = [split(entries) for entries in split(overlaps.overlap_maps)]
+        nearby = jnp.maximum(slot, 0)
         real = [a - c for a, c in zip(multiply(maps, nearby, terms), centre, strict=True)]
         # Measuring from the twins' covariance takes most of the noise out of the slopes.
         typical = free_covariance(motion, origin, lengths.sum())

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common.arrays import einsum, map_in_chunks
 from atlas_jax._common.compiling import compiled
@@ -23,7 +23,7 @@ from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import LEFT_OUT, report_losses
 from atlas_jax.bursts.runner import sweep, traced_sweep
-from atlas_jax.bursts.source import Source, Summary
+from atlas_jax.bursts.source import N_BLOCKS, Pool, Source, Summary
 from atlas_jax.geometry.frames import Frames, current_frames
 from atlas_jax.learning.tables.middles import from_middles, has_middles, middles
 from atlas_jax.learning.tables.reach import warn_if_carried, warn_if_too_long
@@ -37,11 +37,15 @@ _BURSTS_TO_REGRESS = 40
 
 
 class _Sums(NamedTuple):
-    """Over the bursts, of a row: one, the start, the monomials' change, and any controls."""
+    """Over the bursts, of a row: one, the start, the monomials' change, and any controls.
+
+    With a pool, `by_block` has the `first` of the bursts from each of its blocks.
+    """
 
     first: Float[Array, "*charts row"]
     second: Float[Array, "*charts row row"]
     n_bad: Int[Array, "*charts"]
+    by_block: Float[Array, "*charts blocks row"] | None
 
 
 def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
@@ -70,8 +74,10 @@ def measure_bursts(
         spread: Any = np.asarray(atlas.moments.burst_spread)[n_old:]
         moments = dataclasses.replace(moments, burst_spread=spread)
     if old:
-        kept = dataclasses.replace(old.moments, burst_blocks=None)
-        moments = jax.tree.map(lambda a, b: np.concatenate([a, b]), kept, moments)
+        both: tuple = old.moments, moments
+        if any(own.burst_blocks is None for own in both):
+            both = tuple(dataclasses.replace(own, burst_blocks=None) for own in both)
+        moments = jax.tree.map(lambda *a: np.concatenate(a), *both)
     moments = jax.tree.map(jnp.asarray, moments)
     warn_if_carried(atlas, moments)
     warn_if_too_long(atlas, moments)
@@ -94,9 +100,8 @@ def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:
     frames = padded_frames(atlas.embedding.frames)
     root = np.asarray(source.duration**0.5, frames.weights.dtype)
     cost = frames.anchors.shape[1] + 2 * n_monomials(atlas.dim)
-    return eqx.Partial(
-        _sums, current_frames(frames), _directions(atlas, source, frames, root)
-    ), cost
+    directions = _directions(atlas, source, frames, root)
+    return eqx.Partial(_sums, current_frames(frames), directions, source.pool), cost
 
 
 def _name(atlas: Atlas, source: Source) -> PyTree:
@@ -149,10 +154,12 @@ def _noise_directions(
 def _sums(
     frames: Current[Frames],
     directions: Float[Array, "charts noises controls"] | None,
+    pool: Pool | None,
     chart: Int[Array, ""],
     bursts: Bursts,
-    used: Bool[Array, " n"],
+    index: Int[Array, " n"],
 ) -> _Sums:
+    used = jnp.asarray(index) >= 0
     start, change = displacements(without_derivative(frames.tree), chart, bursts)
     finite = jnp.isfinite(change).all(1) & jnp.isfinite(bursts.ends).reshape(len(used), -1).all(1)
     columns = [jnp.ones_like(start[:, :1]), start, change]
@@ -175,18 +182,18 @@ def _sums(
         if directions is not None:
             u, first = einsum("w,wc->c", brownian, directions[chart]), 1 + dim + len(x)
             total = total.at[first : first + len(u)].add(-u)
-    return _Sums(total, einsum("ni,nj->ij", fixed, fixed), jnp.sum(used & ~finite, dtype=jnp.int32))
+    by_block = jax.ops.segment_sum(fixed, pool.blocks(chart, index), N_BLOCKS) if pool else None
+    n_bad = jnp.sum(used & ~finite, dtype=jnp.int32)
+    return _Sums(total, einsum("ni,nj->ij", fixed, fixed), n_bad, by_block)
 
 
 @compiled
 def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
     """Without `reduce_variance` the values are plain means, but their derivatives still get it."""
-    wanted, controls = (
-        slice(dim, dim + n_monomials(dim) - 1),
-        slice(dim + n_monomials(dim) - 1, None),
-    )
+    wanted = slice(dim, dim + n_monomials(dim) - 1)
+    controls = slice(dim + n_monomials(dim) - 1, None)
 
-    def one(first: Array, second: Array, n_bad: Array) -> Moments:
+    def one(first: Array, second: Array, n_bad: Array, by_block: Array | None) -> Moments:
         n = lax.stop_gradient(first[0])
         means = first[1:] / first[0] * jnp.where(n_bad > 0, jnp.nan, jnp.ones_like(n))
         spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
@@ -197,6 +204,25 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
             explained = einsum("c,ct->t", means[controls], slope)
             change -= explained if reduce_variance else explained - lax.stop_gradient(explained)
             error -= int(reduce_variance) * einsum("ct,cu->tu", spread[controls, wanted], slope)
-        return Moments(means[:dim], change, error / n, jnp.zeros((dim, dim), n.dtype), n)
+        pulls = None if by_block is None else _pulls(by_block, spread, dim, len(change))
+        error = error / n if pulls is None else einsum("bs,bt->st", pulls, pulls)
+        return Moments(means[:dim], change, error, jnp.zeros((dim, dim), n.dtype), n, pulls)
 
     return jax.vmap(one)(*sums)
+
+
+def _pulls(
+    sums: Float[Array, "blocks row"], spread: Array, dim: int, n_moments: int
+) -> Float[Array, "blocks moments"]:
+    """As in `Moments`. Bursts from one start, or from starts with one past, share what is hidden.
+
+    What the starts' places explain is no error, since calibration begins at the same ones.
+    """
+    counts, wanted = sums[:, :1], dim + np.arange(n_moments)
+    known = np.setdiff1d(np.arange(len(spread)), wanted)
+    pulls = (sums[:, 1:] - counts * sums[:, 1:].sum(0, keepdims=True) / counts.sum()) / counts.sum()
+    ridge = 1e-5 * jnp.eye(len(known), dtype=sums.dtype)
+    slope = jnp.linalg.solve(spread[np.ix_(known, known)] + ridge, spread[np.ix_(known, wanted)])
+    n_blocks = jnp.maximum(counts.sum() ** 2 / jnp.sum(counts**2), 2)
+    pulls = pulls[:, wanted] - einsum("bc,ct->bt", pulls[:, known], slope)
+    return pulls * jnp.sqrt(n_blocks / (n_blocks - 1))

@@ -14,7 +14,7 @@ from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.refit import refit
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.simulators import HostSimulator, Simulator
+from atlas_jax.simulators import Simulator, check_simulator
 from atlas_jax.statistics.correction.legs import source_for
 from atlas_jax.statistics.correction.trial import Reading, Trial, settling_for, surely
 from atlas_jax.statistics.correction.weighing import Weighing
@@ -71,11 +71,7 @@ class FreshBursts:
     checkpoint: Folder = None
 
     def __post_init__(self) -> None:
-        if not (callable(self.simulator) or isinstance(self.simulator, HostSimulator)):
-            raise TypeError(
-                "simulator must be a function (key, y, duration, params), an aj.SDE or an "
-                f"aj.HostSimulator, but is {self.simulator!r}."
-            )
+        check_simulator(self.simulator)
         object.__setattr__(self, "rtol", checks.positive("rtol", self.rtol))
         object.__setattr__(self, "max_bursts", checks.count("max_bursts", self.max_bursts, 100))
 

@@ -177,9 +177,8 @@ class Passages(Weighing):
         self.left = space.solve(entering * (n / len(again)), "T") / space.n_steps
 
     def reward(self, stage: Stage) -> Float[np.ndarray, "n 1"]:
-        return (self.space.atlas.t0 * stage.elapsed if self.timed else 1.0 * (stage.stop == 1))[
-            :, None
-        ]
+        found = self.space.atlas.t0 * stage.elapsed if self.timed else 1.0 * (stage.stop == 1)
+        return found[:, None]
 
     def read(self, change: Matrix) -> Outputs:
         return self.offset + change[:, 0]
