@@ -7,7 +7,11 @@ hooks: [docs/site_hooks.py]
 exclude_docs: |
   site_hooks.py
   __pycache__/
-markdown_extensions: [tables, fenced_code]
+extra_css: [site.css]
+markdown_extensions:
+  - tables
+  - fenced_code
+  - codehilite: {noclasses: true, guess_lang: false}
 validation:
   anchors: warn
 plugins:
@@ -24,10 +28,11 @@ plugins:
             show_signature_annotations: false
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
-            filters: ["!^_"]
+            merge_init_into_class: true
+            filters: ["!^_", "!^(bursts|coefficients|noise_directions|wrap)$"]
 nav:
   - Start: index.md
-  - tutorial.md
+  - Tutorial: tutorial.md
   - gallery.md
   - simulators.md
   - scales.md
