@@ -91,7 +91,8 @@ class Walkers:
         """Walk on in the cells that are new since the last call. Returns the number of bursts.
 
         Drag shows as work on the way from each cell's `parent`. Each stage is as long as all before
-        it, until two in a row surely agree on that work.
+        it, until two in a row surely agree on that work, and the last has a move for each start
+        that is wanted.
         """
         new, depth = np.arange(self.n_settled, len(parent)), np.zeros(len(parent))
         for k in (children := new[parent[new] != new]):
@@ -101,7 +102,9 @@ class Walkers:
         legs[new] = np.ceil(_MOVES / chances).clip(*_LEGS)
         records, works, spent = [self.states[k] for k in new.tolist()], list[np.ndarray](), 0
         most = max(_MOST * self.settings.recipe.n_bursts, 2 * _LEGS[1])
-        while len(children) and (len(works) < self.n_stages or sum(_change(works, 1)) > _SETTLED):
+        n_starts = most_starts(self.settings.recipe.n_bursts, len(parent), net.centres[0].size)
+        least = max(self.n_stages, 2 + math.log2(n_starts / (N_WALKERS * _MOVES)))
+        while len(children) and (len(works) < least or sum(_change(works, 1)) > _SETTLED):
             legs = legs * (1 if len(works) < 2 else 2)
             if 2 * legs.max() > most or spent + N_WALKERS * legs.sum() > budget:
                 changes = _change(works, 1), _change(works, min(2, len(works) - 1))
@@ -109,7 +112,7 @@ class Walkers:
                     self.remedy = "n_bursts or t0" if 2 * legs.max() > most else "max_bursts"
                 break
             stage_key = jax.random.fold_in(key, len(works))
-            records, work = self._stage(net, parent, legs, stage_key, progress)
+            records, work = self._stage(net, parent, legs, n_starts, stage_key, progress)
             works.append(depth.max() * work[:, children])
             spent += N_WALKERS * int(legs.sum())
         self.records += records
@@ -131,14 +134,14 @@ class Walkers:
         net: Net,
         parent: np.ndarray,
         legs: np.ndarray,
+        n_starts: int,
         key: PRNGKeyArray,
         progress: bool | None,
     ) -> tuple[list[Points], Float[np.ndarray, "2 cells"]]:
         """Records of the walkers, and the work from each cell's parent with its error, in kT."""
         records, moved, variance = list[Points](), np.zeros((len(legs), N_WALKERS)), 0.0 * legs
         # Walkers slide off a barrier into the charts beside it, so twice as many are offered.
-        wanted = 2 * most_starts(self.settings.recipe.n_bursts, len(legs), net.centres[0].size)
-        n_records = math.ceil(wanted / N_WALKERS)
+        n_records = math.ceil(2 * n_starts / N_WALKERS)
         for i in progress_bar(range(legs.max()), "walkers", progress):
             cells, before = np.flatnonzero(legs > i), dict(self.features)
             seen = self.step(net, cells, jax.random.fold_in(key, i))[1]
