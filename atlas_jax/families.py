@@ -173,14 +173,16 @@ class _Box:
 
 def _shares(model: Atlas, key: PRNGKeyArray) -> Float[np.ndarray, " charts"]:
     found = stationary_solution(dynamics_of(model), noise.seed_from(key), 1.0)
-    return found.law.shares(model.n_charts)
+    # Unlike `Law.shares`, a failed solve must stay NaN here, or two of them would agree.
+    mass = np.asarray(found.law.mass, float)[: model.n_charts].clip(0)
+    return mass / mass.sum()
 
 
 def _size_of_changes(model: Atlas, key: PRNGKeyArray) -> Callable[[np.ndarray], float]:
     """Of rows of flat columns: what they do to a burst, over its spread."""
     n, dim = model.drift.shape
     # The root of the mass also reaches the barriers.
-    weights = np.sqrt(_shares(model, key)) if has_law(model) else np.ones(n)
+    weights = np.sqrt(np.nan_to_num(_shares(model, key), nan=1)) if has_law(model) else np.ones(n)
     spread = np.sum(np.asarray(model.diffusion, float) ** 2, (1, 2))
     weights /= weights.sum() * np.maximum(spread, 0.1 * np.median(spread))
 

@@ -26,8 +26,7 @@ def test_alanine_dipeptide_when_hot(tmp_path):
     # The references are from 41 crossings in a direct run.
     assert numbers(output, "Free energy")[0] == pytest.approx(2.65, abs=0.7)
     assert (tmp_path / "alanine_dipeptide.png").exists()
-    if (time := numbers(output, "Passage time")[0]) != pytest.approx(2.28, rel=0.3):
-        pytest.xfail(f"the time of {time} ns misses by over 30%, as docs/results.md says")
+    assert numbers(output, "Passage time")[0] == pytest.approx(2.28, rel=0.3)
 
 
 @long
