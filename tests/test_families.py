@@ -1,3 +1,5 @@
+import dataclasses
+
 import exact
 import jax
 import jax.numpy as jnp
@@ -6,6 +8,7 @@ import pytest
 from relaxation import relax, relax_on_host
 
 import atlas_jax as aj
+from atlas_jax.families import _differences
 
 KEY = jax.random.key(0)
 SYSTEM = aj.systems.double_well()
@@ -120,3 +123,8 @@ def test_a_jump_in_the_box_and_a_law_beyond_the_net_are_warned_of(well):
 def test_a_bad_box_is_named(well, lower, upper, message):
     with pytest.raises(ValueError, match=message):
         aj.learn_family(well, relax, lower, upper, key=KEY)
+
+
+def test_two_failed_solves_do_not_agree(calibrated):
+    broken = dataclasses.replace(calibrated, drift=calibrated.drift * jnp.nan)
+    assert np.isnan(_differences(broken, broken, np.linalg.norm, KEY)["law"])

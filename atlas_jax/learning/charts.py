@@ -139,7 +139,7 @@ def build_charts(
     old: Atlas | None = None,
 ) -> Atlas:
     """`points` shows how angles wrap. The charts of `old` come first, in their own coordinates."""
-    metric, scales, dt, recipe, _, dtype, gauge, limits = settings
+    metric, scales, dt, recipe, _, dtype, gauge, limits, _ = settings
     dim = scales.dim
     charts, frames, decoder, overlaps = build_geometry(
         metric,

@@ -20,8 +20,8 @@ from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.points import as_points
 from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.scales.walls import checked_bounds
-from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1
-from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.learning.settings import Options, choose_settings
+from atlas_jax.learning.tables.fit import first_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
 from atlas_jax.learning.tables.pools import needs_pool, with_pool
 from atlas_jax.learning.tables.slopes import affine_if_needed
@@ -109,15 +109,15 @@ def learn(
         candidates = candidates_among(fresh_bursts(source, size_key), settings, slow, max_charts)[0]
         net = place_net(candidates, max_charts)
         graph = link_neighbours(settings, net)
-        if not (as_before := resumes_release_0_1(options)):
+        if not settings.as_before:
             settings, net, graph = without_strays(settings, net, graph, slow)
         # Landmarks
         landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress)
         # Charts
         atlas = build_charts(settings, net, landmarks, graph, points, progress)
         # Bursts
-        if needs_pool(settings, net.centres) and not as_before:
+        if needs_pool(settings, net.centres):
             atlas = with_pool(atlas, points, None)
         atlas = measure_bursts(atlas, bursts_of(atlas, simulator, params, burst_key), progress)
         # Tables
-        return fit_tables(affine_if_needed(atlas), fit_key)
+        return first_tables(affine_if_needed(atlas), fit_key)

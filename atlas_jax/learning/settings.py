@@ -69,6 +69,7 @@ class Settings(NamedTuple):
     dtype: np.dtype
     gauge: Gauge | None = None
     limits: Limits | None = None
+    as_before: bool = False  # a checkpoint of release 0.1 fixes the bursts, and no others may run
 
     def noting(self, *notes: str) -> "Settings":
         recipe = dataclasses.replace(
@@ -98,7 +99,7 @@ def choose_settings(
     """`options`, with what they leave out chosen by pilot bursts."""
     given = options.delta, options.t0, options.dim, options.relax
     state_dtype, wall_key = points.dtype.name, jax.random.fold_in(key, 2**20)
-    if not (as_before := resumes_release_0_1(options)):
+    if not (as_before := None not in given and checkpoint.is_first_form()):
         state_dtype = accepted_dtype(simulator, params, points, given_dtype, options.t0, key)
     # Finding the slow modes takes a full pilot, however few bursts the charts will get.
     fewest = 512 if None in given[:3] else 128
@@ -129,6 +130,7 @@ def choose_settings(
         int(options.n_landmarks or default_landmarks(scales)),
         dtype,
         survey and Gauge(jnp.asarray(survey.axes, dtype), jnp.asarray(survey.floor, dtype)),
+        as_before=as_before,
     )
     source = settings.source(simulator, params, points[:1], wall_key)
     return with_limits(settings, None if as_before else source, points, bounds)
@@ -145,12 +147,6 @@ def with_limits(
     axes = None if gauge is None else np.asarray(gauge.axes, float)
     limits, notes = find_limits(searched, metric, points, bounds, dim, axes, settings.dtype)
     return settings._replace(limits=limits).noting(*notes)
-
-
-def resumes_release_0_1(options: Options) -> bool:
-    """Whether a checkpoint folder of the first form fixes the bursts, and no others may run."""
-    given = options.delta, options.t0, options.dim, options.relax
-    return None not in given and checkpoint.is_first_form()
 
 
 def settings_of(atlas: Atlas) -> Settings:

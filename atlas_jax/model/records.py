@@ -55,6 +55,7 @@ class Recipe:
     reasons: tuple[tuple[str, str], ...] = ()  # as in `Scales`
     notes: tuple[str, ...] = ()  # on what was read or left out
     affine: bool = False  # whether the drift gets a slope in each chart
+    steep: bool = False  # whether the drift changes so much in a burst that calibration is slow
     absorbs: bool = False  # whether some chart has a wall that paths stick to
     denoised: bool = False  # whether stored bursts had their noise taken out, and did not relax
 

@@ -104,3 +104,28 @@ def test_variance_reduction_helps(calibrated, well):
 
     assert variance(well) == pytest.approx(1, abs=0.25)  # one burst moves by about delta
     assert variance(calibrated) < 0.05
+
+
+def steep_well(**scales):
+    """A barrier of 16 kT, beside wells that forget in 0.004."""
+    simulator = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
+    points, params = np.linspace(-0.25, 1.25, 2000), {"height": 128.0, "tilt": 1.0}
+    return aj.learn(
+        simulator, points, key=KEY, params=params, dim=1, relax=0, n_bursts=50_000, **scales
+    )
+
+
+def test_bursts_that_outlast_the_wells(tmp_path):
+    atlas = steep_well(delta=0.06, t0=0.008)
+    chain, truth = exact.chain_of(atlas, cells=20), exact.double_well(False, 128, 1, dt=2.5e-4)
+    assert chain.passage_time([0.0], right) == pytest.approx(
+        truth.passage_time([0.0], right), rel=0.15
+    )
+    assert chain.mean(right) == pytest.approx(truth.mean(right), rel=0.1)
+    aj.save(tmp_path / "steep", atlas)
+    assert aj.load(tmp_path / "steep").recipe.steep
+
+
+def test_bursts_that_no_tables_reproduce():
+    with pytest.warns(aj.ConvergenceWarning, match="cannot reproduce the bursts.*Lower t0"):
+        steep_well(delta=0.09, t0=0.024)

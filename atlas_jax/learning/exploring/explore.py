@@ -1,12 +1,9 @@
 """Learning without knowing the state space: from a few states, or on from an atlas."""
 
 import dataclasses
-import itertools
 import math
 from typing import Any
 
-import jax
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -15,12 +12,13 @@ from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.charts import Net, place_net
 from atlas_jax.learning.exploring.extend import add_charts
+from atlas_jax.learning.exploring.growth import grow
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.exploring.walkers import Walkers
 from atlas_jax.learning.landmarks import on_slow_manifold
 from atlas_jax.learning.points import as_points
 from atlas_jax.learning.scales.walls import checked_bounds
-from atlas_jax.learning.settings import Options, choose_settings, resumes_release_0_1, settings_of
+from atlas_jax.learning.settings import Options, choose_settings, settings_of
 from atlas_jax.learning.tables.pools import needs_pool
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas, as_atlas
@@ -129,11 +127,10 @@ def explore(
             source = settings.source(simulator, params, start, key)
             slow = on_slow_manifold(source, settings, start, mean_key, progress)
             net = place_net(Net.even(settings, slow), max_charts)
-        as_before = old is None and resumes_release_0_1(options)
-        walks = needs_pool(settings, net.centres, old) and not as_before
+        walks = needs_pool(settings, net.centres, old)
         walkers = Walkers(source, settings, old.pool if old else None) if walks else None
         scouts = Scouts(source, settings, net, walkers, progress)
-        stopped_by, leaving, spent = _scout(
+        stopped_by, leaving, spent = grow(
             scouts, old is not None, scout_key, tolerance, max_charts, budget
         )
         if len(scouts.net.centres) == 1 and stopped_by == "tolerance":
@@ -146,63 +143,9 @@ def explore(
         else:
             points, blocks = walkers.starts() if walkers else (scouts.net.centres, None)
             atlas = add_charts(
-                old, source, settings, scouts.net, points, learn_key, progress, as_before, blocks
+                old, source, settings, scouts.net, points, learn_key, progress, blocks
             )
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":
         checks.warn(f"{result} To go on, pass its atlas as start.", checks.ConvergenceWarning)
     return result
-
-
-def _scout(
-    scouts: Scouts,
-    first_are_learned: bool,
-    key: PRNGKeyArray,
-    tolerance: float,
-    max_charts: int,
-    budget: float,
-) -> tuple[str, float, int]:
-    """What stopped the growth, the chance of leaving, and the bursts with those still to learn.
-
-    Drag from what is hidden makes a slope look steeper than it is. So once the growth ends, any
-    walkers settle and scout again, and it may go on.
-    """
-    settings, walkers, batch = scouts.settings, scouts.walkers, scouts.batch
-    scouting, cells = batch * scouts.n_legs, np.arange(len(scouts.net.centres))
-    learning = settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
-    each = scouting * (2 if walkers else 1) + learning
-    spent = len(cells) * (scouting + settings.n_landmarks + 1 if first_are_learned else each)
-    if (least := spent + (len(cells) == 1) * each) > budget:
-        raise ValueError(
-            f"max_bursts={budget} is less than the {least} that the first charts need."
-        )
-    for round_ in itertools.count():
-        scouts.send(cells, jax.random.fold_in(key, round_))
-        weights = scouts.weights(max(1e-3 * tolerance, 1e-14))
-        leaving, negligible = float(weights @ scouts.left), tolerance / len(weights)
-        # Where bursts left, the estimate has to be renewed once the net has grown.
-        doubtful = np.flatnonzero(weights * scouts.left > negligible)
-        claim = weights * scouts.uncovered()
-        claim[claim <= negligible] = 0
-        rooms = {"max_charts": max_charts - len(weights), "max_bursts": (budget - spent) / each}
-        limit = min(rooms, key=lambda name: rooms[name])
-        size_key = jax.random.fold_in(key, 2**20 + round_)
-        new = scouts.grow(claim, max(0, int(rooms[limit])), size_key) if claim.any() else cells[:0]
-        spent += len(new) * each
-        is_full = not len(new) and claim.any() and rooms[limit] < 1
-        again = doubtful[: 0 if is_full else int(min(len(doubtful), (budget - spent) / batch))]
-        cells, spent = np.r_[again, new], spent + len(again) * batch
-        if not len(cells) and walkers and walkers.n_settled < len(weights):
-            cells = np.arange(walkers.n_settled, len(weights))
-            walk_key = jax.random.fold_in(key, 2**21 + walkers.n_settled)
-            spent += walkers.settle(
-                scouts.net, scouts.parent, walk_key, budget - spent, scouts.progress
-            )
-            scouts.forget(cells)
-        if not len(cells):
-            break
-    return (
-        limit if is_full else "tolerance" if leaving <= tolerance else "max_bursts",
-        leaving,
-        spent,
-    )

@@ -15,7 +15,7 @@ from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
 from atlas_jax.learning.points import as_points
 from atlas_jax.learning.scales.sizes import fresh_bursts
 from atlas_jax.learning.settings import Points, Settings, settings_of, with_limits
-from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.learning.tables.fit import first_tables
 from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
 from atlas_jax.learning.tables.pools import needs_pool, with_pool
 from atlas_jax.learning.tables.slopes import affine_if_needed
@@ -66,25 +66,21 @@ def add_charts(
     points: Points,
     key: PRNGKeyArray,
     progress: bool | None,
-    as_before: bool = False,
     blocks: Int[np.ndarray, " n"] | None = None,
 ) -> Atlas:
-    """An atlas on `net`, of whose charts `old` has the first ones.
-
-    `as_before` keeps to the bursts that release 0.1 would run. `blocks` is as for `with_pool`.
-    """
-    if not as_before and (old is None or settings.limits is not None):
+    """An atlas on `net`, of whose charts `old` has the first ones. `blocks` is for `with_pool`."""
+    if not settings.as_before and (old is None or settings.limits is not None):
         settings, net = _off_new_walls(source, settings, net, old.n_charts if old else 0)
     landmark_key, table_key = noise.split(key, 2)
     burst_key, fit_key = noise.split(table_key, 2)
     graph = link_neighbours(settings, net)
     landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress, old)
     atlas = build_charts(settings, net, landmarks, graph, points, progress, old)
-    if needs_pool(settings, net.centres, old) and not as_before:
+    if needs_pool(settings, net.centres, old):
         atlas = with_pool(atlas, points, blocks, old)
     bursts = bursts_of(atlas, source.simulator, source.params, burst_key)
     atlas = measure_bursts(atlas, bursts, progress, old)
-    return fit_tables(atlas if old else affine_if_needed(atlas), fit_key)
+    return first_tables(atlas if old else affine_if_needed(atlas), fit_key)
 
 
 def _off_new_walls(

@@ -94,12 +94,8 @@ class Walkers:
         it, until two in a row surely agree on that work, and the last has a move for each start
         that is wanted.
         """
-        new, depth = np.arange(self.n_settled, len(parent)), np.zeros(len(parent))
-        for k in (children := new[parent[new] != new]):
-            depth[k] = depth[parent[k]] + 1
-        legs = np.zeros(len(parent), int)
-        chances = np.array([(self.moved[k] + 1) / self.tried[k] for k in new.tolist()])
-        legs[new] = np.ceil(_MOVES / chances).clip(*_LEGS)
+        new = np.arange(self.n_settled, len(parent))
+        children, legs = new[parent[new] != new], self._first_legs(new)
         records, works, spent = [self.states[k] for k in new.tolist()], list[np.ndarray](), 0
         most = max(_MOST * self.settings.recipe.n_bursts, 2 * _LEGS[1])
         n_starts = most_starts(self.settings.recipe.n_bursts, len(parent), net.centres[0].size)
@@ -113,7 +109,7 @@ class Walkers:
                 break
             stage_key = jax.random.fold_in(key, len(works))
             records, work = self._stage(net, parent, legs, n_starts, stage_key, progress)
-            works.append(depth.max() * work[:, children])
+            works.append(_depth(parent, children) * work[:, children])
             spent += N_WALKERS * int(legs.sum())
         self.records += records
         self.n_settled, self.n_stages = len(parent), max(self.n_stages, len(works))
@@ -128,6 +124,10 @@ class Walkers:
                 checks.ConvergenceWarning,
             )
         return np.concatenate(self.records), np.tile(np.arange(N_WALKERS), len(self.records))
+
+    def _first_legs(self, new: Int[np.ndarray, " n"]) -> Int[np.ndarray, " cells"]:
+        chances = np.array([(self.moved[k] + 1) / self.tried[k] for k in new.tolist()])
+        return np.r_[np.zeros(self.n_settled), np.ceil(_MOVES / chances).clip(*_LEGS)].astype(int)
 
     def _stage(
         self,
@@ -156,6 +156,14 @@ class Walkers:
         length = [net.cells.gaps(j, net.cells.features[k : k + 1])[0] for k, j in enumerate(parent)]
         force = np.stack([-moved.mean(1), moved.std(1, ddof=1) / N_WALKERS**0.5])
         return records, 2 * force / np.where(variance > 0, variance, np.inf) * length
+
+
+def _depth(parent: Int[np.ndarray, " cells"], children: Int[np.ndarray, " n"]) -> float:
+    """The most generations among `children`, which come after their parents."""
+    depth = np.zeros(len(parent))
+    for k in children:
+        depth[k] = depth[parent[k]] + 1
+    return depth.max()
 
 
 def _change(works: list[Float[np.ndarray, "2 cells"]], n_back: int) -> tuple[float, float]:

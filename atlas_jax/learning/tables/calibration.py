@@ -32,9 +32,9 @@ Matrix = Float[Array, "charts dim dim"]
 #: Smooth errors are gone after a few rounds. The last ones are averaged, as each has its own noise.
 _ROUNDS, _AVERAGED = 8, 4
 
-#: A wall hides most of the tables' effect on the bursts beside it, so these need more. Stored
-#: bursts start all over a cell, and more rounds would make their tables ragged.
-_ROUNDS_WITH_WALLS = 24
+#: A wall hides most of the tables' effect on the bursts beside it, and so does a steep slope.
+#: Stored bursts start all over a cell, and by a wall more rounds would make their tables ragged.
+_MORE_ROUNDS = 24
 
 #: The share of the covariance's residual that a round adds. A chart's diffusion also moves the
 #: means around it, and full steps can oscillate.
@@ -42,8 +42,9 @@ _GAIN = 0.7
 
 #: Calibration undoes a smoothing, so it amplifies noise. Each round therefore shrinks a chart's
 #: correction towards that of the charts around it, by this many times the variance of its bursts'
-#: mean over that of a single burst.
-_SHRINK = 50.0
+#: mean over that of a single burst. On steep slopes the corrections truly differ, by about three
+#: times as much.
+_SHRINK, _SHRINK_IF_STEEP = 50.0, 5.0
 
 
 class _Target(NamedTuple):
@@ -60,21 +61,24 @@ class _Correction(NamedTuple):
     shift: Float[Array, "charts dim"]
     stretch: Matrix
     origin: Float[Array, "charts dim"]  # of the model's bursts
+    trend: Float[Array, "charts dim"]  # what the last round added to the shift, over the noise
 
 
 def calibrate(
     team: Team, bursts: ModelBursts, motion: Motion, moments: Moments, seed: noise.Seed
-) -> Motion:
-    """The coefficients whose bursts move by `motion`."""
+) -> tuple[Motion, Float[Array, " charts"]]:
+    """The coefficients whose bursts move by `motion`, and how far a round still moves these."""
     dim = motion.mean.shape[1]
     error = jnp.trace(moments.burst_error[:, :dim, :dim], axis1=1, axis2=2)
-    keep = 1 / (1 + _SHRINK * error / jnp.sum(motion.spread**2, axis=(1, 2)))
+    shrink = _SHRINK_IF_STEEP if bursts.steep else _SHRINK
+    keep = 1 / (1 + shrink * error / jnp.sum(motion.spread**2, axis=(1, 2)))
     scatter, keep, bursts = lax.stop_gradient((moments.burst_spread, keep, bursts))
     undo = None
     if bursts.affine and (damping := bursts.charts.damping) is not None:
         undo = power(damping, (1 - 1 / bursts.lengths.max()) / 2)
     target = _Target(motion, moments.burst_start, scatter, keep, undo)
-    return _corrected(target, _correction(team, bursts, target, seed))
+    found = _correction(team, bursts, target, seed)
+    return _corrected(target, found), jnp.sqrt(jnp.mean(lax.stop_gradient(found.trend) ** 2, 1))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -133,7 +137,8 @@ def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Corre
 
 
 def _n_rounds(bursts: ModelBursts) -> int:
-    return _ROUNDS if bursts.charts.walls is None or bursts.is_stored else _ROUNDS_WITH_WALLS
+    is_walled = bursts.charts.walls is not None and not bursts.is_stored
+    return _MORE_ROUNDS if is_walled or bursts.steep else _ROUNDS
 
 
 def _is_averaged(bursts: ModelBursts, round_: Array) -> Array:
@@ -152,7 +157,7 @@ def _whitening(target: _Target) -> Matrix:
 def _uncorrected(bursts: ModelBursts, target: _Target) -> _Correction:
     relax = bursts.ages[0] if len(bursts.stops) == 2 else 0
     shift, stretch = map(jnp.zeros_like, target.motion)
-    return _Correction(shift, stretch, target.start - relax * target.motion.mean)
+    return _Correction(shift, stretch, target.start - relax * target.motion.mean, shift)
 
 
 def _corrected(target: _Target, correction: _Correction) -> Motion:
@@ -202,11 +207,13 @@ def _improved(
     usual_shift = einsum("koji,koj->ki", carry_back, shift[around]) / around.shape[1]
     size = jnp.trace(stretch, axis1=1, axis2=2)[around].mean(1) / dim
     usual_stretch, keep = size[:, None, None] * identity, target.keep
+    shift = usual_shift + keep[:, None] * (shift - usual_shift)
     return _Correction(
-        usual_shift + keep[:, None] * (shift - usual_shift),
+        shift,
         usual_stretch + keep[:, None, None] * (stretch - usual_stretch),
         # The model's bursts start wherever makes them relax to the same mean as the real ones.
         correction.origin + _GAIN * (target.start - means[-2]),
+        lax.stop_gradient(einsum("kij,kj->ki", whiten, shift - correction.shift)),
     )
 
 

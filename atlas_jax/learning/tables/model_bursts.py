@@ -68,6 +68,7 @@ class ModelBursts(eqx.Module):
     stops: tuple[int, ...] = eqx.field(static=True)
     n_paths: int = eqx.field(static=True)
     affine: bool = eqx.field(static=True)
+    steep: bool = eqx.field(static=True)
     is_stored: bool = eqx.field(static=True)
 
     @classmethod
@@ -89,6 +90,7 @@ class ModelBursts(eqx.Module):
             (len(relaxing) - 1,) * bool(relaxing) + (len(lengths) - 1,),
             2 * min(wanted, max(3 * 2**18 // dynamics.capacity, 256), 2**14),
             atlas.recipe.affine,
+            atlas.recipe.steep,
             is_stored,
         )
 

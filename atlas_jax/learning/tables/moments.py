@@ -198,9 +198,8 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
         means = first[1:] / first[0] * jnp.where(n_bad > 0, jnp.nan, jnp.ones_like(n))
         spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
         change, error = means[wanted], spread[wanted, wanted]
-        if n_controls := len(means[controls]):
-            ridge = 1e-5 * jnp.eye(n_controls, dtype=means.dtype)  # a start may have no spread
-            slope = jnp.linalg.solve(spread[controls, controls] + ridge, spread[controls, wanted])
+        if len(means[controls]):
+            slope = _slope(spread[controls, controls], spread[controls, wanted])
             explained = einsum("c,ct->t", means[controls], slope)
             change -= explained if reduce_variance else explained - lax.stop_gradient(explained)
             error -= int(reduce_variance) * einsum("ct,cu->tu", spread[controls, wanted], slope)
@@ -209,6 +208,11 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
         return Moments(means[:dim], change, error, jnp.zeros((dim, dim), n.dtype), n, pulls)
 
     return jax.vmap(one)(*sums)
+
+
+def _slope(among: Float[Array, "c c"], between: Float[Array, "c t"]) -> Float[Array, "c t"]:
+    """Of a regression, from covariances. It has a ridge, since a start may have no spread."""
+    return jnp.linalg.solve(among + 1e-5 * jnp.eye(len(among), dtype=among.dtype), between)
 
 
 def _pulls(
@@ -221,8 +225,7 @@ def _pulls(
     counts, wanted = sums[:, :1], dim + np.arange(n_moments)
     known = np.setdiff1d(np.arange(len(spread)), wanted)
     pulls = (sums[:, 1:] - counts * sums[:, 1:].sum(0, keepdims=True) / counts.sum()) / counts.sum()
-    ridge = 1e-5 * jnp.eye(len(known), dtype=sums.dtype)
-    slope = jnp.linalg.solve(spread[np.ix_(known, known)] + ridge, spread[np.ix_(known, wanted)])
+    slope = _slope(spread[np.ix_(known, known)], spread[np.ix_(known, wanted)])
     n_blocks = jnp.maximum(counts.sum() ** 2 / jnp.sum(counts**2), 2)
     pulls = pulls[:, wanted] - einsum("bc,ct->bt", pulls[:, known], slope)
     return pulls * jnp.sqrt(n_blocks / (n_blocks - 1))

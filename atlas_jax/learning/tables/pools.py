@@ -28,7 +28,7 @@ def needs_pool(settings: Settings, centres: Points, old: Atlas | None = None) ->
         return old.pool is not None
     n_features = features_of(settings.metric, centres[:1]).size
     hides = may_hide(settings.metric, n_features, centres[0].size)
-    return hides and settings.recipe.method != "paper"
+    return hides and settings.recipe.method != "paper" and not settings.as_before
 
 
 def most_starts(n_bursts: int, n_charts: int, n_entries: int) -> int:
