@@ -13,7 +13,7 @@ from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.settings import checked_bursts
 from atlas_jax.learning.tables.differences import Probe, differentiable
-from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.learning.tables.fit import checked_tables, fit_tables
 from atlas_jax.learning.tables.moments import (
     bursts_of,
     displacements,
@@ -80,7 +80,7 @@ def refit(
         options = {"call": "refit", "t0": atlas.t0, "n_bursts": recipe.n_bursts}
         with keeping(checkpoint, simulator, frames, key, params, frames.metric, **options):
             source = bursts_of(atlas, simulator, params, burst_key)  # an old folder has its own
-            return fit_tables(measure_bursts(atlas, source, progress), fit_key)
+            return checked_tables(measure_bursts(atlas, source, progress), fit_key)
     source = dataclasses.replace(source, likelihood=gradient == "likelihood")
     if checkpoint is not None:
         raise ValueError("checkpoint cannot be used under jit, grad or vmap. Leave it out.")

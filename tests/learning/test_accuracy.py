@@ -127,5 +127,24 @@ def test_bursts_that_outlast_the_wells(tmp_path):
 
 
 def test_bursts_that_no_tables_reproduce():
-    with pytest.warns(aj.ConvergenceWarning, match="cannot reproduce the bursts.*Lower t0"):
+    with pytest.warns(aj.ConvergenceWarning, match="not reproduce the bursts.*lower t0"):
         steep_well(delta=0.09, t0=0.024)
+
+
+def test_a_refit_to_a_far_steeper_drift_warns(calibrated):
+    simulator = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
+    with pytest.warns(aj.ConvergenceWarning, match="not reproduce the bursts"):
+        aj.refit(calibrated, simulator, {"height": 128.0}, key=KEY, n_bursts=10_000)
+
+
+@pytest.mark.long
+def test_a_slope_where_bursts_outlast_the_wells():
+    atlas = steep_well(delta=0.06, t0=0.008)
+    simulator = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
+
+    def found(height):
+        model = aj.refit(atlas, simulator, {"height": height, "tilt": 1.0}, key=KEY)
+        return jnp.log(aj.timescales(model, 1, key=KEY)[0])
+
+    low, high = (exact.double_well(False, h, 1, dt=2.5e-4).timescales(1)[0] for h in (127.5, 128.5))
+    assert jax.grad(found)(128.0) == pytest.approx(np.log(high / low), rel=0.15)

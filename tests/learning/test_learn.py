@@ -59,12 +59,13 @@ def test_dtype_follows_the_points_and_the_key_fixes_the_result(dtype):
 
 def test_compilations_do_not_grow_with_charts(compilations):
     counts = []
+    jax.clear_caches()
     for n in (7, 37, 137):  # the first run also compiles what has the same shape in all
         before = len(compilations)
         points = 0.2 * np.arange(n)
         aj.learn(relax, points, params={"rate": 0.01}, n_bursts=300, **SETTINGS)
         counts.append(len(compilations) - before)
-    assert 0 < counts[2] <= counts[1] + 4  # earlier tests may have compiled a few of either size
+    assert 0 < counts[2] <= counts[1] + 4
 
 
 def test_burst_memory_does_not_grow_with_bursts(well):

@@ -210,9 +210,10 @@ def test_refit_starts_from_many_points_too():
 
 def test_validate_notices_a_frozen_hidden_variable():
     case, atlas = learned("tether")
-    frozen = aj.refit(
-        dataclasses.replace(atlas, pool=None), case.simulator, None, key=KEY, n_bursts=5000
-    )
+    with pytest.warns(aj.ConvergenceWarning, match="not reproduce the bursts"):
+        frozen = aj.refit(
+            dataclasses.replace(atlas, pool=None), case.simulator, None, key=KEY, n_bursts=5000
+        )
     assert "hidden" in validated(frozen, case).problems
     assert "hidden" not in validated(atlas, case).problems
 

@@ -77,3 +77,10 @@ def test_a_metric_of_the_users_in_float64():
         atlas = aj.learn_from_data(relaxing(60_000), frame_time=FRAME_TIME, metric=metric, key=KEY)
         assert atlas.drift.dtype == float and slowest(atlas) == pytest.approx(1, rel=0.1)
         assert aj.validate(atlas, relaxing(20_000, seed=1), frame_time=FRAME_TIME, key=KEY).trusted
+
+
+@pytest.mark.long
+def test_frames_that_are_nearly_as_long_as_the_wells_memory():
+    atlas = aj.learn_from_data(hopping(400, 8000, 40, 0.004), frame_time=0.004, t0=0.008, key=KEY)
+    chain = exact.double_well(height=40.0, tilt=0.5, dt=1e-3)
+    assert slowest(atlas) == pytest.approx(chain.timescales(1)[0], rel=0.12)

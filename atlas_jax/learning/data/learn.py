@@ -27,7 +27,7 @@ from atlas_jax.learning.settings import (
     model_dtype,
     with_limits,
 )
-from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.learning.tables.fit import first_tables
 from atlas_jax.learning.tables.reach import warn_if_too_long
 from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.model.atlas import Atlas
@@ -127,7 +127,7 @@ def learn_from_data(
     warn_if_too_long(atlas, moments)
     atlas = dataclasses.replace(atlas, moments=moments)
     is_driven = survey is not None and np.diag(survey.floor)[: scales.dim].max() > 0.5
-    return fit_tables(affine_if_needed(atlas) if is_driven else atlas, key)
+    return first_tables(affine_if_needed(atlas) if is_driven else atlas, key)
 
 
 def _settings(

@@ -36,6 +36,10 @@ _ROUNDS, _AVERAGED = 8, 4
 #: Stored bursts start all over a cell, and by a wall more rounds would make their tables ragged.
 _MORE_ROUNDS = 24
 
+#: On steep slopes a derivative's rounds amplify the noise of the bursts' slopes. So those are
+#: averaged over this many rounds.
+_SLOPED_IF_STEEP = 18
+
 #: The share of the covariance's residual that a round adds. A chart's diffusion also moves the
 #: means around it, and full steps can oscillate.
 _GAIN = 0.7
@@ -93,17 +97,21 @@ def _rounds(
     whiten = _whitening(target)
     rotations = bursts.rotations(whiten, target.motion.spread)
 
+    n_sloped = _SLOPED_IF_STEEP if bursts.steep else _AVERAGED
+
     @jax.jit  # so that it is traced only once
     def advance(correction: _Correction, round_: Array) -> tuple[_Correction, Excess]:
         motion = _corrected(target, correction)
         origin = Motion(correction.origin, target.scatter)
-        slopes = _is_averaged(bursts, round_) if with_slopes else None
+        slopes = _weight(bursts, round_, n_sloped) > 0 if with_slopes else None
         excess = bursts.run(team, motion, origin, whiten, rotations, seed, round_, slopes)
         return _improved(bursts, target, whiten, correction, excess), excess
 
     def average(carry: tuple, round_: Array) -> tuple[tuple, None]:
         found = advance(carry[0], round_)
-        return (found[0], _with_round(carry[1], found, _is_averaged(bursts, round_))), None
+        usual, sloped = _weight(bursts, round_), _weight(bursts, round_, n_sloped)
+        weights = usual, Excess(usual, usual, sloped, sloped)
+        return (found[0], jax.tree.map(_with_round, weights, carry[1], found)), None
 
     first = _uncorrected(bursts, target)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, first, jnp.int32(0)))
@@ -129,7 +137,7 @@ def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Corre
 
     def average(carry: tuple, i: Array) -> tuple[tuple, None]:
         change = linear(d_target, carry[0])
-        return (change, _with_round(carry[1], change, _is_averaged(bursts, i))), None
+        return (change, _with_round(_weight(bursts, i), carry[1], change)), None
 
     first = jax.jvp(partial(_uncorrected, bursts), (target,), (d_target,))[1]
     carry = first, jax.tree.map(jnp.zeros_like, first)
@@ -141,12 +149,12 @@ def _n_rounds(bursts: ModelBursts) -> int:
     return _MORE_ROUNDS if is_walled or bursts.steep else _ROUNDS
 
 
-def _is_averaged(bursts: ModelBursts, round_: Array) -> Array:
-    return round_ >= _n_rounds(bursts) - _AVERAGED
+def _weight(bursts: ModelBursts, round_: Array, n_last: int = _AVERAGED) -> Array:
+    """In a mean over the last rounds."""
+    return jnp.where(round_ >= _n_rounds(bursts) - n_last, 1 / n_last, 0)
 
 
-def _with_round(mean: PyTree, found: PyTree, is_averaged: Array) -> PyTree:
-    weight = jnp.where(is_averaged, 1 / _AVERAGED, 0)
+def _with_round(weight: Array, mean: PyTree, found: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a + weight.astype(b.dtype) * b, mean, found)
 
 

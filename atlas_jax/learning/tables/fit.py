@@ -26,19 +26,17 @@ _SETTLED, _BY_CHANCE = 0.005, 0.15
 
 
 def first_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
-    """`fit_tables`, with a recipe that says whether the drift is `steep`. A refit keeps that."""
+    """`checked_tables`, with a recipe that says whether the drift is `steep`."""
     fitted, unrest = _judged(atlas, key)
     if unrest > 1 and not atlas.recipe.steep:
         steep = dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, steep=True))
         fitted, unrest = min((fitted, unrest), _judged(steep, key), key=lambda found: found[1])
-    if unrest > 2:
-        checks.warn(
-            f"The drift changes so much in a burst of t0={atlas.t0:g} that the model cannot "
-            "reproduce the bursts, so its law and its times may be far off. "
-            f"Lower t0{' or relax' * bool(atlas.recipe.relax)}.",
-            checks.ConvergenceWarning,
-        )
-    return fitted
+    return _warned(fitted, unrest)
+
+
+def checked_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
+    """`fit_tables` outside jit, with a warning if they do not reproduce the bursts."""
+    return _warned(*_judged(atlas, key))
 
 
 def fit_tables(atlas: Atlas, key: PRNGKeyArray, keep_slopes: bool = False) -> Atlas:
@@ -49,6 +47,17 @@ def fit_tables(atlas: Atlas, key: PRNGKeyArray, keep_slopes: bool = False) -> At
 def _judged(atlas: Atlas, key: PRNGKeyArray) -> tuple[Atlas, float]:
     fitted, unrest = _fitted(atlas, key)
     return fitted, 0.0 if unrest is None else float(np.median(np.asarray(unrest)[: atlas.n_charts]))
+
+
+def _warned(atlas: Atlas, unrest: float) -> Atlas:
+    if unrest > 2:
+        checks.warn(
+            f"The drift changes so much in a burst of t0={atlas.t0:g} that the model does not "
+            "reproduce the bursts, so its law and its times may be far off. "
+            f"Learn with a lower t0{' or relax' * bool(atlas.recipe.relax)}.",
+            checks.ConvergenceWarning,
+        )
+    return atlas
 
 
 @task("tables")
