@@ -36,10 +36,6 @@ _ROUNDS, _AVERAGED = 8, 4
 #: Stored bursts start all over a cell, and by a wall more rounds would make their tables ragged.
 _MORE_ROUNDS = 24
 
-#: On steep slopes a derivative's rounds amplify the noise of the bursts' slopes. So those are
-#: averaged over this many rounds.
-_SLOPED_IF_STEEP = 18
-
 #: The share of the covariance's residual that a round adds. A chart's diffusion also moves the
 #: means around it, and full steps can oscillate.
 _GAIN = 0.7
@@ -94,28 +90,24 @@ def _rounds(
     team: Team, bursts: ModelBursts, target: _Target, seed: noise.Seed, with_slopes: bool
 ) -> tuple[_Correction, Excess]:
     """The correction and what its bursts show, both averaged over the last rounds."""
-    whiten = _whitening(target)
+    whiten, n_rounds = _whitening(target), _n_rounds(bursts)
     rotations = bursts.rotations(whiten, target.motion.spread)
-
-    n_sloped = _SLOPED_IF_STEEP if bursts.steep else _AVERAGED
 
     @jax.jit  # so that it is traced only once
     def advance(correction: _Correction, round_: Array) -> tuple[_Correction, Excess]:
         motion = _corrected(target, correction)
         origin = Motion(correction.origin, target.scatter)
-        slopes = _weight(bursts, round_, n_sloped) > 0 if with_slopes else None
+        slopes = round_ >= n_rounds - _AVERAGED if with_slopes else None
         excess = bursts.run(team, motion, origin, whiten, rotations, seed, round_, slopes)
         return _improved(bursts, target, whiten, correction, excess), excess
 
     def average(carry: tuple, round_: Array) -> tuple[tuple, None]:
         found = advance(carry[0], round_)
-        usual, sloped = _weight(bursts, round_), _weight(bursts, round_, n_sloped)
-        weights = usual, Excess(usual, usual, sloped, sloped)
-        return (found[0], jax.tree.map(_with_round, weights, carry[1], found)), None
+        return (found[0], _with_round(carry[1], found, round_ >= n_rounds - _AVERAGED)), None
 
     first = _uncorrected(bursts, target)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, first, jnp.int32(0)))
-    return lax.scan(average, (first, zeros), jnp.arange(_n_rounds(bursts), dtype=jnp.int32))[0][1]
+    return lax.scan(average, (first, zeros), jnp.arange(n_rounds, dtype=jnp.int32))[0][1]
 
 
 @_correction.defjvp
@@ -123,7 +115,7 @@ def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Corre
     (bursts, target, seed), d_target = primals, tangents[1]
     found, excess = _rounds(team, bursts, target, seed, with_slopes=True)
     fixed, whiten = _corrected(target, found), _whitening(target)
-    to_noise = jnp.linalg.inv(fixed.spread)
+    to_noise, n_rounds = jnp.linalg.inv(fixed.spread), _n_rounds(bursts, is_linear=True)
 
     def round_(target: _Target, correction: _Correction) -> _Correction:
         motion = _corrected(target, correction)
@@ -137,24 +129,21 @@ def _correction_jvp(team: Team, primals: tuple, tangents: tuple) -> tuple[_Corre
 
     def average(carry: tuple, i: Array) -> tuple[tuple, None]:
         change = linear(d_target, carry[0])
-        return (change, _with_round(_weight(bursts, i), carry[1], change)), None
+        return (change, _with_round(carry[1], change, i >= n_rounds - _AVERAGED)), None
 
     first = jax.jvp(partial(_uncorrected, bursts), (target,), (d_target,))[1]
     carry = first, jax.tree.map(jnp.zeros_like, first)
-    return found, lax.scan(average, carry, jnp.arange(_n_rounds(bursts), dtype=jnp.int32))[0][1]
+    return found, lax.scan(average, carry, jnp.arange(n_rounds, dtype=jnp.int32))[0][1]
 
 
-def _n_rounds(bursts: ModelBursts) -> int:
+def _n_rounds(bursts: ModelBursts, is_linear: bool = False) -> int:
+    """Nothing bounds a derivative's rounds, so on steep slopes more of them would diverge."""
     is_walled = bursts.charts.walls is not None and not bursts.is_stored
-    return _MORE_ROUNDS if is_walled or bursts.steep else _ROUNDS
+    return _MORE_ROUNDS if is_walled or (bursts.steep and not is_linear) else _ROUNDS
 
 
-def _weight(bursts: ModelBursts, round_: Array, n_last: int = _AVERAGED) -> Array:
-    """In a mean over the last rounds."""
-    return jnp.where(round_ >= _n_rounds(bursts) - n_last, 1 / n_last, 0)
-
-
-def _with_round(weight: Array, mean: PyTree, found: PyTree) -> PyTree:
+def _with_round(mean: PyTree, found: PyTree, is_averaged: Array) -> PyTree:
+    weight = jnp.where(is_averaged, 1 / _AVERAGED, 0)
     return jax.tree.map(lambda a, b: a + weight.astype(b.dtype) * b, mean, found)
 
 
