@@ -23,10 +23,10 @@ def numbers(output, label):
 @long
 def test_alanine_dipeptide_when_hot(tmp_path):
     output = run("examples/alanine_dipeptide.py", 600, folder=tmp_path)
-    # The references are from 41 crossings in a direct run.
-    assert numbers(output, "Free energy")[0] == pytest.approx(2.65, abs=0.7)
+    # The references are from 145 crossings in a direct run.
+    assert numbers(output, "Free energy")[0] == pytest.approx(2.67, abs=0.7)
     assert (tmp_path / "alanine_dipeptide.png").exists()
-    assert numbers(output, "Passage time")[0] == pytest.approx(2.28, rel=0.3)
+    assert numbers(output, "Passage time")[0] == pytest.approx(2.58, rel=0.3)
 
 
 @long
