@@ -11,6 +11,7 @@ import pytest
 import atlas_jax as aj
 
 KEY = jax.random.key(0)
+FINE = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
 
 
 def right(y):
@@ -108,11 +109,8 @@ def test_variance_reduction_helps(calibrated, well):
 
 def steep_well(**scales):
     """A barrier of 16 kT, beside wells that forget in 0.004."""
-    simulator = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
     points, params = np.linspace(-0.25, 1.25, 2000), {"height": 128.0, "tilt": 1.0}
-    return aj.learn(
-        simulator, points, key=KEY, params=params, dim=1, relax=0, n_bursts=50_000, **scales
-    )
+    return aj.learn(FINE, points, key=KEY, params=params, dim=1, relax=0, n_bursts=50_000, **scales)
 
 
 def test_bursts_that_outlast_the_wells(tmp_path):
@@ -132,18 +130,16 @@ def test_bursts_that_no_tables_reproduce():
 
 
 def test_a_refit_to_a_far_steeper_drift_warns(calibrated):
-    simulator = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
     with pytest.warns(aj.ConvergenceWarning, match="not reproduce the bursts"):
-        aj.refit(calibrated, simulator, {"height": 128.0}, key=KEY, n_bursts=10_000)
+        aj.refit(calibrated, FINE, {"height": 128.0}, key=KEY, n_bursts=10_000)
 
 
 @pytest.mark.long
 def test_a_slope_where_bursts_outlast_the_wells():
     atlas = steep_well(delta=0.06, t0=0.008)
-    simulator = dataclasses.replace(aj.systems.double_well().simulator, dt=2.5e-4)
 
     def found(height):
-        model = aj.refit(atlas, simulator, {"height": height, "tilt": 1.0}, key=KEY)
+        model = aj.refit(atlas, FINE, {"height": height, "tilt": 1.0}, key=KEY)
         return jnp.log(aj.timescales(model, 1, key=KEY)[0])
 
     low, high = (exact.double_well(False, h, 1, dt=2.5e-4).timescales(1)[0] for h in (127.5, 128.5))

@@ -96,6 +96,7 @@ class Walkers:
         """
         new = np.arange(self.n_settled, len(parent))
         children, legs = new[parent[new] != new], self._first_legs(new)
+        depth = _depth(parent, children)
         records, works, spent = [self.states[k] for k in new.tolist()], list[np.ndarray](), 0
         most = max(_MOST * self.settings.recipe.n_bursts, 2 * _LEGS[1])
         n_starts = most_starts(self.settings.recipe.n_bursts, len(parent), net.centres[0].size)
@@ -109,7 +110,7 @@ class Walkers:
                 break
             stage_key = jax.random.fold_in(key, len(works))
             records, work = self._stage(net, parent, legs, n_starts, stage_key, progress)
-            works.append(_depth(parent, children) * work[:, children])
+            works.append(depth * work[:, children])
             spent += N_WALKERS * int(legs.sum())
         self.records += records
         self.n_settled, self.n_stages = len(parent), max(self.n_stages, len(works))
