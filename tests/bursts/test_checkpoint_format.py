@@ -1,18 +1,36 @@
-"""Folders of the first form stay for good, as saved atlases do."""
+"""Folders of every released form stay for good, as saved atlases do."""
 
 import zipfile
 
 import numpy as np
 import pytest
-from first_checkpoints import SIMULATORS, learn_and_refit
+from old_checkpoints import SIMULATORS, learn_and_refit, learn_by_a_wall
 from programs import ROOT
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*.*")}
+
+
+def unpacked(form, folder):
+    with zipfile.ZipFile(ROOT / f"tests/data/checkpoints_{form}.zip") as archive:
+        archive.extractall(folder)
+    return contents(folder)
+
+
+@pytest.mark.parametrize("form", [1, 2])
 @pytest.mark.parametrize("name", SIMULATORS)
-def test_a_folder_of_release_0_1_resumes_without_running_a_burst(name, tmp_path):
-    with zipfile.ZipFile(ROOT / "tests/data/checkpoints_1.zip") as archive:
-        archive.extractall(tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+def test_an_old_folder_resumes_without_running_a_burst(name, form, tmp_path):
+    before = unpacked(form, tmp_path)
     found = [atlas.moments.burst_change for atlas in learn_and_refit(name, 2.0, tmp_path)]
     np.testing.assert_allclose(found, np.load(tmp_path / name / "moments.npy"), atol=1e-5)
-    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+    assert contents(tmp_path) == before
+
+
+def test_an_old_folder_with_walls_and_an_object_in_params_resumes(tmp_path):
+    before = unpacked(2, tmp_path)
+    atlas = learn_by_a_wall(2.0, tmp_path)
+    expected = np.load(tmp_path / "wall" / "moments.npy")
+    np.testing.assert_allclose(atlas.moments.burst_change, expected, atol=1e-5)
+    assert atlas.charts.walls is not None
+    assert contents(tmp_path) == before

@@ -1,8 +1,10 @@
-"""The calls behind `data/checkpoints_1.zip`, whose folders release 0.1 wrote.
+"""The calls behind `data/checkpoints_1.zip` and `_2.zip`, which releases 0.1 and 0.2 wrote.
 
 Each takes a `strength`. The folders were made with 1, so with any other the same atlas can only
 have come from them.
 """
+
+import dataclasses
 
 import jax
 import numpy as np
@@ -40,3 +42,31 @@ def learn_and_refit(name, strength, folder):
         simulator, points, key=key, params=2.0, n_bursts=128, checkpoint=kept / "learn", **scales
     )
     return atlas, aj.refit(atlas, simulator, 3.0, key=key, checkpoint=kept / "refit")
+
+
+@dataclasses.dataclass
+class Spring:
+    stiffness: float
+
+    def __call__(self, y):
+        return -self.stiffness * y
+
+
+def learn_by_a_wall(strength, folder):
+    """Form 2 only: a plane with a wall, and params of which that form could record only a part."""
+
+    def run(seed, starts, duration, params):
+        kick = np.random.default_rng(seed).normal(size=starts.shape)
+        ends = starts + duration * params["force"](starts) + strength * duration**0.5 * kick
+        return np.c_[abs(ends[:, 0]), ends[:, 1]]
+
+    points = np.mgrid[0:0.7:8j, -0.3:0.3:7j].reshape(2, -1).T
+    return aj.learn(
+        aj.HostSimulator(run, batch_size=256),
+        points,
+        key=jax.random.key(0),
+        params={"force": Spring(2.0), "name": "plane"},
+        n_bursts=128,
+        checkpoint=folder / "wall" / "learn",
+        **{"delta": 0.25, "t0": 0.03, "dim": 2, "relax": 0.0},
+    )
