@@ -33,7 +33,7 @@ gpu: $(VENV)/.bench
 	$(if $(CUDA),$(BIN)/python -m pip install --quiet --editable ".[$(CUDA)]" $(PINS))
 	$(BIN)/python benchmarks/gpu.py $(ARGS)
 
-# Reads the programs that XLA compiles for an H100. It needs `nvcc` and a large plugin, but no GPU.
+# Reads and replays what XLA compiles for an H100. It needs `nvcc` and a large plugin, but no GPU.
 PLUGIN := $(VENV)/cuda-plugin
 h100: $(VENV)/.dev
 	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \

@@ -10,6 +10,15 @@ from timing import best_of, machine
 import atlas_jax as aj
 
 
+def large_passage_time(key):
+    """On over 1,024 charts, where a GPU's elimination has more than two panels."""
+    bowl = aj.SDE(lambda y, _: -y, 1.0, dt=0.002)
+    points = np.mgrid[-1.8:1.8:240j, -1.8:1.8:240j].reshape(2, -1).T
+    scales = {"delta": 0.1, "t0": 0.01, "dim": 2, "relax": 0}
+    atlas = aj.learn(bowl, points, key=key, n_bursts=1000, **scales)
+    return aj.mean_passage_time(atlas, atlas.encode(np.zeros(2)), lambda y: y[0] > 1, key=key).value
+
+
 def answers(device, path_atlas):
     with jax.default_device(device):
         system, key = aj.systems.three_wells(), jax.random.key(0)
@@ -21,6 +30,7 @@ def answers(device, path_atlas):
 
         found = {"learning": aj.timescales(atlas, 2, key=key)}
         found["a statistic"], found["a gradient"] = jax.jit(jax.value_and_grad(mean))(1.0)
+        found["a large solve"] = large_passage_time(key)
         model = jax.device_put(path_atlas, device)
         start = model.encode(np.zeros((1000, 2)))
         for backend in ("xla", "warp"):
@@ -32,7 +42,8 @@ def answers(device, path_atlas):
 def check(atlas):
     """Rounding sends some samples other ways, so these agree only as two keys would."""
     found, expected = (answers(jax.devices(kind)[0], atlas) for kind in (None, "cpu"))
-    tolerances, agree = {"learning": 0.08, "a statistic": 0.04, "a gradient": 0.15}, True
+    tolerances = {"learning": 0.08, "a statistic": 0.04, "a gradient": 0.15, "a large solve": 0.02}
+    agree = True
     for name, value in found.items():
         if name in tolerances:
             difference, most = np.max(abs(value / expected[name] - 1)), tolerances[name]

@@ -5,14 +5,21 @@ It needs JAX's CUDA plugin, which `make h100` installs, and the toolkit that `nv
 
 import os
 import shutil
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 toolkit = os.environ.get("CUDA_HOME") or Path(shutil.which("nvcc")).resolve().parents[1]
 os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={toolkit}"
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax  # noqa: E402
+from jax._src.interpreters import mlir  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
+from jax.extend.backend import get_backend, get_compile_options  # noqa: E402
+from jaxlib import _jax  # noqa: E402
+
+from atlas_jax._common.compiling import GPU_OPTIONS  # noqa: E402
 
 # NVIDIA's published figures for an H100 SXM, under their names in XLA's GpuTargetConfigProto.
 _SHEET = {
@@ -45,10 +52,43 @@ _TOPOLOGY = topologies.get_topology_desc("", "cuda", target_config=_CONFIG, topo
 DEVICE = _TOPOLOGY.devices[0]
 
 
-def compiled_text(function, *arguments):
+def compiled_text(function, *arguments, options=GPU_OPTIONS):
+    """The program for an H100, by default with the options that the library's own calls have."""
     place = jax.sharding.SingleDeviceSharding(DEVICE)
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arguments
     )
+    jitted = jax.jit(function, compiler_options=options, keep_unused=True)
     with jax.default_device(DEVICE):
-        return jax.jit(function).lower(*shapes).compile().as_text()
+        return jitted.lower(*shapes).compile().as_text()
+
+
+def _without_libraries():
+    """JAX hands some linear algebra to CUDA libraries at once. Its other rules write it out."""
+    rules, eigh = mlir._platform_specific_lowerings, jax.lax.linalg.eigh_p
+    factorings = {"cholesky", "lu", "lu_pivots_to_permutation", "geqrf", "householder_product"}
+    kept = {p: rule for p, rule in rules["cuda"].items() if p.name not in factorings}
+    return mock.patch.dict(rules["cuda"], kept | {eigh: rules["tpu"][eigh]}, clear=True)
+
+
+def replay(function, *arguments, options=GPU_OPTIONS):
+    """The leaves of the result, as the H100's program gives them when the CPU runs it.
+
+    Up to the assignment of layouts, XLA rewrites the arithmetic but calls no CUDA library. So the
+    program is dumped at that pass. Faults of later passes cannot show here.
+    """
+    with tempfile.TemporaryDirectory() as folder, _without_libraries():
+        dumping = {
+            "xla_dump_to": folder,
+            "xla_dump_hlo_as_text": True,
+            "xla_dump_hlo_pass_re": "^layout-assignment$",
+            "xla_dump_large_constants": True,
+        }
+        compiled_text(function, *arguments, options=options | dumping)
+        dumps = sorted(Path(folder).glob("*before_layout-assignment.txt"))
+        module = _jax.hlo_module_from_text(dumps[0].read_text())
+    portable = _jax.mlir.hlo_to_stablehlo(module.as_serialized_hlo_module_proto())
+    backend = get_backend("cpu")
+    program = backend.compile_and_load(portable, backend.devices()[:1], get_compile_options(1, 1))
+    inputs = [jax.device_put(leaf) for leaf in jax.tree.leaves(arguments)]
+    return program.execute(inputs)

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -18,6 +17,7 @@ from jaxtyping import PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.machine import on_cpu
+from atlas_jax._common.programs import Program
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -28,16 +28,18 @@ _GENERATOR = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, _GENERATOR: False}
 
 #: A GPU would add scattered numbers in any order. A checkpoint finds its bursts by their starts,
-#: which may follow from such sums, so these must repeat to the last bit.
-_GPU_OPTIONS = {
+#: which may follow from such sums, so these must repeat to the last bit. The first option alone
+#: makes each scatter a loop of kernels. With the second, jaxlib 0.10.1 confuses an index that is
+#: out of bounds with a valid one, so no scatter may have one, nor a gather that is differentiated.
+GPU_OPTIONS = {
     "xla_gpu_exclude_nondeterministic_ops": True,
     "xla_gpu_enable_scatter_determinism_expander": True,
 }
 
 
 def compiled(function: F) -> F:
-    """`eqx.filter_jit`, with the options that only the outermost `jit` may ask for."""
-    nested = eqx.filter_jit(function)
+    """A `Program`, with the options that only the outermost `jit` may ask for."""
+    nested = Program(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -47,16 +49,16 @@ def compiled(function: F) -> F:
 
 
 @functools.cache
-def outermost(function: Callable, runs_long: bool = False) -> Any:
+def outermost(function: Callable, runs_long: bool = False) -> Program:
     """What `runs_long` keeps the newer generator, whose steps can be half as fast again."""
     options = {k: v for k, v in _options().items() if not (runs_long and k == _GENERATOR)}
-    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    return Program(function, options)
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
     accepted = {}
-    for name, value in (_CPU_OPTIONS | _GPU_OPTIONS).items():
+    for name, value in (_CPU_OPTIONS | GPU_OPTIONS).items():
         try:
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:  # XLA promises nothing about its options

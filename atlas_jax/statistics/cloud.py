@@ -179,5 +179,5 @@ def _resample(
         for a in (after, arrivals.weight, arrivals.first, arrivals.size)
     )
     within = ((after - drawn) / weight * size.astype(mass.dtype)).astype(jnp.int32)
-    chosen = arrivals.x[first + jnp.clip(within, 0, size - 1)]
+    chosen = arrivals.x[jnp.where(size > 0, first + jnp.clip(within, 0, size - 1), 0)]
     return jnp.where(((total > 0) & (size > 0))[..., None], chosen, old)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common.arrays import einsum, even_share
 from atlas_jax._common.compiling import compiled
@@ -48,11 +48,15 @@ def eliminate(charts: Charts, chances: Float[Array, "charts exits"]) -> Factors:
     there = charts.rank[charts.neighbours]
     panel = jnp.minimum(here, there) // size
     row, column = here - panel * size, there - panel * size
+    # An edge belongs to the panel of its earlier chart, which it either leaves or arrives in. In
+    # the other table it adds zero at an index within bounds: see `GPU_OPTIONS`.
+    leaves = (row < size) & (here != there)
     leaving = jnp.zeros((n_panels, size, size + width), rates.dtype)
-    leaving = leaving.at[panel, row, column].add(jnp.where(here == there, 0, rates), mode="drop")
+    leaving = leaving.at[panel, *_or_first(leaves, row, column)].add(jnp.where(leaves, rates, 0))
+    arrives = row >= size
     arriving = jnp.zeros((n_panels, width, size), rates.dtype)
-    arriving = arriving.at[panel, jnp.where(row < size, width, row - size), column].add(
-        rates, mode="drop"
+    arriving = arriving.at[panel, *_or_first(arrives, row - size, column)].add(
+        jnp.where(arrives, rates, 0)
     )
 
     def remove(passed: tuple, own: tuple) -> tuple[tuple, tuple]:
@@ -104,6 +108,10 @@ def visits(
     entered = lax.scan(forward, zeros, (own, factors.reaches, factors.returns, factors.onward))[1]
     counts = lax.scan(backward, zeros, (entered, factors.shares), reverse=True)[1]
     return counts.ravel()[factors.rank]
+
+
+def _or_first(used: Bool[Array, "..."], *indices: Int[Array, "..."]) -> list[Int[Array, "..."]]:
+    return [jnp.where(used, index, 0) for index in indices]
 
 
 def _in_panels(rank: Array, values: Array, shape: tuple[int, int], padding: float) -> Array:

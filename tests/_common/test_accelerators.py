@@ -61,10 +61,66 @@ def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
         assert re.search(rf"cond \{{\s*%\w+ = stablehlo.compare +LT, %\w+, {stride},", text)
 
 
-@pytest.mark.skipif(
+needs_cuda_compiler = pytest.mark.skipif(
     not (importlib.util.find_spec("jax_cuda13_plugin") and shutil.which("nvcc")),
     reason="run by `make h100`",
 )
+
+
+@needs_cuda_compiler
+def test_the_values_of_the_programs_for_an_h100():
+    found = json.loads(python(ROOT / "benchmarks/replay.py", folder=ROOT))
+    assert found["charts"] > 1024
+    assert found["elimination"] < 1e-4 and found["refit"] < 1e-3
+    replayed, own = found["passage time"]
+    assert abs(replayed - own) < 3 * np.hypot(*found["stderr"]) < 0.01 * own
+    replayed, own = found["gradient"]
+    assert replayed == pytest.approx(own, rel=0.03)
+
+
+def test_the_manual_advises_the_flags_of_the_librarys_own_calls():
+    manual = (ROOT / "docs/devices.md").read_text()
+    assert sorted(re.findall(r"--(xla_gpu\w+)=true", manual)) == sorted(compiling.GPU_OPTIONS)
+
+
+@pytest.mark.long
+def test_no_scatter_of_a_gradient_has_an_index_out_of_bounds(monkeypatch):
+    """jaxlib 0.10.1 miscompiles those for a GPU. Here every scatter reports on its indices."""
+    verdicts = []
+
+    def reporting(primitive):
+        bind = primitive.bind
+
+        def checked(operand, indices, updates, *, dimension_numbers, **params):
+            sizes = np.array(operand.shape)[list(dimension_numbers.scatter_dims_to_operand_dims)]
+            inside = (indices >= 0) & (
+                indices < jnp.broadcast_to(sizes, indices.shape).astype(indices.dtype)
+            )
+            jax.debug.callback(lambda inside: verdicts.append(inside.all()), inside)
+            return bind(operand, indices, updates, dimension_numbers=dimension_numbers, **params)
+
+        return checked
+
+    # Bursts this long leave their overlaps, and 32 charts fill a panel.
+    sde = aj.SDE(lambda y, params: -params * y, 1.0, dt=0.05)
+    scales = {"delta": 0.1, "t0": 0.05, "dim": 1, "relax": 0, "n_bursts": 300}
+    atlas = aj.learn(sde, np.linspace(-3, 3, 400), key=KEY, params=1.0, **scales)
+
+    def time(rate):
+        model = aj.refit(atlas, sde, rate, key=KEY)
+        start = atlas.encode(np.zeros(1))
+        return aj.mean_passage_time(model, start, lambda y: y[0] > 1, key=KEY, effort=0.01).value
+
+    jax.clear_caches()
+    for primitive in (jax.lax.scatter_p, jax.lax.scatter_add_p):
+        monkeypatch.setattr(primitive, "bind", reporting(primitive))
+    jax.block_until_ready(jax.jit(jax.grad(time))(1.0))
+    jax.effects_barrier()
+    jax.clear_caches()
+    assert len(verdicts) > 100 and all(verdicts)
+
+
+@needs_cuda_compiler
 def test_the_programs_for_an_h100():
     found = json.loads(python(ROOT / "benchmarks/launches.py", folder=ROOT))
     assert [program["host calls"] for program in found.values()] == [0, 0, 0, 0]

@@ -256,11 +256,11 @@ class ModelBursts(eqx.Module):
         )
         own, real = stored((jnp.stack(stored(own), -1), jnp.moveaxis(real, 2, 0)))
         products = (real[None] * before[:, None, :, None])[..., None] * own[:, :, None, None]
-        total = jax.ops.segment_sum(
-            products.reshape(slot.size, -1), slot.ravel(), self.overlaps.overlapping.shape[1]
-        )
+        n_overlaps = self.overlaps.overlapping.shape[1]
+        slot = jnp.where(slot < 0, n_overlaps, slot)  # steps beyond all overlaps get a spare one
+        total = jax.ops.segment_sum(products.reshape(slot.size, -1), slot.ravel(), n_overlaps + 1)
         twins = jnp.stack([jnp.stack([sum(a[: i + 1]) for a in free]) for i in self.stops])
-        total = total.reshape(-1, *products.shape[2:])
+        total = total[:n_overlaps].reshape(-1, *products.shape[2:])
         return total.at[0].add(-einsum("smp,stp->smt", twin, stored(twins))) / self.n_paths
 
 
