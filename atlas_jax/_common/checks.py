@@ -8,7 +8,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
@@ -35,9 +37,21 @@ def warn(message: str, category: type[AtlasWarning] = AtlasWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def shown(state: Any) -> str:
+    """A state, short enough for a message."""
+    return np.array2string(np.ravel(np.asarray(state)), precision=3, threshold=6)
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether jit, grad or vmap hides any of these values."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_number(leaf: Any) -> bool:
+    kind = leaf.dtype if eqx.is_array(leaf) else type(leaf)
+    return eqx.is_array_like(leaf) and any(
+        jnp.issubdtype(kind, real) for real in (jnp.floating, jnp.integer)
+    )
 
 
 def is_readable(array: Any) -> bool:
@@ -55,7 +69,7 @@ def is_known_false(flag: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether this code runs under jit or in a loop's body, where even constants are traced."""
-    return is_traced(jax.numpy.zeros(()))
+    return is_traced(jnp.zeros(()))
 
 
 def is_transformed(*trees: Any) -> bool:
@@ -64,7 +78,7 @@ def is_transformed(*trees: Any) -> bool:
 
 def floats_as_arrays(tree: Any) -> Any:
     """As arrays, Python floats can be differentiated, and their new values compile nothing."""
-    return jax.tree.map(lambda a: jax.numpy.asarray(a) if isinstance(a, float) else a, tree)
+    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, float) else a, tree)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:

@@ -32,7 +32,7 @@ def run_each(
         yield from (jax.block_until_ready(function(*job)) for job in jobs)
         return
     # JAX's settings belong to a thread, so tracing stays on this one.
-    compiled = function.lower(*jobs[0]).compile()
+    compiled = function.compiled_for(*jobs[0])
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def work(job: tuple) -> PyTree:

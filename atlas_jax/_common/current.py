@@ -77,6 +77,12 @@ def current(tree: T, probe: Callable[..., PyTree], *examples: PyTree) -> Current
     )
 
 
+def fingerprints(tree: PyTree) -> tuple[Hashable, ...]:
+    """Of all the user's code in `tree`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Current))
+    return tuple(node.code.fingerprint for node in nodes if isinstance(node, Current))
+
+
 def unchanging(tree: T) -> Current[T]:
     """For a tree with no function of the user's."""
     return Current(tree, [], _Code(None, jax.tree.map(lambda _: None, tree)), ((), None))
@@ -93,6 +99,11 @@ def one_call() -> Iterator[None]:
         yield
     finally:
         _seen.reset(token)
+
+
+def this_call() -> object:
+    """The same object throughout `one_call`, and a new one anywhere else."""
+    return once_a_call(None, "identity", object)
 
 
 def once_a_call(owner: object, name: Hashable, look: Callable[[], T]) -> T:

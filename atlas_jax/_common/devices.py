@@ -14,6 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
@@ -112,6 +113,36 @@ def replicated(tree: PyTree) -> PyTree:
     if not _is_split(tree):
         return tree
     return eqx.filter_jit(_placed)(tree, mesh_of(tree), PartitionSpec())
+
+
+def readable(tree: PyTree) -> PyTree:
+    """With the parts that other processes hold gathered, so that NumPy can read it.
+
+    Every process must make this call.
+    """
+
+    def gathered(array: Any) -> Any:
+        if not isinstance(array, jax.Array) or checks.is_traced(array) or checks.is_readable(array):
+            return array
+        whole = NamedSharding(array.sharding.mesh, PartitionSpec())  # type: ignore[attr-defined]
+        return jax.device_put(array, whole)
+
+    return jax.tree.map(gathered, tree)
+
+
+def in_any_process(flags: Bool[np.ndarray, " n"], near: PyTree) -> Bool[np.ndarray, " n"]:
+    """Whether each flag is set in any process of the mesh. Every process must make this call.
+
+    Processes must all run the same programs, so none may skip one on what it alone knows.
+    """
+    if jax.process_count() == 1 or mesh_of(near) is None:
+        return flags
+    return np.asarray(_added_over_devices(flags.astype(np.int32), near)) > 0
+
+
+@team_jit
+def _added_over_devices(team: Team, counts: Array, _near: PyTree) -> Array:
+    return lax.psum(counts, team.axes)
 
 
 def _together(function: Callable, arguments: tuple) -> PyTree:

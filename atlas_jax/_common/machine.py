@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 
 def memory_bytes(root: Path = Path("/")) -> float:
-    return min(_installed_memory(), _group_limits(root)[0])
+    return min(_installed_memory(), _group_limits(root)[0], _free_address_space())
 
 
 def n_cores(root: Path = Path("/")) -> int:
@@ -26,6 +26,17 @@ def n_cores(root: Path = Path("/")) -> int:
         len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
     )
     return max(1, math.ceil(min(allowed or 1, _group_limits(root)[1])))
+
+
+def _free_address_space() -> float:
+    """What is left under `ulimit -v`, of which JAX takes a large part when it starts."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    if limit == psutil.RLIM_INFINITY:
+        return math.inf
+    return max(0, limit - process.memory_info().vms)
 
 
 @functools.cache
@@ -69,6 +80,12 @@ def on_cpu() -> bool:
     """Whether the work at hand runs there. See `near`."""
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
+
+
+def default_device() -> Any:
+    """The device itself, also where JAX has been given only the name of its kind."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
 def near(*trees: PyTree) -> contextlib.AbstractContextManager:

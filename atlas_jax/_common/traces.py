@@ -9,6 +9,8 @@ from jax import lax
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array
 
+from atlas_jax._common import checks
+
 #: These make real numbers that may jump, or hide a slope. So does whatever makes no real number.
 _MAY_JUMP = {
     *("sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision", "stop_gradient"),
@@ -37,24 +39,41 @@ def continuous(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def dependence(function: Callable[[Array], Array], x: Array) -> tuple[bool, bool]:
     """Whether `function` may change with `x`, and whether it may do so by jumps."""
-    return _dependence(jax.make_jaxpr(lambda x: function(x))(x).jaxpr)
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(x).jaxpr
+    return _dependence(jaxpr, jaxpr.invars, _MAY_JUMP)
 
 
-def _dependence(jaxpr: Jaxpr) -> tuple[bool, bool]:
-    reached, jumps = set(filter(_is_real, jaxpr.invars)), False
+def is_smooth_in_closure(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether no traced value that `function` closes over reaches a jump or a root."""
+    traced = jax.make_jaxpr(lambda x: function(x))(x)
+    pairs = zip(traced.jaxpr.constvars, traced.consts, strict=True)
+    inputs = [variable for variable, value in pairs if checks.is_traced(value)]
+    return not _dependence(traced.jaxpr, inputs, _MAY_JUMP | {*_ROOTS})[1]
 
-    def any_reached(atoms: Any) -> bool:
-        return any(not isinstance(a, Literal) and a in reached for a in atoms)
+
+def _dependence(jaxpr: Jaxpr, inputs: Any, doubtful: set[str]) -> tuple[bool, bool]:
+    """Whether `inputs` reach the result, and whether they reach a `doubtful` primitive."""
+    reached, jumps = set(filter(_is_real, inputs)), False
+
+    def is_reached(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in reached
+
+    def jumps_inside(equation: Any, inner: Jaxpr) -> bool:
+        inputs = inner.invars
+        if equation.primitive.name == "jit":  # in a loop, any input may reach any other
+            pairs = zip(inputs, equation.invars, strict=True)
+            inputs = [own for own, outer in pairs if is_reached(outer)]
+        return _dependence(inner, inputs, doubtful)[1]
 
     for equation in jaxpr.eqns:
-        if any_reached(equation.invars):
+        if any(map(is_reached, equation.invars)):
             reached.update(equation.outvars)
             jumps |= equation.params.get("name") != _VOUCHED and (
-                equation.primitive.name in _MAY_JUMP
+                equation.primitive.name in doubtful
                 or not all(map(_is_real, equation.outvars))
-                or any(_dependence(inner)[1] for inner in jaxprs_in_params(equation.params))
+                or any(jumps_inside(equation, j) for j in jaxprs_in_params(equation.params))
             )
-    return any_reached(jaxpr.outvars), jumps
+    return any(map(is_reached, jaxpr.outvars)), jumps
 
 
 def _is_real(variable: Any) -> bool:

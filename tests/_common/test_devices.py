@@ -15,8 +15,8 @@ STRICT = "-W", "error:Every device"
 
 
 @pytest.fixture(scope="module")
-def alone():
-    return on_devices.results()
+def alone(tmp_path_factory):
+    return on_devices.results() | on_devices.on_the_host(tmp_path_factory.mktemp("alone") / "own")
 
 
 def assert_agrees(path, alone, n_devices):
@@ -24,8 +24,12 @@ def assert_agrees(path, alone, n_devices):
         assert (alone["shares"], alone["exchanges"]) == (1, 0)
         assert found["shares"] == n_devices and found["exchanges"] > 0
         np.testing.assert_allclose(found["drift"], alone["drift"], atol=2e-3)  # of up to 40
-        for name in ("paths", "uneven"):
+        for name in ("paths", "uneven", "stream"):
             np.testing.assert_allclose(found[name], alone[name], atol=1e-4)
+        for name in ("l1", "spread"):
+            np.testing.assert_allclose(found[name], alone[name], atol=0.02)
+        np.testing.assert_allclose(found["transitions"], alone["transitions"], atol=3)
+        assert not found["refit"].any()
         # Another key would move these by about 0.005 and 1%.
         assert found["value"] == pytest.approx(alone["value"], abs=1e-4)
         assert found["slope"] == pytest.approx(alone["slope"], rel=1e-3)

@@ -1,9 +1,12 @@
 """Limits as containers and batch schedulers set them, on mock file systems."""
 
+import jax
 import psutil
 import pytest
+from programs import python
 
 from atlas_jax._common.machine import memory_bytes, n_cores
+from atlas_jax._common.memory import check_fits
 
 SLURM_2 = {
     "proc/self/cgroup": "0::/slurm/job_7/step_0/task_0",
@@ -42,3 +45,24 @@ def test_a_system_without_control_groups_or_affinity(tmp_path, monkeypatch):
     monkeypatch.delattr(psutil.Process, "cpu_affinity", raising=False)
     assert memory_bytes(tmp_path) == psutil.virtual_memory().total
     assert n_cores(tmp_path) == psutil.cpu_count()
+
+
+def test_other_processes_add_no_memory_to_this_one(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 64)
+    with pytest.raises(ValueError, match="would take"):
+        check_fits("It", memory_bytes(), "")
+
+
+LIMITED = """
+import resource, psutil, jax
+from atlas_jax._common.machine import memory_bytes
+jax.numpy.zeros(1)
+limit = psutil.Process().memory_info().vms + 2**29
+resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+print(memory_bytes() / 2**29)
+"""
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs limits on a process")
+def test_a_limit_on_the_address_space_counts(tmp_path):
+    assert 0.5 < float(python("-c", LIMITED, folder=tmp_path)) <= 1
