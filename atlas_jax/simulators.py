@@ -26,6 +26,9 @@ from atlas_jax.metrics import as_float
 #: Noise that depends on the state is vanishing where its step is this share of the drift's.
 _VANISHING = 0.25
 
+#: A burst counts its steps in 32 bits.
+_MOST_STEPS = 2**30
+
 
 def whole_steps(duration: float, dt: float) -> tuple[int, float]:
     """The whole steps in `duration`, and the fraction of a step that is left."""
@@ -44,6 +47,11 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, duration: float, dt: float) -> "Steps":
         n, fraction = whole_steps(duration, dt)
+        if n > _MOST_STEPS:
+            raise ValueError(
+                f"A burst of {duration:g} is {n:.3g} steps of the SDE's dt={dt:g}, and the limit "
+                "is 2**30. Check the units of t0 and relax."
+            )
         steps = np.array([dt, (fraction or 1) * dt])
         return cls(n + (fraction > 0), np.c_[steps, steps**0.5, (steps / (duration or dt)) ** 0.5])
 
@@ -237,12 +245,20 @@ class HostSimulator(eqx.Module):
             raise TypeError(
                 f"run must be a function (seed, starts, duration, params), but is {run!r}."
             )
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor()
+        executor = _impure(executor)
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(f"executor must be a concurrent.futures.Executor, but is {executor!r}.")
         self.run, self.executor = run, executor
         self.batch_size = checks.count("batch_size", batch_size)
+
+
+def _impure(executor: Any) -> Any:
+    """Unless told not to, Dask answers a repeated call from memory, and repeats its error."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if hasattr(client := getattr(executor, "_client", None), "get_executor"):
+        return client.get_executor(**executor._kwargs | {"pure": False})  # type: ignore[union-attr]
+    return executor
 
 
 class SimulatorError(RuntimeError):
@@ -255,8 +271,13 @@ class SimulatorError(RuntimeError):
     checkpoint: Path | None = None
 
 
-def check_shape(ends: Any, shape: tuple[int, ...]) -> Any:
+def checked_ends(ends: Any, shape: tuple[int, ...]) -> Any:
     """`ends` in the shape of the starts. A state of length one may have lost its axis."""
+    if jnp.issubdtype(ends.dtype, jnp.floating) and ends.dtype.itemsize < 4:
+        checks.warn(
+            f"simulator returned {ends.dtype}, whose three digits or fewer can round away the "
+            "drift of a short burst. Compute and return float32."
+        )
     if ends.shape != shape and (*ends.shape, 1) != shape:
         raise ValueError(
             f"simulator returned shape {ends.shape} when started from shape {shape}. "
@@ -291,7 +312,7 @@ def run_paths(
 
     def one(i: Array, start: Array) -> Array:
         end = simulator(jax.random.fold_in(key, i), start, duration, params)
-        return check_shape(jnp.asarray(end), start.shape)
+        return checked_ends(jnp.asarray(end), start.shape)
 
     try:
         return Bursts(jax.vmap(one)(index, starts))

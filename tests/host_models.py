@@ -59,3 +59,8 @@ def sticky(seed, y, duration, params):
         gaps = np.maximum((y - wall) * (end - wall), 0)
         end = np.where(generator.random(y.shape) < np.exp(-2 * gaps / duration), wall, end)
     return np.where((y == 0) | (y == 2), y, end)
+
+
+def needs_a_file(seed, starts, duration, path):
+    os.stat(path)
+    return relax(seed, starts, duration, None)

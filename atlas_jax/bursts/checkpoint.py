@@ -5,10 +5,7 @@ each piece of finished work under a digest of everything that went into it.
 """
 
 import contextlib
-import hashlib
-import json
 import os
-import pickle
 import tempfile
 import threading
 import time
@@ -18,17 +15,17 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from atlas_jax._common.files import PARTIAL, replacing
+from atlas_jax._common import checks
+from atlas_jax._common.files import replacing
+from atlas_jax.bursts.digests import leaf_digest
+from atlas_jax.bursts.folders import FORM, Opened, open_folder
 from atlas_jax.metrics import Metric, describe
 from atlas_jax.simulators import SDE, HostSimulator, Simulator, SimulatorError
 
 Folder = str | os.PathLike[str] | None
-
-_SETTINGS, _FORM = "settings.json", 2
 
 #: Without a folder, this many bytes are held in case the simulator fails.
 _MEMORY = 2**30
@@ -36,19 +33,27 @@ _MEMORY = 2**30
 #: After this many seconds they are worth saving, whatever went wrong.
 _WORTH = 60.0
 
+#: These calls need the same bursts whenever they are repeated. The others have budgets to change.
+_REPEATABLE = ("learn", "extend", "refit", "learn_family")
+
 
 class Store:
     """Lists of arrays by name: in a folder, or else in memory."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self.folder, self.held, self.room = folder, dict[str, list[np.ndarray]](), _MEMORY
+    def __init__(self, folder: Opened | None) -> None:
+        self.folder = folder
+        self.held = dict[str, list[np.ndarray]]()
+        self.room = _MEMORY
+        self.sought = set[Path]()
+        self.written = set[Path]()
         self._writing = threading.Lock()  # results arrive on an executor's threads
 
     def get(self, name: str) -> list[np.ndarray] | None:
         if self.folder is None:
             return None
+        self.sought.add(path := self.folder.file_for(name))
         try:
-            with open(self.folder / f"{name}.npz", "rb") as file, np.load(file) as archive:
+            with open(path, "rb") as file, np.load(file) as archive:
                 return [archive[f"arr_{i}"] for i in range(len(archive.files))]
         except (OSError, EOFError, ValueError, zipfile.BadZipFile):
             return None  # what a crash has damaged is run again
@@ -56,11 +61,25 @@ class Store:
     def put(self, name: str, arrays: list[np.ndarray]) -> None:
         with self._writing:
             if self.folder is not None:
-                with replacing(self.folder / f"{name}.npz") as file:
+                with replacing(path := self.folder.file_for(name)) as file:
                     np.savez(file, *arrays)
+                self.written.add(path)
             elif name not in self.held and self.room > 0:
                 self.held[name] = arrays
                 self.room -= sum(a.nbytes for a in arrays)
+
+    def warn_if_unused(self) -> None:
+        """At the end of a call that should have needed all that the folder held."""
+        if (folder := self.folder) is None or not self.written:
+            return
+        if self.written & folder.results:  # what followed from a failed result is rightly unused
+            return
+        if unused := folder.results - self.sought:
+            checks.warn(
+                f"{len(unused)} of the {len(folder.results)} results in checkpoint {folder.path} "
+                "were not those that this call needed, so other bursts ran. It was begun on "
+                "another kind of device, or by another version of a library."
+            )
 
 
 _active = ContextVar[Store | None]("store", default=None)
@@ -87,11 +106,30 @@ def scope() -> tuple:
     return _scope.get()
 
 
-def is_first_form() -> bool:
-    """Whether the folder in use was begun by release 0.1."""
-    if (store := active()) is None or store.folder is None:
-        return False
-    return "form" not in json.loads((store.folder / _SETTINGS).read_text())
+def form() -> int:
+    """Of the folder in use. Bursts for an old one must be cut and named as they were then."""
+    store = active()
+    return FORM if store is None or store.folder is None else store.folder.form
+
+
+def is_resumed() -> bool:
+    store = active()
+    return store is not None and store.folder is not None and bool(store.folder.results)
+
+
+@contextlib.contextmanager
+def not_keeping() -> Iterator[None]:
+    """For checks of the simulator in a new run. If one raises, the next run must be new too."""
+    store = active()
+    token = _active.set(None)
+    try:
+        yield
+    except ValueError:
+        for path in store.written if store else ():
+            path.unlink(missing_ok=True)
+        raise
+    finally:
+        _active.reset(token)
 
 
 @contextlib.contextmanager
@@ -109,14 +147,18 @@ def keeping(
         yield
         return
 
-    def opened(folder: str | os.PathLike[str]) -> Path:
+    def opened(folder: str | os.PathLike[str]) -> Opened:
         given = {"points": points, "key": [key], "params": [params], "simulator": _named(simulator)}
-        return _opened(Path(folder), options | given | {"metric": metric and str(describe(metric))})
+        return open_folder(
+            Path(folder), options | given | {"metric": metric and str(describe(metric))}
+        )
 
     store = Store(None if folder is None else opened(folder))
     token, began = _active.set(store), time.monotonic()
     try:
         yield
+        if options.get("call") in _REPEATABLE and form() > 1:
+            store.warn_if_unused()
     except (Exception, KeyboardInterrupt) as error:
         if store.held and (isinstance(error, SimulatorError) or time.monotonic() - began > _WORTH):
             store.folder = opened(tempfile.mkdtemp(prefix="atlas-bursts-"))
@@ -125,31 +167,13 @@ def keeping(
         if store.folder is not None:
             error.add_note(
                 f"{'The' if store.room > 0 else 'The first GiB of'} finished bursts are kept. "
-                f"To go on, repeat the call with checkpoint={str(store.folder)!r}."
+                f"To go on, repeat the call with checkpoint={str(store.folder.path)!r}."
             )
             if isinstance(error, SimulatorError):
-                error.checkpoint = store.folder
+                error.checkpoint = store.folder.path
         raise
     finally:
         _active.reset(token)
-
-
-def digest(*trees: Any) -> str:
-    """Of the values in some pytrees. Functions cannot be compared, and count for nothing."""
-    total = hashlib.blake2b(digest_size=16)
-    for path, leaf in jax.tree.leaves_with_path(trees):
-        total.update(jax.tree_util.keystr(path).encode())
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype != object:
-            total.update(f"{leaf.dtype}{leaf.shape}".encode())
-            total.update(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data)
-        elif not callable(leaf):
-            try:
-                total.update(pickle.dumps(leaf, protocol=5))
-            except (pickle.PicklingError, TypeError, AttributeError):
-                total.update(type(leaf).__name__.encode())
-    return total.hexdigest()
 
 
 def _named(simulator: Simulator) -> str:
@@ -157,33 +181,5 @@ def _named(simulator: Simulator) -> str:
     if isinstance(simulator, HostSimulator):
         return f"a HostSimulator with batch_size {simulator.batch_size}"
     if isinstance(simulator, SDE):
-        return f"an SDE with dt {simulator.dt} and constants {digest(simulator)}"
+        return f"an SDE with dt {simulator.dt} and constants {leaf_digest(simulator)}"
     return "a JAX function"
-
-
-def _opened(folder: Path, settings: dict[str, Any]) -> Path:
-    def plain(value: Any) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
-        return value if isinstance(value, str | int | float | None) else f"digest {digest(value)}"
-
-    given = {name: plain(value) for name, value in settings.items()}
-    folder.mkdir(parents=True, exist_ok=True)
-    if not (folder / _SETTINGS).exists():
-        if any(path.suffix != PARTIAL for path in folder.iterdir()):
-            raise ValueError(f"checkpoint {folder} holds other files. Give a new or empty folder.")
-        with replacing(folder / _SETTINGS) as file:
-            file.write(json.dumps(given | {"form": _FORM}, indent=1).encode())
-    try:
-        found = dict(json.loads((folder / _SETTINGS).read_text()))
-    except (ValueError, TypeError):
-        raise ValueError(f"checkpoint {folder} has a damaged {_SETTINGS}.") from None
-    found.pop("form", None)
-    if changed := [name for name in found | given if found.get(name) != given.get(name)]:
-        changes = "; ".join(
-            f"{name} was {found.get(name)}, and is {given.get(name)}" for name in changed
-        )
-        raise ValueError(
-            f"checkpoint {folder} was made with other settings: {changes}. "
-            "Use the same settings, or a new folder."
-        )
-    return folder

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,11 +14,16 @@ import numpy as np
 from jaxtyping import PyTree, Shaped
 
 from atlas_jax.bursts import checkpoint
-from atlas_jax.bursts.lost import is_lost
-from atlas_jax.simulators import HostSimulator, SimulatorError, check_shape
+from atlas_jax.bursts.digests import leaf_digest
+from atlas_jax.bursts.lost import is_lost, is_mostly_lost
+from atlas_jax.simulators import HostSimulator, SimulatorError, checked_ends
 
 #: Calls are submitted ahead of the one that is awaited, up to this many and this many bytes.
 _AHEAD, _AHEAD_BYTES = 4096, 2**29
+
+#: After a failure, the seconds to wait for the calls that are running. Later ones are still kept in
+#: a folder as they finish, but one that hangs must not hold back the error.
+_GRACE = 5.0
 
 
 class Job(NamedTuple):
@@ -35,9 +40,11 @@ def run_jobs(
     simulator: HostSimulator, jobs: Iterable[Job], legs: Iterable[float], dtype: str
 ) -> Iterator[Job]:
     """Each job in turn, after one call for each leg. The simulator gets starts of this `dtype`."""
+    failure = Future[_Call]()
     with contextlib.ExitStack() as stack:
         for duration in legs:
-            jobs = stack.enter_context(contextlib.closing(_leg(simulator, jobs, duration, dtype)))
+            leg = _leg(simulator, jobs, duration, dtype, failure)
+            jobs = stack.enter_context(contextlib.closing(leg))
         yield from jobs
 
 
@@ -58,25 +65,35 @@ class _Call:
         )
         # The starts are a copy, which the simulator may overwrite.
         self.arguments = int(seed) >> 1, np.array(starts, dtype, order="C"), duration, params
-        self.name = checkpoint.digest(self.arguments[:3], *checkpoint.scope())
+        self.name = leaf_digest(self.arguments[:3], *checkpoint.scope())
         self.kept = self.store and self.store.get(self.name)
+        if self.kept and is_mostly_lost(self.kept[0]):
+            self.kept = None
         self.future: Future | None = None
         self.ends: np.ndarray | None = None
         self.keeping = threading.Lock()
 
-    def submit(self, executor: Executor, run: Callable) -> None:
+    def submit(self, executor: Executor, run: Callable, failure: Future) -> None:
+        """`failure` gets this call as its result if it is the first to raise."""
+
+        def on_done(future: Future) -> None:
+            self.keep_if_done(future)
+            if not future.cancelled() and future.exception() is not None:
+                with contextlib.suppress(InvalidStateError):
+                    failure.set_result(self)
+
         try:
             self.future = executor.submit(run, *self.arguments)
-        except RuntimeError as error:  # a worker has died, which is reported in its turn
+        except RuntimeError as error:  # a worker has died
             self.future = Future()
             self.future.set_exception(error)
-        self.future.add_done_callback(self.keep_if_done)
+        self.future.add_done_callback(on_done)
 
     def keep(self, ends: Any) -> np.ndarray:
         """Once only, whether the future's callback or `finish` comes first."""
         with self.keeping:
             if self.ends is None:
-                ends = np.array(check_shape(np.asarray(ends), self.job.starts.shape))
+                ends = np.array(checked_ends(np.asarray(ends), self.job.starts.shape))
                 if self.store and not self.kept:
                     self.store.put(self.name, [ends])
                 self.ends = ends
@@ -122,9 +139,9 @@ class _Cluster:
         client = getattr(executor, "_client", None)
         return cls(client) if hasattr(client, "nthreads") else None
 
-    def wait_for_room(self, latest: Future) -> None:
+    def wait_for_room(self, latest: Future, failure: Future) -> None:
         self.pending.add(latest)
-        while len(self.pending) >= self.room:
+        while len(self.pending) >= self.room and not failure.done():
             if time.monotonic() > self.counted + 1:  # workers come and go
                 self.room = 2 * max(1, sum(self.client.nthreads().values()))
                 self.counted = time.monotonic()
@@ -132,24 +149,36 @@ class _Cluster:
                 self.pending = wait(self.pending, 1, FIRST_COMPLETED).not_done
 
 
-def _leg(simulator: HostSimulator, jobs: Iterable[Job], duration: float, dtype: str) -> Any:
-    waiting, cluster = deque[_Call](), _Cluster.behind(simulator.executor)
+def _leg(
+    simulator: HostSimulator, jobs: Iterable[Job], duration: float, dtype: str, failure: Future
+) -> Any:
+    waiting = deque[_Call]()
+    cluster = _Cluster.behind(simulator.executor)
+
+    def next_finished() -> Job:
+        """In order, except that any call's error is raised as soon as it is known."""
+        if (awaited := waiting[0].future) is not None:
+            wait([awaited, failure], return_when=FIRST_COMPLETED)
+        if failure.done():
+            return failure.result().finish(simulator)
+        return waiting.popleft().finish(simulator)
+
     try:
         for job in jobs:
             waiting.append(call := _Call(job, duration, dtype))
             if simulator.executor is not None and not call.kept:
-                call.submit(simulator.executor, simulator.run)
+                call.submit(simulator.executor, simulator.run, failure)
                 if cluster and call.future:
-                    cluster.wait_for_room(call.future)
+                    cluster.wait_for_room(call.future, failure)
             ahead = min(_AHEAD, _AHEAD_BYTES // (2 * job.starts.nbytes))
-            while waiting and (len(waiting) > ahead or _ready(waiting[0])):
-                yield waiting.popleft().finish(simulator)
+            while waiting and (len(waiting) > ahead or _ready(waiting[0]) or failure.done()):
+                yield next_finished()
         while waiting:
-            yield waiting.popleft().finish(simulator)
+            yield next_finished()
     finally:  # after a failure, what has not begun is withdrawn, and what is running is kept
         submitted = {call.future: call for call in reversed(waiting) if call.future}
         running = {f: call for f, call in submitted.items() if cluster or not f.cancel()}
-        for future in wait(running).done:
+        for future in wait(running, _GRACE).done:
             running[future].keep_if_done(future)
 
 

@@ -3,7 +3,8 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,11 +17,27 @@ from atlas_jax._common.arrays import even_share, padded
 from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.current import Current
-from atlas_jax._common.devices import Team, n_devices, team_jit
+from atlas_jax._common.devices import Team, in_any_process, n_devices, team_jit
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts import checkpoint
+from atlas_jax.bursts.digests import leaf_digest
+from atlas_jax.bursts.lost import is_mostly_lost
 from atlas_jax.bursts.source import Source, Summary, counted
 from atlas_jax.simulators import SDE, Bursts
+
+
+class _Piece(NamedTuple):
+    """Some rows of a job's result, which a checkpoint keeps in one file under these `values`."""
+
+    values: tuple
+    rows: slice
+
+
+class _Job(NamedTuple):
+    """One compiled call, which all the devices share."""
+
+    arguments: tuple
+    pieces: list[_Piece]
 
 
 def once(
@@ -30,13 +47,20 @@ def once(
     size = even_share(len(starts) if owners is None else len(starts) // len(owners), most)
     if owners is not None:
         size *= max(1, min(most, 512) // size)
-    size *= n_devices(source)
-    pieces = [
-        (np.int32(i), padded(starts[i : i + size], size)) for i in range(0, len(starts), size)
-    ]
+    length = size * n_devices(source)
+    size *= _devices_in_a_piece(source)
     now = source.current()
-    results = _run_kept(_advance, [(now, *piece) for piece in pieces], source, tuple, pieces, size)
-    return progress_bar(results, label, progress, len(pieces))
+
+    def block(first: int, n: int) -> tuple:
+        return np.int32(first), padded(starts[first : first + n], n)
+
+    jobs = []
+    for first in range(0, len(starts), length):
+        offsets = range(0, min(length, len(starts) - first), size)
+        pieces = [_Piece(block(first + i, size), slice(i, i + size)) for i in offsets]
+        jobs.append(_Job((now, *block(first, length)), pieces))
+    results = _run_kept(_advance, jobs, source, tuple, is_mostly_lost)
+    return progress_bar(results, label, progress, math.ceil(len(starts) / size))
 
 
 def ends(source: Source, n: int, progress: bool | None) -> Iterable[Array]:
@@ -113,50 +137,93 @@ def _blocks(
 ) -> Iterable[PyTree]:
     """The sums for consecutive blocks of starts, from a Python loop that can show progress."""
     numbers = source.numbers
-    width = min(math.ceil(len(numbers) / n_devices(source)), max(1, most // size))
+    widest = max(1, most // size)  # starts that one device runs together
+
+    def width_for(n_sharing: int) -> int:
+        return min(math.ceil(len(numbers) / n_sharing), widest)
+
+    width = width_for(n_devices(source))
     length = width * n_devices(source)
-    blocks = padded(numbers, math.ceil(len(numbers) / length) * length).reshape(-1, length)
-    room = min(rounded_up(width, 32, 2048), max(1, most // size))  # which other sources share
+    room = min(rounded_up(width, 32, 2048), widest)  # which other sources share
+    piece_width = width_for(_devices_in_a_piece(source))
+    piece_length = piece_width * _devices_in_a_piece(source)
     shared = source.current(), summary, n, size, room
-    jobs = [(*shared, padded(block, room * n_devices(source))) for block in blocks]
-    pieces = [(block,) for block in blocks]
-    results = _run_kept(
-        _shared_sums, jobs, source, lambda: (name(), n, size, width), pieces, length
-    )
-    return progress_bar(results, label, progress, len(blocks))
+
+    jobs = []
+    for first in range(0, len(numbers), length):
+        own = numbers[first : first + length]
+        pieces = [
+            _Piece((padded(own[i : i + piece_length], piece_length),), slice(i, i + piece_length))
+            for i in range(0, len(own), piece_length)
+        ]
+        jobs.append(_Job((*shared, padded(own, room * n_devices(source))), pieces))
+
+    def has_failed(result: Any) -> bool:
+        return is_mostly_lost(result, 1) if summary is _keep else bool((2 * result.n_bad > n).any())
+
+    def common() -> tuple:
+        return name(), n, size, piece_width
+
+    results = _run_kept(_shared_sums, jobs, source, common, has_failed)
+    return progress_bar(results, label, progress, math.ceil(len(numbers) / piece_length))
+
+
+def _devices_in_a_piece(source: Source) -> int:
+    """Results are cut as one device would run them, so that any number of devices can resume."""
+    return n_devices(source) if checkpoint.form() < 3 else 1
 
 
 def _run_kept(
     function: Any,
-    jobs: list[tuple],
+    jobs: list[_Job],
     source: Source,
     common: Callable[[], tuple],
-    pieces: list[tuple],
-    n_rows: int,
+    has_failed: Callable[[Any], bool],
 ) -> Iterator[PyTree]:
-    """The first rows of `function(*job)` for each job, unless a checkpoint folder has them.
+    """Each piece of the result of `function` for each job, unless a checkpoint folder has it."""
+    store = checkpoint.active()
+    names: list[list[str]] = [[] for _ in jobs]
+    kept: list[list[PyTree] | None] = [None for _ in jobs]
+    if store is not None and store.folder is not None:
+        names = _names(jobs, source, common())
+        shapes = eqx.filter_eval_shape(function, *jobs[0].arguments)
+        kept = [_finished(store, own, shapes, has_failed) for own in names]
 
-    There a job is named by `source`, `common()` and its piece. These names are part of the folder's
-    format, down to the order and the names of the fields that hold their values.
-    """
+    is_due = in_any_process(np.array([pieces is None for pieces in kept]), source.starts)
+    due = [job.arguments for job, runs in zip(jobs, is_due, strict=True) if runs]
+    fresh = run_each(function, due, usable_cores(source.starts))
+    for job, own_names, pieces, runs in zip(jobs, names, kept, is_due, strict=True):
+        if runs:
+            whole = jax.tree.map(np.asarray, next(fresh))
+            pieces = [jax.tree.map(itemgetter(piece.rows), whole) for piece in job.pieces]
+            if store is not None and own_names:
+                for name, piece in zip(own_names, pieces, strict=True):
+                    store.put(name, jax.tree.leaves(piece))
+        yield from pieces or ()
 
-    def run(jobs: list[tuple]) -> Iterator[PyTree]:
-        for result in run_each(function, jobs, usable_cores(source.starts)):
-            yield jax.tree.map(lambda a: np.asarray(a)[:n_rows], result)
 
-    if (store := checkpoint.active()) is None or store.folder is None:
-        yield from run(jobs)
-        return
-    timeless = dataclasses.replace(source, duration=None, relax=None)
-    shared = checkpoint.digest((timeless, *common()), source.duration, source.relax)
-    names = [checkpoint.digest(shared, piece) for piece in pieces]
-    kept = [store.get(name) for name in names]
-    fresh = run([job for job, leaves in zip(jobs, kept, strict=True) if not leaves])
-    structure = jax.tree.structure(eqx.filter_eval_shape(function, *jobs[0]))
-    for name, leaves in zip(names, kept, strict=True):
+def _names(jobs: list[_Job], source: Source, common: tuple) -> list[list[str]]:
+    """They are part of a folder's format, down to the order and the names of the fields."""
+    timeless = dataclasses.replace(source, duration=None, relax=None, outliers=None)
+    if checkpoint.form() >= 3:  # the folder itself knows `params`, and better than by their leaves
+        timeless = dataclasses.replace(timeless, params=checkpoint.scope())
+    shared = leaf_digest((timeless, *common), source.duration, source.relax)
+    return [[leaf_digest(shared, piece.values) for piece in job.pieces] for job in jobs]
+
+
+def _finished(
+    store: checkpoint.Store, names: list[str], shapes: PyTree, has_failed: Callable[[Any], bool]
+) -> list[PyTree] | None:
+    """The pieces of one job, or None unless the store has them all."""
+    expected, structure = jax.tree.flatten(shapes)
+    pieces = []
+    for leaves in [store.get(name) for name in names]:
         if not leaves:
-            store.put(name, leaves := jax.tree.leaves(next(fresh)))
-        yield jax.tree.unflatten(structure, leaves)
+            return None
+        # Older forms lack the last count of the sums, that of the outliers.
+        zeros = [np.zeros(len(leaves[0]), shape.dtype) for shape in expected[len(leaves) :]]
+        pieces.append(jax.tree.unflatten(structure, leaves + zeros))
+    return None if any(map(has_failed, pieces)) else pieces
 
 
 @team_jit

@@ -13,6 +13,11 @@ def is_lost(states: Shaped[np.ndarray, "..."], n_batch_axes: int) -> Bool[np.nda
     return ~np.isfinite(states).all(tuple(range(n_batch_axes, states.ndim)))
 
 
+def is_mostly_lost(ends: Shaped[np.ndarray, "..."], n_start_axes: int = 0) -> bool:
+    """From any start. Such a result has failed, so a resumed run must not take it as finished."""
+    return bool((is_lost(ends, n_start_axes + 1).mean(-1) > 0.5).any())
+
+
 def report_losses(n_lost: Int[np.ndarray, " starts"], n: int, noun: str, first: int = 0) -> str:
     """Warn of the losses among `n` bursts from each start, numbered from `first`, and say it."""
     if not n_lost.any():

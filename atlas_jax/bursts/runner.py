@@ -11,6 +11,7 @@ from jaxtyping import Int, PyTree, Shaped
 
 from atlas_jax.bursts import host_runs, jax_runs
 from atlas_jax.bursts.lost import mended
+from atlas_jax.bursts.outliers import report_outliers
 from atlas_jax.bursts.source import Source, Summary
 
 
@@ -29,7 +30,7 @@ def run_once(
     starts = starts.astype(jax.dtypes.canonicalize_dtype(starts.dtype), copy=False)
     source = dataclasses.replace(source, starts=jnp.asarray(starts[:1]), relax=0.0)
     ends = _runs(source).once(source, starts, owners, label, progress)
-    return np.concatenate(list(ends))[: len(starts)]
+    return _screened(source, starts, np.concatenate(list(ends))[: len(starts)])
 
 
 def run_groups(
@@ -48,7 +49,9 @@ def run_groups(
 def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarray, "starts n ..."]:
     """The ends of a few bursts from each start."""
     blocks = _runs(source).ends(source, n, progress)
-    return np.concatenate(list(blocks))[: len(source.numbers)]
+    ends = np.concatenate(list(blocks))[: len(source.numbers)]
+    starts = np.repeat(np.asarray(source.starts)[source.numbers], n, axis=0)
+    return _screened(source, starts, ends.reshape(starts.shape)).reshape(ends.shape)
 
 
 def sweep(
@@ -70,6 +73,16 @@ def sweep(
 def traced_sweep(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
     """`sweep` as one JAX computation, for jit, grad and vmap."""
     return _runs(source).traced_sums(source, summary, n, cost)
+
+
+def _screened(source: Source, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """`ends`, with any outliers reported and turned into lost bursts."""
+    if source.outliers is None or not (is_outlier := source.outliers(starts, ends)).any():
+        return ends
+    report_outliers(is_outlier, 1, starts)
+    ends = ends.astype(np.result_type(ends, np.float32))
+    ends[is_outlier] = np.nan
+    return ends
 
 
 def _runs(source: Source) -> ModuleType:

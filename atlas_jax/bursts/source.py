@@ -29,7 +29,8 @@ from atlas_jax.simulators import (
     run_paths,
 )
 
-#: From a start's number, a chunk of its bursts and their `counted` numbers to what adds up.
+#: From a start's number, a chunk of its bursts and their `counted` numbers to what adds up. For
+#: a checkpoint to tell that it has failed, that has a field `n_bad` with the number of lost bursts.
 Summary = Callable[[Int[Array, ""], Bursts, Int[Array, " n"]], PyTree]
 
 
@@ -71,7 +72,7 @@ class Source(eqx.Module):
     A burst first runs for `relax`, and is then measured for `duration`: two floats, or `Steps`.
     `likelihood` is as for `SDE.bursts`. A `HostSimulator` gets its starts in `host_dtype`, and so
     does any other if that is an integer type. The first `n_skipped` starts get no bursts. `noun` is
-    what an error calls a start.
+    what an error calls a start. `outliers` finds those among the ends of a batch, from its starts.
     """
 
     simulator: Simulator
@@ -85,6 +86,7 @@ class Source(eqx.Module):
     n_skipped: int = eqx.field(static=True, default=0)
     noun: str = eqx.field(static=True, default="start")
     pool: Pool | None = None
+    outliers: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         check_simulator(self.simulator)
@@ -123,7 +125,7 @@ class Source(eqx.Module):
     def current(self) -> Current["Source"]:
         """For a JAX simulator: the form that compiled code gets, which similar sources share."""
         dtype = self.host_dtype * self._wants_integers()
-        plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype=dtype)
+        plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype=dtype, outliers=None)
         if checks.is_transformed(self) or mesh_of(self) is not None:
             return current(plain, Source._probe)
         shared = plain

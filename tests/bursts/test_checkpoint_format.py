@@ -7,6 +7,8 @@ import pytest
 from old_checkpoints import SIMULATORS, learn_and_refit, learn_by_a_wall
 from programs import ROOT
 
+import atlas_jax as aj
+
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*.*")}
@@ -29,7 +31,8 @@ def test_an_old_folder_resumes_without_running_a_burst(name, form, tmp_path):
 
 def test_an_old_folder_with_walls_and_an_object_in_params_resumes(tmp_path):
     before = unpacked(2, tmp_path)
-    atlas = learn_by_a_wall(2.0, tmp_path)
+    with pytest.warns(aj.AtlasWarning, match="cannot tell.*Spring"):
+        atlas = learn_by_a_wall(2.0, tmp_path)
     expected = np.load(tmp_path / "wall" / "moments.npy")
     np.testing.assert_allclose(atlas.moments.burst_change, expected, atol=1e-5)
     assert atlas.charts.walls is not None

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -15,13 +16,23 @@ import jax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from host_models import Counted, breaks_on_the_right, dawdle, fails_once_another_runs, relax
+from host_models import (
+    Counted,
+    breaks_on_the_right,
+    dawdle,
+    fails_once_another_runs,
+    needs_a_file,
+    relax,
+)
 
 import atlas_jax as aj
 from atlas_jax.bursts.checkpoint import keeping
 
 KEY = jax.random.key(0)
 LINE = np.linspace(-1, 1, 201)
+
+#: The calls that check the simulator's noise and its clock. They are not kept.
+N_CHECKS = 4
 
 
 def learn(run, executor=None, **changes):
@@ -89,6 +100,36 @@ def test_dask_keeps_the_bursts_that_were_running_at_a_failure(client, tmp_path):
     assert 1 <= len(list(kept.glob("*.npz"))) == len(list(log.iterdir())) < 50
 
 
+@pytest.mark.parametrize("own_executor", [False, True])
+def test_dask_calls_a_mended_simulator_again(client, own_executor, tmp_path):
+    executor = client.get_executor() if own_executor else client
+    simulator = aj.HostSimulator(needs_a_file, executor)
+    call = {"key": KEY, "duration": 0.1, "params": str(tmp_path / "licence")}
+    with pytest.raises(aj.SimulatorError) as caught:  # which holds on to the failed task
+        aj.heal(simulator, LINE, **call)
+    (tmp_path / "licence").touch()
+    assert aj.heal(simulator, LINE, **call).shape == (201, 1)
+    assert isinstance(caught.value.__cause__, FileNotFoundError)
+
+
+def test_an_error_is_not_held_back_by_a_call_that_hangs(monkeypatch):
+    monkeypatch.setattr("atlas_jax.bursts.host_calls._GRACE", 0.1, raising=False)
+    released, ended = threading.Event(), threading.Event()
+
+    def run(seed, starts, duration, params):
+        if starts[0, 0] > -1:
+            raise OSError("node lost")
+        released.wait(30)
+        ended.set()
+        return starts
+
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(aj.SimulatorError, match="node lost"):
+            aj.heal(aj.HostSimulator(run, pool, batch_size=101), LINE, key=KEY, duration=0.1)
+        assert not ended.is_set()
+        released.set()
+
+
 def test_each_result_is_written_once(unbroken, tmp_path, monkeypatch):
     written, replace = [], os.replace
 
@@ -100,7 +141,7 @@ def test_each_result_is_written_once(unbroken, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", slowly)
     with ThreadPoolExecutor(3) as pool:
         assert_same(learn(relax, pool, checkpoint=tmp_path), unbroken[0])
-    assert len(written) == len(set(written)) == unbroken[1] + 1  # and the settings
+    assert len(written) == len(set(written)) == unbroken[1] - N_CHECKS
 
 
 def test_a_killed_run_resumes(unbroken, tmp_path):
@@ -146,13 +187,13 @@ def test_a_failure_keeps_what_was_done_even_without_a_folder(unbroken):
 def test_a_jax_simulator_is_checkpointed_too(tmp_path):
     def learned(sigma):
         def simulator(key, y, duration, params):
-            return y + sigma * jax.random.normal(key, y.shape)
+            return y + sigma * duration**0.5 * jax.random.normal(key, y.shape)
 
         settings = {"delta": 0.2, "t0": 0.04, "dim": 1, "method": "paper", "n_bursts": 3000}
         return aj.learn(simulator, LINE, key=KEY, checkpoint=tmp_path, **settings)
 
     # The second simulator is another, so the same result can only have come from the folder.
-    assert_same(learned(0.2), learned(0.3))
+    assert_same(learned(1.0), learned(1.5))
 
 
 def test_lost_bursts_are_counted_and_left_out(unbroken):

@@ -1,0 +1,143 @@
+"""A few bursts that check whether a simulator runs for the duration that it is given.
+
+With the same noise, one that takes whole steps gives the same ends for a whole range of durations.
+The edges of that range give its step, and so the time for which it really ran.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from atlas_jax._common import checks
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
+from atlas_jax.simulators import SDE
+
+#: From a duration to something that is equal wherever the simulator does the same.
+Outcome = Callable[[float], Hashable]
+
+#: A clock may be off by this share, which is about a model's own error. Edges are found to within
+#: the second share of the duration.
+_TOLERANCE, _PRECISION = 0.02, 0.002
+
+#: The paths that must not move within a hundredth of the duration for steps to be suspected, which
+#: is enough for most jump processes to show a jump; and the paths that then find the edges.
+_FIRST_PATHS, _PATHS = 32, 4
+
+#: A simulator ignores the duration if this multiple of it changes nothing.
+_LONGEST = 8
+
+
+class _Edge(NamedTuple):
+    """Two close durations with different outcomes."""
+
+    before: float
+    after: float
+
+    @property
+    def place(self) -> float:
+        return (self.before + self.after) / 2
+
+
+def check_clock(source: Source) -> None:
+    """Warn unless the bursts of `source` last its duration. An `SDE`'s always do."""
+    if isinstance(source.simulator, SDE):
+        return
+    try:
+        fault = _fault(source)
+    except Exception:  # to refuse odd durations is honest, and any other fault will recur
+        return
+    if fault:
+        checks.warn(
+            f"The simulator {fault}, so every time that the model gives is wrong. This showed from "
+            f"the state {checks.shown(source.starts[0])}. Let it end on a shorter step, or give a "
+            "t0 that is a whole number of steps and count them by round(duration / dt)."
+        )
+
+
+def _fault(source: Source) -> str:
+    t0 = source.duration
+    # Both lie a little beyond t0, where an edge is likely if it is a whole number of steps.
+    close = (1 + _PRECISION) * t0, (1 + _PRECISION + _TOLERANCE / 2) * t0
+    outcome: Outcome = cache(partial(_program, source))
+    confirmation = outcome
+    if source.on_host or outcome(close[0]) != outcome(close[1]):
+        if len({_outcome(source, _FIRST_PATHS, 0, duration) for duration in close}) > 1:
+            return ""
+        outcome, confirmation = (cache(partial(_outcome, source, _PATHS, i)) for i in (1, 2))
+
+    if (first := _next_edge(outcome, t0, t0)) is None:
+        # Paths that seldom jump stay the same too, but not those of a whole batch, and for so long.
+        both = [_ends(source, _FIRST_PATHS, 0, duration) for duration in (t0, _LONGEST * t0)]
+        ignores = np.array_equal(both[0], both[1]) and _has_moved(source, both[0])
+        return f"ignores the duration: it does the same in t0={t0:g} as in {_LONGEST} t0" * ignores
+    if (second := _next_edge(outcome, first.after, t0)) is None:
+        return ""
+    step = second.place - first.place
+    real = first.place - _lead(source, outcome, step)
+    if abs(real - t0) <= _TOLERANCE * t0 or not _has_edges(confirmation, t0, first, second):
+        return ""
+    return f"rounds durations to steps of about {step:.2g}: for t0={t0:g} it runs for {real:.2g}"
+
+
+def _next_edge(outcome: Outcome, duration: float, t0: float) -> _Edge | None:
+    """The first above `duration`: by doubling, and then by bisection."""
+    before, gap = duration, _TOLERANCE * t0
+    while outcome(duration + gap) == outcome(duration):
+        if gap > _LONGEST * t0:
+            return None
+        before, gap = duration + gap, 2 * gap
+    after = duration + gap
+    while after - before > _PRECISION * t0:
+        middle = (before + after) / 2
+        if outcome(middle) == outcome(duration):
+            before = middle
+        else:
+            after = middle
+    return _Edge(before, after)
+
+
+def _lead(source: Source, outcome: Outcome, step: float) -> float:
+    """How far an edge lies beyond the time that is run just before it, by the kind of rounding."""
+    half, one, nearly_two = (outcome(share * step) for share in (0.5, 1.25, 1.75))
+    if one != nearly_two:  # to the nearest step
+        return step / 2
+    # Rounding down takes no step for half of one, or the same one as for a whole.
+    rounds_up = half != one and _has_moved(source, _ends(source, _PATHS, 0, step / 2))
+    return 0.0 if rounds_up else step
+
+
+def _has_edges(outcome: Outcome, t0: float, first: _Edge, second: _Edge) -> bool:
+    """Other noise has them in the same places if they are steps, and not if they are jumps."""
+    levels = (t0, first.before), (first.after, second.before)
+    is_level = all(outcome(low) == outcome(high) for low, high in levels)
+    return is_level and all(outcome(edge.before) != outcome(edge.after) for edge in (first, second))
+
+
+def _program(source: Source, duration: float) -> Hashable:
+    """A JAX function that counts its steps in Python shows them in its trace, and need not run."""
+    return dataclasses.replace(source, duration=float(duration)).current().code.fingerprint
+
+
+def _outcome(source: Source, n_paths: int, seed: int, duration: float) -> Hashable:
+    return _ends(source, n_paths, seed, duration).tobytes()
+
+
+def _ends(source: Source, n_paths: int, seed: int, duration: float) -> np.ndarray:
+    key = jax.random.fold_in(source.key, seed)
+    timed = dataclasses.replace(source, key=key, duration=float(duration))
+    return run_once(timed, _starts(source, n_paths), "the trial starts", False)
+
+
+def _starts(source: Source, n_paths: int) -> np.ndarray:
+    return np.resize(np.asarray(source.starts), (n_paths, *source.starts.shape[1:]))
+
+
+def _has_moved(source: Source, ends: np.ndarray) -> bool:
+    """Whether most paths have left their starts."""
+    moved = (ends != _starts(source, len(ends))).reshape(len(ends), -1).any(1)
+    return bool(moved.mean() > 0.5)

@@ -1,0 +1,93 @@
+"""A checkpoint's folder, and the settings that it belongs to."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from atlas_jax._common import checks
+from atlas_jax._common.files import PARTIAL, create_once
+from atlas_jax.bursts.digests import digest, leaf_digest, skipped_leaves, unreadable_parts
+
+#: The form of new folders. Form 2 knew `params` by their leaves alone, named results without the
+#: settings, and cut them by the number of devices. Form 1 also ran other bursts.
+FORM = 3
+
+_SETTINGS = "settings.json"
+
+
+class Opened(NamedTuple):
+    """A folder that belongs to the settings at hand.
+
+    Attributes:
+        results: The files of results that it held when it was opened.
+    """
+
+    path: Path
+    form: int
+    identity: str
+    results: frozenset[Path]
+
+    def file_for(self, name: str) -> Path:
+        """A job with other settings that got into the same folder would find no file of ours."""
+        return self.path / f"{name if self.form < 3 else digest((self.identity, name))}.npz"
+
+
+def open_folder(path: Path, settings: dict[str, Any]) -> Opened:
+    """Make the folder, or check that it was made with these settings."""
+    path.mkdir(parents=True, exist_ok=True)
+    # Listed once, since another job may write its settings between two looks.
+    files = [file for file in path.iterdir() if file.suffix != PARTIAL]
+    if not (path / _SETTINGS).exists():
+        if files:
+            raise ValueError(f"checkpoint {path} holds other files. Give a new or empty folder.")
+        record = _recorded(settings, FORM) | {"form": FORM}
+        create_once(path / _SETTINGS, json.dumps(record, indent=1).encode())
+
+    found = _read_settings(path)
+    form = found.pop("form", 1)
+    if form not in range(1, FORM + 1):
+        raise ValueError(f"checkpoint {path} has the newer form {form}. Upgrade atlas_jax.")
+    given = _recorded(settings, form)
+    if changed := [name for name in found | given if found.get(name) != given.get(name)]:
+        changes = "; ".join(
+            f"{name} was {found.get(name)}, and is {given.get(name)}" for name in changed
+        )
+        raise ValueError(
+            f"checkpoint {path} was made with other settings: {changes}. "
+            "Use the same settings, or a new folder."
+        )
+
+    results = frozenset(file for file in files if file.suffix == ".npz")
+    unseen = (skipped_leaves if form < 3 else unreadable_parts)(settings["params"])
+    if results and unseen:
+        checks.warn(
+            f"checkpoint {path} cannot tell whether these parts of params have changed: "
+            f"{', '.join(unseen)}. Its bursts are used as they are. If one has, use a new folder."
+        )
+    return Opened(path, form, digest(given), results)
+
+
+def _recorded(settings: dict[str, Any], form: int) -> dict[str, Any]:
+    def plain(name: str, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, str | int | float | None):
+            return value
+        return f"digest {(digest if name == 'params' and form >= 3 else leaf_digest)(value)}"
+
+    return {name: plain(name, value) for name, value in settings.items()}
+
+
+def _read_settings(path: Path) -> dict[str, Any]:
+    try:
+        found = json.loads((path / _SETTINGS).read_text())
+    except ValueError:
+        found = None
+    if not (isinstance(found, dict) and found):
+        raise ValueError(
+            f"checkpoint {path} has an empty or damaged {_SETTINGS}, as a crash or a full disk can "
+            "leave it, so nothing says what its bursts belong to. Restore that file, or give a "
+            "new folder."
+        )
+    return found
