@@ -3,7 +3,7 @@
 import dataclasses
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import forbid_derivative
@@ -18,6 +18,7 @@ class Dynamics(eqx.Module):
 
     Attributes:
         n_used: The number of charts that are not padding, or None if there is no padding.
+        cover_unchecked: As in `Origin`.
         capacity: The rounded number of charts, padded or not. Numbers of samples depend on it.
     """
 
@@ -27,6 +28,7 @@ class Dynamics(eqx.Module):
     delta: Float[Array, ""]
     dt: Float[Array, ""]
     n_used: Int[Array, ""] | None
+    cover_unchecked: Bool[Array, ""]
     capacity: int = eqx.field(static=True)
     is_smooth: bool = eqx.field(static=True)
 

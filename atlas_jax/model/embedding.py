@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
+from atlas_jax._common import checks
 from atlas_jax._common.arrays import length, map_in_chunks, padded
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current, current
@@ -34,6 +35,9 @@ _TAIL = 5.0
 #: How far from the nearest centre, in units of delta, a state can still be encoded.
 REACH = 3.0
 
+#: A wall that bursts found may lie inside the true one by this share of their spread.
+_WALL_ERROR = 0.05
+
 
 class Embedding(eqx.Module):
     frames: Frames
@@ -47,6 +51,24 @@ class Embedding(eqx.Module):
         If `strict`, one that is out of reach gets NaN coordinates.
         """
         return _encode(current_frames(padded_frames(self.frames)), y, strict)
+
+    def warn_if_beyond_bounds(self, y: np.ndarray, chart: Int[np.ndarray, "*batch"]) -> None:
+        """Of the first state that the system cannot be in. Each lies in its `chart`."""
+        if self.limits is None:
+            return
+        lower, upper = np.asarray(self.limits.bounds)
+        y = y.reshape(-1, *lower.shape)
+        excess = np.maximum(lower - y, y - upper)
+        if not (excess > 0).any():
+            return
+        spread = np.asarray(self.frames.landmarks).std(axis=1)[chart.ravel()]
+        beyond = (excess > _WALL_ERROR * spread).reshape(len(y), -1).any(1)
+        if beyond.any():
+            state = checks.shown(y[beyond.argmax()])
+            checks.warn(
+                f"{beyond.sum()} of {len(y)} states lie beyond the atlas's bounds, first {state}. "
+                "They decode to the bound, and a step reflects them or holds them there. Clip them."
+            )
 
     def encode_in_blocks(self, y: np.ndarray) -> tuple[Any, Float[np.ndarray, " n"]]:
         """The same for rows on the host."""

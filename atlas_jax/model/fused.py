@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import no_type_check
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import warp as wp
@@ -15,12 +16,17 @@ from jaxtyping import Array, Int
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import power_of_two
+from atlas_jax._common.machine import default_device
 from atlas_jax.model.state import State
 from atlas_jax.model.step import DEPTH, Stepper, join
 
 _Rotations = wp.types.vector(8, wp.uint32)
 _ROTATIONS = wp.constant(_Rotations(*np.ravel(noise.ROTATIONS).tolist()))
 _PARITY = wp.constant(wp.uint32(int(noise.PARITY)))
+
+#: The threads in a block: the fewest that run in step. A block stays on one multiprocessor, so
+#: larger ones would leave most of a GPU idle at a few thousand paths.
+BLOCK = 32
 
 
 def run_fused(
@@ -44,18 +50,22 @@ def run_fused(
     walls = jnp.stack(planes or [jnp.zeros((1, dim + 2), dtype)], 1)
     scales = jnp.stack([stepper.delta, 1 / power_of_two(stepper.delta)])
     shape = len(lengths) + 1, n_paths
-    x, chart = _launcher(dim, len(planes), dtype.name)(
-        *(state.x, state.chart, path, jnp.append(*address), lengths),
-        *(stepper.neighbours, centres, *maps, walls, scales),
-        launch_dims=(n_paths,),
-        output_dims={"saved_x": (*shape, dim), "saved_chart": shape},
-    )
+    # Warp loads the kernel now. It would print a banner, and it takes no name for a device.
+    quiet = wp.ScopedLogLevel(max(wp.config.log_level, wp.LOG_WARNING))
+    with quiet, jax.default_device(default_device()):
+        x, chart = _launcher(dim, len(planes), dtype.name)(
+            *(state.x, state.chart, path, jnp.append(*address), lengths),
+            *(stepper.neighbours, centres, *maps, walls, scales),
+            launch_dims=(n_paths,),
+            output_dims={"saved_x": (*shape, dim), "saved_chart": shape},
+        )
     return State(x[-1], chart[-1]), State(x[:-1], chart[:-1])
 
 
 @functools.cache
 def _launcher(dim: int, n_walls: int, dtype: str) -> Callable:
-    return wp.jax_kernel(kernel_for(dim, n_walls, dtype), num_outputs=2, vmap_method="sequential")
+    kernel = kernel_for(dim, n_walls, dtype)
+    return wp.jax_kernel(kernel, num_outputs=2, vmap_method="sequential", block_dim=BLOCK)
 
 
 @wp.func

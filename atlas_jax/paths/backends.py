@@ -12,7 +12,7 @@ import numpy as np
 
 from atlas_jax._common import checks
 from atlas_jax._common.devices import mesh_of
-from atlas_jax._common.machine import bound_device
+from atlas_jax._common.machine import bound_device, default_device
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
@@ -42,7 +42,7 @@ def is_fused(backend: str, atlas: Atlas, start: State) -> bool:
                 "backend='warp' runs neither the smooth form nor on a mesh. Use 'xla'."
             )
         return True
-    device = bound_device(start.x, atlas.drift) or _default_device()
+    device = bound_device(start.x, atlas.drift) or default_device()
     if needs_xla or not has_warp or _failures or not _is_cuda(device):
         return False
     n_walls = 0 if atlas.charts.walls is None else atlas.charts.walls.shape[1]
@@ -50,13 +50,11 @@ def is_fused(backend: str, atlas: Atlas, start: State) -> bool:
         _try_out(device, atlas.dim, n_walls, atlas.drift.dtype.name)
     except Exception as error:
         _failures.append(error)
-        checks.warn(f"Warp failed on {device}, so XLA runs all paths. The cause: {error!r}")
+        checks.warn(
+            f"Warp failed on {device}, so XLA runs all paths. The cause: {error!r}. Warp's wheels "
+            "on PyPI need a driver for CUDA 13, which the extra `cuda12` does not."
+        )
     return not _failures
-
-
-def _default_device() -> Any:
-    with jax.ensure_compile_time_eval():
-        return next(iter(jax.device_put(np.zeros(())).devices()))
 
 
 def _is_cuda(device: Any) -> bool:

@@ -1,49 +1,26 @@
 """Many paths in one call."""
 
-import equinox as eqx
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.devices import readable
 from atlas_jax._common.memory import bytes_of, check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 from atlas_jax.paths.backends import is_fused
-from atlas_jax.paths.legs import run_legs
+from atlas_jax.paths.fallback import with_fallback
+from atlas_jax.paths.results import Paths
+from atlas_jax.paths.segments import run_in_segments
 
-
-class Paths(eqx.Module):
-    """The result of `simulate`, or one chunk of `stream`.
-
-    Attributes:
-        final: The states at `last_step`, with shape `(n_paths,)`.
-        states: The saved states, with shape `(n_paths, n_times)`. None if there is an observable.
-        values: The observable's values, each with leading shape `(n_paths, n_times)`, or None.
-        steps: The numbers of the steps at which these were saved.
-        first_step: The steps that the paths had taken before.
-        last_step: The steps that they have taken now. Pass it as `first_step` to go on.
-        dt: The duration of one step.
-    """
-
-    final: State
-    states: State | None
-    values: PyTree
-    steps: range = eqx.field(static=True)
-    first_step: int = eqx.field(static=True)
-    last_step: int = eqx.field(static=True)
-    dt: float = eqx.field(static=True)
-
-    @property
-    def times(self) -> Float[np.ndarray, " times"]:
-        """The times of the saved values. They are float64 whatever the model is."""
-        return np.arange(self.steps.start, self.steps.stop, self.steps.step) * self.dt
-
-    @property
-    def duration(self) -> float:
-        """The time that was really simulated."""
-        return (self.last_step - self.first_step) * self.dt
+#: Compiled loops count the saved values in 32 bits.
+_MOST_SAVED = 2**30
 
 
 @task("simulate")
@@ -75,10 +52,11 @@ def simulate(
         first_step: To continue a run exactly, pass its `final` as `start`, its `last_step` here,
             and the same key.
         backend: `"xla"`, or `"warp"` for one kernel that runs each path's whole loop, with the same
-            noise. `"auto"` takes that on a CUDA device if Warp is installed and passes a trial.
+            noise. `"auto"` takes that on a CUDA device if Warp is installed and passes a trial,
+            but not under `vmap` or `jax.export`.
     """
     start, seed = as_paths(atlas, start), noise.seed_from(key)
-    n_steps, first = steps_in("duration", duration, atlas.dt), as_step(first_step)
+    n_steps, first = steps_of_run(duration, atlas.dt), as_step(first_step)
     stride = max(n_steps, 1) if save_every is None else stride_of(save_every, atlas.dt)
     steps = range(first, first + n_steps + 1, stride)
     observer = observer_of(atlas, observable)
@@ -86,12 +64,39 @@ def simulate(
         f"{len(steps):,} saved values for each of {start.shape[0]:,} paths",
         len(steps) * frame_bytes(start, observer),
         "Raise save_every, save an observable, or use aj.stream.",
-        start,
+        split_like=start,
     )
-    work = first, n_steps, stride, observer, is_fused(backend, atlas, start)
-    final, saved = run_legs(dynamics_of(atlas), start, seed, *work)
+    if len(steps) > _MOST_SAVED:
+        raise ValueError(
+            f"A path would save {len(steps):,} values, and the limit is 2**30. "
+            "Raise save_every, or use aj.stream."
+        )
+    run = partial(
+        run_in_segments, dynamics_of(atlas), start, seed, first, n_steps, stride, observer
+    )
+    fused = is_fused(backend, atlas, start)
+    if fused and backend == "auto" and checks.is_transformed(run.args):
+        final, saved = with_fallback(partial(run, is_fused=True), partial(run, is_fused=False))
+    else:
+        final, saved = run(is_fused=fused)
+    if observer is not None:
+        _warn_of_hidden_losses(observer, start, final)
     states, values = (saved, None) if observable is None else (None, saved)
     return Paths(final, states, values, steps, first, first + n_steps, atlas.dt)
+
+
+def _warn_of_hidden_losses(observer: Observer, start: State, final: State) -> None:
+    """A float shows that its path has become NaN, but a truth value or a count cannot."""
+    shapes = jax.tree.leaves(observer.shapes)
+    if checks.is_traced(final) or all(jnp.issubdtype(a.dtype, jnp.inexact) for a in shapes):
+        return
+    before, after = (np.isnan(np.asarray(readable(state.x))).any(1) for state in (start, final))
+    if (newly_lost := after & ~before).any():
+        checks.warn(
+            f"{newly_lost.sum()} of {len(after)} paths became NaN, first path "
+            f"{newly_lost.argmax()}, and the observable's whole numbers and truth values do not "
+            "show it. See paths.lost, and check that the atlas's tables are finite."
+        )
 
 
 def as_paths(atlas: Atlas, start: State) -> State:
@@ -108,6 +113,17 @@ def as_step(first_step: int) -> int:
     if (first := checks.count("first_step", first_step, 0)) >= 2**62:
         raise ValueError(f"first_step must be below 2**62, but is {first}.")
     return first
+
+
+def steps_of_run(duration: float, dt: float, bits: int = 50) -> int:
+    """`steps_in` a duration, with a warning if time should pass and none does."""
+    n_steps = steps_in("duration", duration, dt, bits)
+    if n_steps == 0 and duration > 0:
+        checks.warn(
+            f"duration={duration:g} rounds to no step of dt={dt:g}, so the paths stay at their "
+            "starts. Check its unit, or learn with a shorter t0."
+        )
+    return n_steps
 
 
 def steps_in(name: str, duration: float, dt: float, bits: int = 50) -> int:

@@ -2,24 +2,26 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.devices import readable
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
 from atlas_jax.paths.backends import is_fused
+from atlas_jax.paths.results import Chunk, Paths
 from atlas_jax.paths.simulate import (
-    Paths,
     as_paths,
     as_step,
     frame_bytes,
     observer_of,
     simulate,
-    steps_in,
+    steps_of_run,
     stride_of,
 )
 
@@ -44,7 +46,8 @@ def stream(
 
     Joined along the time axis, the chunks hold exactly what one call would have saved. You may
     stop after any of them. To resume, repeat the call with that chunk's `final` as `start` and its
-    `last_step` as `first_step`.
+    `last_step` as `first_step`. A jitted function of a chunk compiles once for all chunks of one
+    length, so inside it their `times` and the numbers of their steps are traced arrays.
 
     Args:
         atlas: The model.
@@ -60,8 +63,8 @@ def stream(
     """
     start, first, dt = as_paths(as_atlas(atlas), start), as_step(first_step), atlas.dt
     noise.checked(key)
-    backend = "warp" if is_fused(backend, atlas, start) else "xla"
-    last = steps_in("duration", duration, dt, bits=62)
+    is_fused(backend, atlas, start)  # a wrong backend is refused now, and not at the first chunk
+    last = steps_of_run(duration, dt, bits=62)
     if first > last:
         raise ValueError(
             f"first_step={first} lies beyond duration={duration:g}, which is {last} steps. "
@@ -98,7 +101,9 @@ def stream(
                 backend=backend,
             )
             state = paths.final
-            yield _without_start(paths) if step else paths
+            # Each process must be able to write `final` to a file, to resume from it.
+            paths = dataclasses.replace(paths, final=readable(paths.final))
+            yield cast(Paths, Chunk.of(_without_start(paths) if step else paths))
 
     return chunks(start)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from cubins import resources
+from programs import python
 
 import atlas_jax as aj
 from atlas_jax.paths import backends, legs
@@ -75,6 +76,49 @@ def test_auto_takes_warp_only_after_a_trial(well, monkeypatch):
     with pytest.warns(aj.AtlasWarning, match="Warp failed.*agree"):
         run(1.0)
     assert not is_used(1.0)
+
+
+def test_auto_leaves_vmap_and_export_to_xla(well, monkeypatch):
+    monkeypatch.setattr(backends, "_is_cuda", lambda _: True)
+    monkeypatch.setattr(backends, "_failures", [])
+    start, keys = well.encode(np.zeros((3, 1))), jax.random.split(KEY)
+
+    def run(key, backend="auto"):
+        return aj.simulate(well, start, key=key, duration=0.02, backend=backend).final.x
+
+    assert "custom_call" in jax.jit(run).lower(KEY).as_text()
+    expected = np.stack([run(key, "xla") for key in keys])
+    np.testing.assert_allclose(jax.jit(run)(keys[0]), expected[0], atol=1e-5)
+    for batched in (jax.vmap(run), jax.vmap(jax.jit(run)), jax.jit(jax.vmap(run))):
+        assert "custom_call" not in jax.jit(batched).lower(keys).as_text()
+        np.testing.assert_allclose(batched(keys), expected, atol=1e-5)
+    exported = jax.export.export(jax.jit(run))(KEY)
+    np.testing.assert_allclose(exported.call(keys[1]), expected[1], atol=1e-5)
+
+    def scaled(factor):
+        return jax.jit(lambda factor: factor * run(KEY).sum())(factor)
+
+    assert jax.grad(scaled)(2.0) == pytest.approx(float(run(KEY, "xla").sum()), abs=1e-5)
+
+
+BY_NAME = """
+import jax, numpy as np, atlas_jax as aj
+atlas = aj.load("well")
+with jax.default_device("cpu"):
+    start = atlas.encode(np.zeros((3, 1)))
+    aj.simulate(atlas, start, key=jax.random.key(0), duration=0.1, backend="warp")
+"""
+
+
+def test_warp_takes_a_device_by_name_and_prints_nothing(well, tmp_path):
+    aj.save(tmp_path / "well", well)
+    assert python("-c", BY_NAME, folder=tmp_path) == ""
+
+
+def test_a_few_thousand_paths_fill_an_h100():
+    from atlas_jax.model.fused import _launcher
+
+    assert 4096 / _launcher(1, 0, "float32").block_dim > 0.9 * 132
 
 
 def test_what_warp_cannot_do_is_named(well, monkeypatch):

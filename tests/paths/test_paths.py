@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +75,27 @@ def test_one_bad_start_leaves_the_others_untouched(well):
         well.decode(aj.simulate(well, s, key=KEY, duration=1.0).final) for s in (good, bad)
     )
     np.testing.assert_array_equal(dirty, clean.at[1].set(jnp.nan))
+
+
+def test_paths_say_that_they_are_lost(well):
+    start = well.encode(np.array([[0.0], [1.0]]))
+    broken = dataclasses.replace(well, drift=well.drift.at[start.chart[1]].set(jnp.nan))
+
+    def run():
+        return aj.simulate(broken, start, key=KEY, duration=0.01, observable=lambda y: y[0] > 0.5)
+
+    with pytest.warns(aj.AtlasWarning, match="1 of 2 paths became NaN, first path 1"):
+        assert run().lost.tolist() == [False, True]
+    assert jax.jit(run)().lost.tolist() == [False, True]
+
+
+def test_a_duration_of_less_than_half_a_step_is_reported(well):
+    start, run = starts(well, 3), {"key": KEY, "duration": 0.4 * well.dt}
+    for call in (aj.simulate, aj.stream):
+        with pytest.warns(aj.AtlasWarning, match="rounds to no step"):
+            call(well, start, **run)
+    with pytest.warns(aj.AtlasWarning, match="rounds to no step"):
+        aj.expectation(well, lambda y: y[0], start, effort=0.01, **run)
 
 
 def test_bad_arguments_are_named(well):

@@ -1,13 +1,14 @@
 """Long runs: in chunks, resumed, and beyond 32 bits of steps."""
 
 import itertools
+import signal
 
 import jax
 import numpy as np
 import pytest
 
 import atlas_jax as aj
-from atlas_jax.paths import legs
+from atlas_jax.paths import legs, segments
 
 KEY = jax.random.key(0)
 RUN = {"key": KEY, "duration": 1.05, "save_every": 0.1}
@@ -73,3 +74,46 @@ def test_a_wrong_resumption_is_refused_at_once(well, start):
         aj.stream(well, start, first_step=7, **RUN)
     with pytest.raises(ValueError, match="whole run"):
         aj.stream(well, start, first_step=1000, **RUN)
+
+
+@pytest.mark.parametrize("save_every", [0.006, 0.1, None])
+def test_a_long_run_is_the_same_in_segments(well, start, save_every, monkeypatch):
+    run = RUN | {"save_every": save_every, "first_step": 5}
+    whole = aj.simulate(well, start, **run)
+    monkeypatch.setattr(segments, "_WORK", 16 * 20)
+    for a, b in zip(*map(jax.tree.leaves, (aj.simulate(well, start, **run), whole)), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def test_ctrl_c_stops_a_run_of_days(well, start):
+    aj.simulate(well, start, key=KEY, duration=1.0)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.alarm(2)
+            aj.simulate(well, start, key=KEY, duration=2**42 * well.dt)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+
+
+def test_a_jitted_function_of_the_chunks_compiles_once(well, start):
+    traces = []
+
+    @jax.jit
+    def summary(chunk):
+        traces.append(None)
+        return chunk.times[-1], chunk.last_step, chunk.steps[0], chunk.states.x.sum()
+
+    chunks = list(aj.stream(well, start, key=KEY, duration=1.0, save_every=0.1, chunk_duration=0.2))
+    for chunk in chunks[1:]:  # the first also holds the start
+        assert isinstance(chunk, aj.Paths) and type(chunk.last_step) is int
+        expected = chunk.times[-1], chunk.last_step, chunk.steps[0], chunk.states.x.sum()
+        np.testing.assert_allclose(summary(chunk), expected, rtol=1e-5)
+    assert len(traces) == 1
+    assert chunks[-1].steps == range(450, 501, 50) and chunks[-1].duration == pytest.approx(0.2)
+
+
+def test_more_saved_values_than_a_loop_can_count_are_refused(well, start):
+    run = {"key": KEY, "duration": 2**31 * well.dt, "save_every": well.dt}
+    with pytest.raises(ValueError, match=r"2,147,483,649 values.*aj.stream"):
+        aj.simulate(well, start, observable=lambda y: (), **run)
