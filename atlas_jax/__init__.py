@@ -9,13 +9,14 @@ from atlas_jax.learning.data.learn import learn_from_data
 from atlas_jax.learning.exploring.explore import explore
 from atlas_jax.learning.exploring.extend import extend
 from atlas_jax.learning.learn import learn
-from atlas_jax.learning.refit import refit
 from atlas_jax.learning.scales.choose import choose_scales
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize
-from atlas_jax.paths.simulate import Paths, simulate
+from atlas_jax.paths.results import Paths
+from atlas_jax.paths.simulate import simulate
 from atlas_jax.paths.stream import stream
+from atlas_jax.refitting import refit
 from atlas_jax.series.lags import scan_lags
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
 from atlas_jax.statistics.correction.fresh import FreshBursts

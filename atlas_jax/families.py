@@ -15,11 +15,12 @@ from scipy.stats import qmc
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.checkpoint import Folder, keeping, scoped
-from atlas_jax.learning.refit import refit
+from atlas_jax.learning.refit import refitted
 from atlas_jax.learning.surfaces import GROUPS, fitted_surface
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
-from atlas_jax.model.family import Family, columns_of, is_number, numbers_in, with_columns
+from atlas_jax.model.family import Family, columns_of, numbers_in, with_columns
+from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.estimate import has_law
 from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
@@ -65,7 +66,7 @@ def learn_family(
         next(runs)
         try:
             with scoped(x):
-                return refit(
+                return refitted(
                     plain,
                     simulator,
                     box.params(x),
@@ -96,7 +97,7 @@ def learn_family(
     powers[:, box.is_free] = surface.powers
     dtype, n_charts = centre.drift.dtype, centre.n_charts
     models = Family(
-        centre,
+        dataclasses.replace(centre, origin=Origin.unknown()),  # its params vary
         jnp.asarray(box.ends, dtype),
         jnp.asarray(powers),
         jnp.asarray(surface.coefficients.reshape(len(powers), n_charts, -1), dtype),
@@ -148,7 +149,7 @@ class _Box:
 
         def filled(leaf: Any) -> Any:
             nonlocal first
-            if not is_number(leaf):
+            if not checks.is_number(leaf):
                 return leaf
             own, first = slice(first, first + np.size(leaf)), first + np.size(leaf)
             if not self.is_free[own].any():

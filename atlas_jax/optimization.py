@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import all_finite
+from atlas_jax._common.programs import Program
 from atlas_jax._common.progress import progress_bar, task
-from atlas_jax.learning.refit import refit
+from atlas_jax.learning.refit import refitted
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
@@ -74,9 +75,9 @@ def optimize(
     free = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), free)  # updates would end weak typing
 
     def model_at(atlas: Atlas, params: PyTree, key: PRNGKeyArray) -> Atlas:
-        return refit(atlas, simulator, params, key=key, n_bursts=n_bursts, gradient=gradient)
+        return refitted(atlas, simulator, params, key=key, n_bursts=n_bursts, gradient=gradient)
 
-    @eqx.filter_jit
+    @Program
     def update(atlas: Atlas, free: PyTree, state: PyTree, key: PRNGKeyArray) -> tuple:
         refit_key, loss_key = jax.random.split(key)
 

@@ -29,9 +29,9 @@ from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.family import Family, columns_of
-from atlas_jax.model.records import METHODS, Gauge, Moments, Recipe, step_for
+from atlas_jax.model.records import METHODS, Gauge, Moments, Origin, Recipe, step_for
 
-FORMAT, VERSION = "atlas_jax", 2
+FORMAT, VERSION = "atlas_jax", 3
 
 #: Each array's axes and kind. A name stands for one length wherever it appears.
 _LAYOUT = {
@@ -74,6 +74,9 @@ _LAYOUT = {
     "box": ("two numbers", "f"),
     "powers": ("products numbers", "i"),
     "polynomials": ("products charts columns", "f"),
+    # Versions 1 and 2 lack these, and are read as a model of unknown origin.
+    "params_digest": ("four", "u"),
+    "cover_unchecked": ("", "b"),
 }
 
 _OPTIONAL, _MAY_BE_INFINITE = ("damping", "walls", "rulers", "burst_blocks"), ("bounds", "sides")
@@ -112,6 +115,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         atlas.embedding.limits,
         atlas.gauge,
         atlas.pool,
+        atlas.origin,
     )
     arrays = {
         name: np.asarray(a)
@@ -217,12 +221,13 @@ def _check_settings(header: dict[str, Any]) -> None:
 def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
     """The step does not check its indices, so they are checked here."""
     sizes: dict[str, Any] = {"monomials": n_monomials(arrays["drift"].shape[-1])}
-    sizes |= {"moments": sizes["monomials"] - 1, "plane": arrays["drift"].shape[-1] + 2, "two": 2}
+    sizes |= {"moments": sizes["monomials"] - 1, "plane": arrays["drift"].shape[-1] + 2}
+    sizes |= {"two": 2, "four": 4}
     for name, array in arrays.items():
         layout, kinds = _LAYOUT[name]
         axes = layout.split()
         n = len(axes) - 1
-        found = (*array.shape[:n], array.shape[n:]) if axes[-1] == "..." else array.shape
+        found = (*array.shape[:n], array.shape[n:]) if layout.endswith("...") else array.shape
         if len(found) != len(axes) or any(
             sizes.setdefault(a, n) != n for a, n in zip(axes, found, strict=True)
         ):
@@ -292,6 +297,7 @@ def _assemble(
         embedding=Embedding(frames, decoder(**fields(decoder)), overlaps, part(Limits)),
         gauge=part(Gauge),
         pool=part(Pool),
+        origin=part(Origin) or Origin.unknown(),
         moments=Moments(**fields(Moments)),
         is_smooth=bool(header["smooth"]),
         t0=t0,

@@ -126,7 +126,7 @@ def test_a_file_of_version_1_opens_whole(name, metric, tmp_path):
             np.testing.assert_array_equal(new[member], old[member], strict=True)
         before, after = (json.loads(file["header.json"]) for file in (old, new))
         assert before.pop("recipe").items() <= after["recipe"].items()
-        assert (before | {"version": 2}).items() <= after.items()
+        assert (before | {"version": 3}).items() <= after.items()
     # Both were learned from dy = -rate y dt + dW, with a rate of 4 in the first entry.
     paths = aj.simulate(atlas, atlas.encode(atlas.net[np.zeros(4000, int)]), key=KEY, duration=2.0)
     assert atlas.decode(paths.final)[:, 0].var() == pytest.approx(1 / 8, rel=0.15)
@@ -143,6 +143,38 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
             np.testing.assert_array_equal(new[member], old[member], strict=True)
     paths = aj.simulate(atlas, atlas.encode(np.ones((4000, 2))), key=KEY, duration=6.0)
     assert atlas.decode(paths.final)[:, 0].mean() == pytest.approx(2, rel=0.1)
+
+
+def test_a_file_of_version_3_opens_whole(tmp_path):
+    """It adds the origin, for dy = -rate y dt + dW with `params={"rate": 4.0}`."""
+    path = Path(__file__).parent / "data/version_3_origin.atlas"
+    atlas = aj.load(path)
+    aj.save(tmp_path / "again", atlas)
+    with np.load(path) as old, np.load(tmp_path / "again") as new:
+        for member in set(old.files) - {"header.json"}:
+            np.testing.assert_array_equal(new[member], old[member], strict=True)
+    atlas.origin.warn_unless_from({"rate": 4})
+    with pytest.warns(aj.AtlasWarning, match="params are not those"):
+        atlas.origin.warn_unless_from({"rate": 4.1})
+
+
+def test_saving_over_a_file_keeps_its_mode(tmp_path, well):
+    (tmp_path / "model").touch(0o600)
+    aj.save(tmp_path / "model", well)
+    assert (tmp_path / "model").stat().st_mode & 0o777 == 0o600
+
+
+def test_saving_waits_for_a_reader_as_windows_needs(tmp_path, well, monkeypatch):
+    refusals, replace = [PermissionError()] * 2, os.replace
+
+    def busy(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", busy)
+    aj.save(tmp_path / "model", well)
+    assert aj.load(tmp_path / "model").n_charts == well.n_charts
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, well, monkeypatch):

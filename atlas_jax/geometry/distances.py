@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
 from atlas_jax._common.current import Current, current, once_a_call, unchanging
+from atlas_jax._common.programs import Program
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, is_built_in
 
 T = TypeVar("T")
@@ -46,12 +46,12 @@ def _one_distance(metric: Metric, a: Array, b: Array) -> Array:
     return metric.distance(a, b)
 
 
-@eqx.filter_jit
+@Program
 def _features(metric: Current[Metric], points: np.ndarray) -> Array:
     return jax.vmap(metric.tree.features)(jnp.asarray(points))
 
 
-@eqx.filter_jit
+@Program
 def _pairwise(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, "a b"]:
     row = jax.vmap(metric.tree.distance, (None, 0))
     return jax.vmap(row, (0, None))(jnp.asarray(a), jnp.asarray(b))
@@ -76,7 +76,7 @@ def paired_distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.n
     return np.asarray(_paired(with_current_metric(metric, metric, _one_distance, a), a, b), float)
 
 
-@eqx.filter_jit
+@Program
 def _paired(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, " n"]:
     return map_in_chunks(lambda pair: metric.tree.distance(*pair), (a, b), a.shape[:1], a[0].size)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from atlas_jax._common.arrays import einsum, length, padded
 from atlas_jax._common.current import Current
+from atlas_jax._common.programs import Program
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_current_metric
@@ -206,6 +207,6 @@ def locate(
     return np.concatenate(tiles)[: len(index)].astype(float)
 
 
-@eqx.filter_jit
+@Program
 def _locate(frames: Current[Frames], chart: np.int32, states: Array, index: np.ndarray) -> Array:
     return frames.tree.coordinates(jnp.asarray(chart), states.reshape(-1, *states.shape[2:])[index])

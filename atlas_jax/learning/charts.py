@@ -25,6 +25,9 @@ from atlas_jax.model.records import Moments
 #: Separate parts of the net are dropped if together they hold less than this share of the points.
 _STRAY = 0.01
 
+#: A net is refused if it has more parts than this, and they have fewer charts than that on average.
+_FEW_PARTS, _CHARTS_IN_A_PART = 10, 10
+
 #: Cells that differ from balls of `delta` by no more than this factor might as well be those.
 _ALIKE = 1.2
 
@@ -119,13 +122,25 @@ def without_strays(
         order = np.argsort(shares)
         if len(strays := order[np.cumsum(shares[order]) < _STRAY]):
             kept = ~np.isin(part, strays)
-            first = np.array2string(net.centres[~kept][0].ravel(), precision=3, threshold=6)
+            first = checks.shown(net.centres[~kept][0])
             settings = settings.noting(
                 f"{len(strays)} stray parts of the net, with {shares[strays].sum():.2%} of the "
                 f"points, were dropped. One lay at {first}."
             )
             return settings, net.take(kept), link_neighbours(settings, net.take(kept))
     return settings, net, graph
+
+
+def refuse_scattered(settings: Settings, graph: Graph) -> None:
+    """A few parts are a few regions, and get a warning. Crumbs are no model of anything."""
+    n_parts = parts_of(graph).max() + 1
+    if n_parts > max(_FEW_PARTS, len(graph) / _CHARTS_IN_A_PART):
+        raise ValueError(
+            f"points lie too far apart for delta={settings.scales.delta:g}: their {len(graph):,} "
+            f"charts fall into {n_parts:,} separate parts. In many dimensions no number of points "
+            "fills the space, so give a metric that sees only the few slow coordinates. Otherwise "
+            "give more points, or raise delta."
+        )
 
 
 @task("charts")

@@ -2,20 +2,23 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import mended, refuse_identical_ends, report_losses
+from atlas_jax.bursts.outliers import LEAST_WIDTH, is_outlier, report_outliers
 from atlas_jax.bursts.runner import end_points, run_once, sweep
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.build import Landmarks, States
 from atlas_jax.geometry.damping import is_damped
+from atlas_jax.geometry.distances import distances
 from atlas_jax.geometry.net import Graph
 from atlas_jax.learning.settings import Points, Settings
 from atlas_jax.metrics import FlatMetric
@@ -24,6 +27,12 @@ from atlas_jax.simulators import Bursts
 
 #: Averaging brings the fast fluctuations of a point down to this share of delta.
 _LEFT = 1 / 6
+
+
+class _Moves(NamedTuple):
+    total: Float[Array, "*shape"]
+    n_bad: Int[Array, ""]
+    n_outliers: Int[Array, ""]
 
 
 def on_slow_manifold(
@@ -35,20 +44,32 @@ def on_slow_manifold(
         return points
     n = min(math.ceil((scales.thickness / (_LEFT * scales.delta)) ** 2), 4096)
     relaxing = source.at(points, key, duration=scales.relax, noun="point")
-    summary = eqx.Partial(_moves, metric, relaxing.starts)
-    moves, n_lost = sweep(relaxing, summary, n, 0, progress)
-    report_losses(n_lost, n, "point")
     points = np.asarray(relaxing.starts)
-    return points + (moves.T / (n - n_lost)).T.astype(points.dtype)
+    extent = distances(metric, points, points[:1]).max()
+    width = np.asarray(max(extent, LEAST_WIDTH * max(scales.delta, scales.thickness)), points.dtype)
+    name = eqx.Partial(_moves, metric, relaxing.starts)
+    summary = eqx.Partial(_moves, metric, relaxing.starts, width)
+    moves = sweep(relaxing, summary, n, 0, progress, lambda: name)
+    report_losses(moves.n_bad, n, "point")
+    report_outliers(moves.n_outliers, n, points)
+    return points + (moves.total.T / (n - moves.n_bad - moves.n_outliers)).T.astype(points.dtype)
 
 
 def _moves(
-    metric: FlatMetric, starts: Array, i: Int[Array, ""], bursts: Bursts, index: Int[Array, " n"]
-) -> tuple[Array, Int[Array, ""]]:
+    metric: FlatMetric,
+    starts: Array,
+    width: Float[Array, ""],
+    i: Int[Array, ""],
+    bursts: Bursts,
+    index: Int[Array, " n"],
+) -> _Moves:
     moves = metric.difference(starts[i][None], bursts.ends).reshape(len(index), -1)
-    used, finite = index >= 0, jnp.isfinite(moves).all(1)
-    total = jnp.where((used & finite)[:, None], moves, 0).sum(0)
-    return total.reshape(starts.shape[1:]), jnp.sum(used & ~finite)
+    used = index >= 0
+    finite = jnp.isfinite(moves).all(1)
+    lengths = abs(metric.measure(starts[i][None], bursts.ends)).max(1)
+    outliers = is_outlier(jnp.where(used & finite, lengths, 0), width)
+    total = jnp.where((used & finite & ~outliers)[:, None], moves, 0).sum(0)
+    return _Moves(total.reshape(starts.shape[1:]), jnp.sum(used & ~finite), jnp.sum(outliers))
 
 
 @task("landmarks")

@@ -1,5 +1,6 @@
 """The learning phase (figure "Learning Phase" of the paper)."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from atlas_jax.learning.charts import (
     candidates_among,
     link_neighbours,
     place_net,
+    refuse_scattered,
     without_strays,
 )
 from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
@@ -27,6 +29,7 @@ from atlas_jax.learning.tables.pools import needs_pool, with_pool
 from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.metrics import as_metric
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 
 
@@ -98,6 +101,8 @@ def learn(
     pilot_key, mean_key = noise.split(jax.random.fold_in(key, 2), 2)
     size_key, named = jax.random.fold_in(key, 3), options.named() | {"bounds": bounds}
 
+    origin = Origin.of(params)  # before a simulator can write to them
+
     with keeping(checkpoint, simulator, points, key, params, metric, call="learn", **named):
         # Scales
         settings = choose_settings(
@@ -111,6 +116,7 @@ def learn(
         graph = link_neighbours(settings, net)
         if not settings.as_before:
             settings, net, graph = without_strays(settings, net, graph, slow)
+        refuse_scattered(settings, graph)
         # Landmarks
         landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress)
         # Charts
@@ -120,4 +126,5 @@ def learn(
             atlas = with_pool(atlas, points, None)
         atlas = measure_bursts(atlas, bursts_of(atlas, simulator, params, burst_key), progress)
         # Tables
-        return first_tables(affine_if_needed(atlas), fit_key)
+        atlas = first_tables(affine_if_needed(atlas), fit_key)
+    return dataclasses.replace(atlas, origin=origin)

@@ -1,6 +1,7 @@
 """The settings of learning: as the user gives them, and in full."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from atlas_jax.geometry.limits import Limits
 from atlas_jax.learning.points import accepted_dtype
 from atlas_jax.learning.scales.choose import pilot_scales
 from atlas_jax.learning.scales.walls import Bounds, find_limits
+from atlas_jax.learning.screening import outliers_among
 from atlas_jax.metrics import FlatMetric, Metric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import METHODS, Gauge, Recipe, Scales, step_for
@@ -82,7 +84,8 @@ class Settings(NamedTuple):
     ) -> Source:
         """Bursts of `t0`, which do not relax."""
         t0, dtype = self.scales.t0, self.recipe.state_dtype
-        return Source(simulator, params, jnp.asarray(starts), key, t0, dtype, noun="chart")
+        source = Source(simulator, params, jnp.asarray(starts), key, t0, dtype, noun="chart")
+        return dataclasses.replace(source, outliers=partial(outliers_among, self.metric))
 
 
 def choose_settings(
@@ -99,7 +102,7 @@ def choose_settings(
     """`options`, with what they leave out chosen by pilot bursts."""
     given = options.delta, options.t0, options.dim, options.relax
     state_dtype, wall_key = points.dtype.name, jax.random.fold_in(key, 2**20)
-    if not (as_before := None not in given and checkpoint.is_first_form()):
+    if not (as_before := None not in given and checkpoint.form() == 1):
         state_dtype = accepted_dtype(simulator, params, points, given_dtype, options.t0, key)
     # Finding the slow modes takes a full pilot, however few bursts the charts will get.
     fewest = 512 if None in given[:3] else 128

@@ -21,7 +21,7 @@ from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import REACH, Embedding
 from atlas_jax.model.padding import can_pad, capacity_for, padded_charts, padded_table
-from atlas_jax.model.records import Gauge, Moments, Recipe, Scales
+from atlas_jax.model.records import Gauge, Moments, Origin, Recipe, Scales
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 
@@ -36,7 +36,7 @@ class Atlas(eqx.Module):
         diffusion: Each chart's noise matrix (sigma_k); the covariance rate is `sigma @ sigma.T`.
         charts: The neighbour graph and the switching maps.
         embedding: What `encode` and `decode` need.
-        moments, recipe, gauge: What learning saw, and its settings.
+        moments, recipe, gauge, origin: What learning saw, and its settings.
         pool: The states that each chart's bursts start from, if these are not its centre alone.
         t0: The duration of the bursts.
         dt: The duration of one step.
@@ -53,6 +53,7 @@ class Atlas(eqx.Module):
     is_smooth: bool = eqx.field(static=True, default=False)
     gauge: Gauge | None = None
     pool: Pool | None = None
+    origin: Origin = eqx.field(default_factory=Origin.unknown)
 
     @property
     def delta(self) -> float:
@@ -104,9 +105,11 @@ class Atlas(eqx.Module):
         """Place states, with any leading batch shape, in the chart of the nearest centre.
 
         A state that is not finite, or more than `3 delta` from every centre, is an error. Under
-        `jit` or `vmap` it gets NaN coordinates instead, which every later step keeps.
+        `jit` or `vmap` it gets NaN coordinates instead, which every later step keeps. Outside
+        them, a state beyond the atlas's bounds gets a warning.
         """
-        state, distance = as_atlas(self).embedding.encode(self._as_points(y), strict=True)
+        y = as_atlas(self)._as_points(y)
+        state, distance = self.embedding.encode(y, strict=True)
         if (
             checks.is_readable(distance)
             and not (inside := np.asarray(distance) <= REACH * self.delta).all()
@@ -120,6 +123,8 @@ class Atlas(eqx.Module):
                 f"{self.delta:g}. "
                 "Learn from points that cover it."
             )
+        if checks.is_readable(y) and checks.is_readable(state.chart):
+            self.embedding.warn_if_beyond_bounds(np.asarray(y), np.asarray(state.chart))
         return state
 
     @task("decode")
@@ -183,7 +188,13 @@ def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:
         n_used = np.int32(atlas.n_charts)
     scales: Any = [*(np.asarray(a, atlas.drift.dtype) for a in (atlas.delta, atlas.dt)), n_used]
     return Dynamics(
-        *arrays, scales[0], scales[1], scales[2], capacity_for(atlas.n_charts), atlas.is_smooth
+        *arrays,
+        scales[0],
+        scales[1],
+        scales[2],
+        atlas.origin.cover_unchecked,
+        capacity_for(atlas.n_charts),
+        atlas.is_smooth,
     )
 
 

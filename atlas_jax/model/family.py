@@ -84,13 +84,6 @@ class Family(eqx.Module):
         return ", ".join(f"params{name}" for name in self.names)
 
 
-def is_number(leaf: Any) -> bool:
-    kind = leaf.dtype if eqx.is_array(leaf) else type(leaf)
-    return eqx.is_array_like(leaf) and any(
-        jnp.issubdtype(kind, real) for real in (jnp.floating, jnp.integer)
-    )
-
-
 def numbers_in(params: PyTree) -> dict[str, Any]:
     """By the way to each, which is the same for a list of numbers and for an array."""
     return {
@@ -98,7 +91,7 @@ def numbers_in(params: PyTree) -> dict[str, Any]:
         if index
         else leaf
         for path, leaf in jax.tree.leaves_with_path(params)
-        if is_number(leaf)
+        if checks.is_number(leaf)
         for index in np.ndindex(np.shape(leaf))
     }
 

@@ -1,11 +1,17 @@
 """What an atlas carries of how it was learned. The model itself never reads any of it."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from atlas_jax._common import checks
+from atlas_jax._common.devices import readable
+from atlas_jax.bursts.digests import digest
 
 METHODS = ("calibrated", "paper")
 
@@ -92,3 +98,46 @@ class Gauge(eqx.Module):
 
     axes: Float[Array, "axes measured"]
     floor: Float[Array, "axes axes"]
+
+
+class Origin(eqx.Module):
+    """What is known of how the tables came about. These are arrays, so that they compile nothing.
+
+    Attributes:
+        params_digest: Of the `params` of the bursts. It is zero if these are not known.
+        cover_unchecked: Whether they come from a traced `refit`, which cannot warn if the law has
+            left the charts. The statistics then look.
+    """
+
+    params_digest: UInt32[Array, "4"]
+    cover_unchecked: Bool[Array, ""]
+
+    @classmethod
+    def unknown(cls, cover_unchecked: bool = False) -> "Origin":
+        return cls(jnp.asarray(np.zeros(4, np.uint32)), jnp.asarray(np.array(cover_unchecked)))
+
+    @classmethod
+    def of(cls, params: PyTree) -> "Origin":
+        return cls(jnp.asarray(_words_for(params)), jnp.asarray(np.array(False)))
+
+    def warn_unless_from(self, params: PyTree) -> None:
+        """For a call that adds charts and keeps the old ones."""
+        own = np.asarray(self.params_digest)
+        if own.any() and (own != _words_for(params)).any():
+            checks.warn(
+                "params are not those that the atlas was learned with. Its old charts keep their "
+                "dynamics, so the result mixes two systems. Pass the same params, or call aj.refit "
+                "on the result."
+            )
+
+
+def _words_for(params: PyTree) -> UInt32[np.ndarray, "4"]:
+    """A number counts as the same in any dtype, since users pass it both through JAX and not."""
+
+    def plain(leaf: Any) -> Any:
+        return np.asarray(leaf, np.float32) if checks.is_number(leaf) else leaf
+
+    with np.errstate(over="ignore"):
+        named = jax.tree.leaves_with_path(readable(params))
+        leaves = [(jax.tree_util.keystr(path), plain(leaf)) for path, leaf in named]
+    return np.frombuffer(bytes.fromhex(digest(leaves)), "<u4").astype(np.uint32)

@@ -173,3 +173,31 @@ def test_an_atlas_prints_as_one_line(clean):
     assert (
         str(clean).startswith(f"Atlas({clean.n_charts} charts of dim 2") and len(str(clean)) < 120
     )
+
+
+def test_a_burst_of_more_steps_than_a_loop_can_count():
+    with pytest.raises(ValueError, match=r"1e\+13 steps.*units of t0"):
+        learn(GRID, t0=1e12)
+
+
+def test_points_that_cannot_fill_their_dimensions():
+    points = np.random.default_rng(0).uniform(-3, 3, (2000, 10))
+    with pytest.raises(ValueError, match=r"charts fall into [\d,]+ separate parts.*give a metric"):
+        learn(points, dim=2, delta=1.0, relax=0)
+
+
+def test_the_pilot_of_a_large_state_gets_fewer_bursts_and_is_refused_if_need_be(monkeypatch):
+    monkeypatch.setattr("atlas_jax._common.memory.memory_bytes", lambda: 2**30)
+    points = np.zeros((12, 100_000), "float32")
+    # With all 512 bursts from each start it would be 13.7 GiB.
+    with pytest.raises(ValueError, match=r"100,000 numbers would take 3.0 GiB.*relax=0"):
+        aj.choose_scales(SDE, points, key=KEY, params={"rate": 1.0}, delta=1.0, t0=1.0, dim=1)
+
+
+def test_a_dim_far_below_what_the_points_fill_is_refused_at_once():
+    """A chain of springs, with one slow mode, and many that are only somewhat faster."""
+    sde = aj.SDE(lambda y, _: 8 * (jnp.roll(y, 1) + jnp.roll(y, -1) - 2 * y) + y - y**3, 1.3, 0.02)
+    uniform = np.linspace(-1.3, 1.3, 1000)[:, None] * np.ones(32)
+    points = aj.heal(sde, uniform, key=KEY, duration=0.5)
+    with pytest.raises(ValueError, match=r"more directions than dim=1.*Give a metric"):
+        aj.learn(sde, points, key=KEY, dim=1)

@@ -53,7 +53,7 @@ def test_dtype_follows_the_points_and_the_key_fixes_the_result(dtype):
         paths = aj.simulate(first, first.encode(np.zeros((512, 1))), key=KEY, duration=20.0)
         assert first.decode(paths.final).dtype == dtype
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        assert a.dtype in (dtype, "int32")
+        assert a.dtype in (dtype, "int32", "uint32", "bool")
         np.testing.assert_array_equal(a, b)
 
 
@@ -86,7 +86,7 @@ def test_progress_appears_only_when_wanted(capsys):
 
 
 def wander(key, y, duration, params):
-    return y + 0.2 * jax.random.normal(key, y.shape)
+    return y + duration**0.5 * jax.random.normal(key, y.shape)
 
 
 def mostly_nan(key, y, duration, params):

@@ -66,8 +66,8 @@ def test_jit_vmap_and_plain_calls_agree(well):
     def tables(rate):
         return moments(aj.refit(well, relax, {"rate": rate}, key=KEY))
 
-    together = jax.jit(jax.vmap(tables))(jnp.array([1.0, 5.0]))
-    np.testing.assert_allclose(together, np.stack([tables(1.0), tables(5.0)]), atol=1e-6)
+    together = jax.jit(jax.vmap(tables))(jnp.array([10.0, 20.0]))
+    np.testing.assert_allclose(together, np.stack([tables(10.0), tables(20.0)]), atol=1e-6)
 
 
 @pytest.mark.long

@@ -48,7 +48,8 @@ def learned(turn=None, shift=0.0, metre=1.0):
 
     def run(seed, starts, duration, params):
         y = (starts / metre - shift) @ turn.T
-        return seen(y * [0.9, 0.8] + 0.25 * np.random.default_rng(seed).normal(size=y.shape))
+        kick = 0.25 * duration**0.5 * np.random.default_rng(seed).normal(size=y.shape)
+        return seen(y * np.power([0.9, 0.8], duration) + kick)
 
     points = seen(np.random.default_rng(0).uniform(-0.6, 0.6, (200, 2)))
     options = {"delta": 0.4 * metre, "t0": 1.0, "dim": 2, "n_bursts": 200, "method": "paper"}

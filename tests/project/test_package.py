@@ -44,7 +44,7 @@ LAYERS = [
     ["paths"],
     ["learning"],
     ["statistics"],
-    ["families", "optimization", "validation", "plot", "storage"],
+    ["refitting", "families", "optimization", "validation", "plot", "storage"],
     ["systems"],
     ["__init__"],
 ]

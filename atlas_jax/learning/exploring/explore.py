@@ -11,7 +11,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.charts import Net, place_net
-from atlas_jax.learning.exploring.extend import add_charts
+from atlas_jax.learning.exploring.extend import add_charts, without_origin
 from atlas_jax.learning.exploring.growth import grow
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.exploring.walkers import Walkers
@@ -105,6 +105,7 @@ def explore(
         others = given | {"metric": metric, "bounds": bounds}
         if names := [name for name, v in others.items() if v is not None]:
             raise ValueError(f"start is an atlas, whose settings are kept. Leave out {names}.")
+        start.origin.warn_unless_from(params)
     else:
         if delta is None and t0 is None:
             raise ValueError("A few states set no scale. Give delta or t0.")
@@ -115,7 +116,9 @@ def explore(
         given["bounds"] = bounds
 
     # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
-    with keeping(checkpoint, simulator, start, key, params, metric, call="explore", **given):
+    with keeping(
+        checkpoint, simulator, without_origin(start), key, params, metric, call="explore", **given
+    ):
         if isinstance(start, Atlas):
             settings, net = settings_of(start), Net.of(start)
             source = settings.source(simulator, params, net.centres, key)

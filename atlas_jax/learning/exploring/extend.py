@@ -1,5 +1,8 @@
 """Further charts for an atlas, whose old ones stay as they are."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -20,6 +23,7 @@ from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
 from atlas_jax.learning.tables.pools import needs_pool, with_pool
 from atlas_jax.learning.tables.slopes import affine_if_needed
 from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 
 
@@ -38,7 +42,8 @@ def extend(
     """`atlas` with further charts that cover `points`. Only these get bursts.
 
     The old charts keep their numbers and coordinates, so their states stay valid. `simulator` and
-    `params` must be those that `atlas` was learned with. The arguments are as for `learn`.
+    `params` must be those that `atlas` was learned with, and other `params` get a warning. The
+    arguments are as for `learn`.
     """
     checks.refuse_tracing("extend", key, as_atlas(atlas), points, params)
     settings, metric = settings_of(atlas), atlas.embedding.frames.metric
@@ -47,7 +52,10 @@ def extend(
         raise ValueError(f"points has rows of shape {points.shape[1:]}, not {shape}.")
     room = checks.count("max_charts", max_charts, atlas.n_charts) - atlas.n_charts
     mean_key, learn_key = noise.split(key, 2)
-    with keeping(checkpoint, simulator, (atlas, points), key, params, metric, call="extend"):
+    atlas.origin.warn_unless_from(params)
+    with keeping(
+        checkpoint, simulator, (without_origin(atlas), points), key, params, metric, call="extend"
+    ):
         source = settings.source(simulator, params, net.centres, key)
         slow = on_slow_manifold(source, settings, points, mean_key, progress)
         size_key = jax.random.fold_in(key, 2)
@@ -56,6 +64,11 @@ def extend(
             return atlas
         points, net = np.concatenate([net.centres, points]), net.joined(offered.take(chosen))
         return add_charts(atlas, source, settings, net, points, learn_key, progress)
+
+
+def without_origin(start: Any) -> Any:
+    """An atlas as checkpoints know it, which is by the arrays that every release has had."""
+    return dataclasses.replace(start, origin=None) if isinstance(start, Atlas) else start  # type: ignore[arg-type]
 
 
 def add_charts(
@@ -80,7 +93,8 @@ def add_charts(
         atlas = with_pool(atlas, points, blocks, old)
     bursts = bursts_of(atlas, source.simulator, source.params, burst_key)
     atlas = measure_bursts(atlas, bursts, progress, old)
-    return first_tables(atlas if old else affine_if_needed(atlas), fit_key)
+    atlas = first_tables(atlas if old else affine_if_needed(atlas), fit_key)
+    return dataclasses.replace(atlas, origin=old.origin if old else Origin.of(source.params))
 
 
 def _off_new_walls(

@@ -1,26 +1,39 @@
 """Choosing `delta`, `t0`, `dim` and `relax` from pilot bursts."""
 
+import dataclasses
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.devices import in_any_process
+from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
+from atlas_jax.bursts import checkpoint
+from atlas_jax.bursts.clock import check_clock
+from atlas_jax.bursts.contract import check_noise
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of, has_few_entries
 from atlas_jax.learning.points import accepted_dtype, as_points
+from atlas_jax.learning.scales.duration import first_duration
 from atlas_jax.learning.scales.even import even_scales
 from atlas_jax.learning.scales.pilot import Pilot
 from atlas_jax.learning.scales.shaped import shaped_scales
 from atlas_jax.learning.scales.survey import Survey
+from atlas_jax.learning.screening import outliers_among
 from atlas_jax.metrics import FlatMetric, Metric, as_metric
 from atlas_jax.model.records import Scales
 from atlas_jax.simulators import Simulator
 
 _STARTS = 12
+
+#: The most numbers in the ends of one round of pilot bursts, and the rounds held at a time.
+_MOST_NUMBERS, _ROUNDS_HELD = 2**27, 6
 
 #: Charts get shapes of their own if there are at least so many points, and few entries.
 _FEWEST_POINTS = 8
@@ -77,11 +90,41 @@ def pilot_scales(
     check_dim(dim or 1, metric, features_of(metric, points[:1]).size)
     starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), _STARTS)]
     source = Source(simulator, params, jnp.asarray(starts), key, 1.0, dtype)
-    pilot = Pilot(source, metric, checks.count("n_bursts", n_bursts, 64))
+    screened = dataclasses.replace(source, outliers=partial(outliers_among, metric))
+    n_bursts = _affordable(checks.count("n_bursts", n_bursts, 64), starts)
+    if None in (delta, t0, dim) or relax or (relax is None and method != "paper"):
+        check_fits(
+            f"Pilot bursts of a state with {source.entries:,} numbers",
+            _ROUNDS_HELD * n_bursts * source.starts.nbytes,
+            "Give delta, t0, dim and relax=0, which need no pilot.",
+        )
+    pilot = Pilot(screened, metric, n_bursts)
+
+    # A resumed run has passed these checks.
+    is_new = in_any_process(np.array([not checkpoint.is_resumed()]), source.starts)[0]
+    trial = dataclasses.replace(source, key=jax.random.fold_in(key, 2**22))
+    if is_new and source.on_host:
+        with checkpoint.not_keeping():
+            duration = t0 or first_duration(Pilot(trial, metric, n_bursts))[1]
+            check_noise(dataclasses.replace(trial, duration=duration), t0 is None)
+
     may_shape &= delta is None and method != "paper" and has_few_entries(metric, points)
     if may_shape and len(np.unique(features_of(metric, points[:4096]), axis=0)) >= _FEWEST_POINTS:
-        return shaped_scales(pilot, points, t0, dim, relax)
-    return even_scales(pilot, points, delta, t0, dim, relax, method), None
+        scales, survey = shaped_scales(pilot, points, t0, dim, relax)
+    else:
+        scales, survey = even_scales(pilot, points, delta, t0, dim, relax, method), None
+
+    if is_new:
+        with checkpoint.not_keeping():
+            check_clock(dataclasses.replace(trial, duration=scales.t0))
+    return scales, survey
+
+
+def _affordable(n_bursts: int, starts: np.ndarray) -> int:
+    """Fewer pilot bursts for a large state, unless an old checkpoint has fixed their number."""
+    if checkpoint.form() >= 3:
+        n_bursts = min(n_bursts, max(64, _MOST_NUMBERS // starts.size))
+    return n_bursts
 
 
 def check_dim(dim: int, metric: Metric, n_features: int) -> None:

@@ -105,8 +105,6 @@ def find_duration(
             time = rounded(2 * low, step)
     if low in settled_at:  # rounding may have left the shorter one nearer
         high = low if spread_of(looks[low]) * spread_of(looks[high]) > spread**2 else high
-    if not step:
-        warn_if_rounded(pilot, high)
     if not diffusive and spread_of(looks[high]) > 2 * spread:
         checks.warn(
             f"The shortest bursts that look like a diffusion, of t0={high:g}, spread by "
@@ -145,13 +143,3 @@ def first_duration(pilot: Pilot) -> tuple[float, float]:
         elif still is None or not np.array_equal(ends, still, equal_nan=ends.dtype.kind == "f"):
             return 10.0 ** (power - 2), 10.0**power
     raise refusal or ValueError("simulator returns the same ends whatever the duration.")
-
-
-def warn_if_rounded(pilot: Pilot, t0: float) -> None:
-    ends = unless_refused(lambda: [_probe(pilot, share * t0) for share in (0.93, 1.07)])
-    # A simulator that refuses these has accepted t0 as a whole number of steps.
-    if not isinstance(ends, Exception) and np.array_equal(ends[0], ends[1]):
-        checks.warn(
-            f"The simulator rounds durations to steps that are long against the chosen t0={t0:g}. "
-            "Unless that is a whole number of steps, the model's clock is wrong. Give t0."
-        )

@@ -67,7 +67,7 @@ class Pilot:
             if i + 1 in stops:
                 found = features_of(self.metric, y)
                 seen.append(found.reshape(-1, self.n, *found.shape[1:]))
-        return [self._embed(paths) for paths in np.stack(seen, axis=1)]
+        return [self._embed(paths) for paths in map(np.stack, zip(*seen, strict=True))]
 
     def _embed(self, paths: np.ndarray) -> Float[np.ndarray, "stops n _"]:
         if self.axes is None or not isinstance(self.metric.base, FlatMetric):

@@ -35,6 +35,10 @@ _ROUNDS = 12
 #: The most points that a net is chosen from, of those taken at random and of those spread evenly.
 _CANDIDATES = 2**14
 
+#: Within so many spacings of one place, at most twice as many and one fit along each direction.
+#: Folds and a thick manifold may multiply their number by the second factor, but by no more.
+_RADIUS, _CROWDED = 5, 10
+
 
 def fresh_bursts(source: Source, key: PRNGKeyArray) -> Bursts:
     def run(round_: int, numbers: np.ndarray, places: np.ndarray, _: Cells) -> Ends:
@@ -105,6 +109,7 @@ def sized_cells(
         known = np.concatenate([known, measured])
         places = places.joined(cells(features[new], np.array(measured)))
         if region:
+            _refuse_crowded(places, scales.dim)
             tried = np.flatnonzero(free & (np.arange(len(free)) % _BURSTS < _BURSTS // 8))
             inside = tried[region.lacks(ended[tried])]
             points, features = np.r_[points, ends[inside]], np.r_[features, ended[inside]]
@@ -118,6 +123,20 @@ def sized_cells(
     found, index = cells(features, shapes), np.r_[index, np.full(len(points) - len(index), -1)]
     kept = ~region.is_lone(found, scales.dim) if region else slice(None)
     return points[kept], found.take(kept), index[kept]
+
+
+def _refuse_crowded(places: Cells, dim: int) -> None:
+    """Places in more dimensions than `dim` leave gaps that no number of bursts would fill."""
+    n = len(places.features)
+    sample = np.unique(np.linspace(0, n - 1, 32).astype(int))
+    reach = _RADIUS * _SPACING * places.delta
+    n_near = np.median([np.sum(places.gaps(i, places.features) < reach) for i in sample])
+    if n_near > _CROWDED * (most := (2 * _RADIUS + 1) ** dim):
+        raise ValueError(
+            f"points spread in more directions than dim={dim}: a typical one has {n_near:.0f} "
+            f"separate places nearby, where that dim has room for {most}. Give a metric that sees "
+            "only the slow coordinates, or raise dim."
+        )
 
 
 def _thinned(metric: FlatMetric, axes: np.ndarray, features: np.ndarray) -> Int[np.ndarray, " n"]:

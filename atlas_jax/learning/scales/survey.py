@@ -16,7 +16,7 @@ from atlas_jax._common.polynomials import monomials, symmetric
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.scales.duration import first_duration, rounded, step_of, warn_if_rounded
+from atlas_jax.learning.scales.duration import first_duration, rounded, step_of
 from atlas_jax.learning.scales.pilot import Pilot, upper_quartile
 from atlas_jax.metrics import FlatMetric
 
@@ -208,8 +208,6 @@ def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tup
         if not errors:
             raise ValueError("simulator returned NaN or infinity. Shorten its time step.")
         time = min(errors, key=errors.__getitem__)
-    if not step:
-        warn_if_rounded(pilot, time)
     found = seen[time]
     assert found is not None
     return time, found

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -24,6 +25,9 @@ from atlas_jax.model.records import Moments
 #: number over the root of their count.
 _SETTLED, _BY_CHANCE = 0.005, 0.15
 
+#: It has failed if they move that drift by this many times as much.
+_FAILED = 2
+
 
 def first_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
     """`checked_tables`, with a recipe that says whether the drift is `steep`."""
@@ -39,6 +43,18 @@ def checked_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
     return _warned(*_judged(atlas, key))
 
 
+def traced_tables(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
+    """The same under jit, grad or vmap, where tables that fail are NaN."""
+    fitted, unrest = _fitted(atlas, key)
+    if unrest is None:
+        return fitted
+    unrest = jnp.median(unrest[: atlas.n_charts])
+    if not checks.is_traced(unrest):
+        return _warned(fitted, float(unrest))
+    spoiled = fitted.drift * jnp.where(unrest > _FAILED, jnp.nan, 1).astype(fitted.drift.dtype)
+    return dataclasses.replace(fitted, drift=spoiled)
+
+
 def fit_tables(atlas: Atlas, key: PRNGKeyArray, keep_slopes: bool = False) -> Atlas:
     """`atlas` with the tables that its method gives for its moments."""
     return _fitted(atlas, key, keep_slopes)[0]
@@ -50,7 +66,7 @@ def _judged(atlas: Atlas, key: PRNGKeyArray) -> tuple[Atlas, float]:
 
 
 def _warned(atlas: Atlas, unrest: float) -> Atlas:
-    if unrest > 2:
+    if unrest > _FAILED:
         checks.warn(
             f"The drift changes so much in a burst of t0={atlas.t0:g} that the model does not "
             "reproduce the bursts, so its law and its times may be far off. "

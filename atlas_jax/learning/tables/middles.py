@@ -40,7 +40,7 @@ def has_middles(atlas: Atlas) -> bool:
         and isinstance(frames.metric, Euclidean | Periodic)
         and isinstance(embedding.decoder, QuadraticDecoder)
         and np.dtype(atlas.recipe.state_dtype).kind == "f"
-        and not (atlas.pool or frames.thickness or checkpoint.is_first_form())
+        and not (atlas.pool or frames.thickness or checkpoint.form() == 1)
     )
 
 

@@ -20,8 +20,10 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.polynomials import monomials, n_monomials
+from atlas_jax._common.programs import Program
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import LEFT_OUT, report_losses
+from atlas_jax.bursts.outliers import LEAST_WIDTH, is_outlier, report_outliers
 from atlas_jax.bursts.runner import sweep, traced_sweep
 from atlas_jax.bursts.source import N_BLOCKS, Pool, Source, Summary
 from atlas_jax.geometry.frames import Frames, current_frames
@@ -46,6 +48,7 @@ class _Sums(NamedTuple):
     second: Float[Array, "*charts row row"]
     n_bad: Int[Array, "*charts"]
     by_block: Float[Array, "*charts blocks row"] | None
+    n_outliers: Int[Array, "*charts"]
 
 
 def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
@@ -66,7 +69,8 @@ def measure_bursts(
     summary, cost = _summary(atlas, source)
     sums = sweep(source, summary, recipe.n_bursts, cost, progress, lambda: _name(atlas, source))
     note = report_losses(sums.n_bad, recipe.n_bursts, source.noun, n_old)
-    sums = padded_rows(sums._replace(n_bad=0 * sums.n_bad))
+    report_outliers(sums.n_outliers, recipe.n_bursts, np.asarray(atlas.net)[n_old:])
+    sums = padded_rows(sums._replace(n_bad=0 * sums.n_bad, n_outliers=0 * sums.n_outliers))
     moments = _moments(sums, atlas.dim, recipe.method != "paper")
     moments = jax.tree.map(lambda a: np.asarray(a)[: len(source.numbers)], moments)
     moments = from_middles(atlas, moments, n_old)
@@ -87,7 +91,7 @@ def measure_bursts(
 
 
 def traced_moments(atlas: Atlas, source: Source) -> Moments:
-    """The same under jit, grad or vmap, where a lost burst gives NaN."""
+    """The same under jit, grad or vmap, where a lost burst or an outlier gives NaN."""
     summary, cost = _summary(atlas, source)
     sums = traced_sweep(source, summary, atlas.recipe.n_bursts, cost)
     moments = _moments(sums, atlas.dim, atlas.recipe.method != "paper")
@@ -101,7 +105,8 @@ def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:
     root = np.asarray(source.duration**0.5, frames.weights.dtype)
     cost = frames.anchors.shape[1] + 2 * n_monomials(atlas.dim)
     directions = _directions(atlas, source, frames, root)
-    return eqx.Partial(_sums, current_frames(frames), directions, source.pool), cost
+    width = np.asarray(max(atlas.n_charts ** (1 / atlas.dim), LEAST_WIDTH), root.dtype)
+    return eqx.Partial(_sums, current_frames(frames), directions, source.pool, width), cost
 
 
 def _name(atlas: Atlas, source: Source) -> PyTree:
@@ -128,7 +133,7 @@ def displacements(
     return start, (monomials(end) - monomials(start))[:, 1:]
 
 
-@eqx.filter_jit
+@Program
 def _noise_directions(
     now: Current[Source], held: Current[Frames], root: Any
 ) -> Float[Array, "charts noises controls"]:
@@ -155,6 +160,7 @@ def _sums(
     frames: Current[Frames],
     directions: Float[Array, "charts noises controls"] | None,
     pool: Pool | None,
+    width: Float[Array, ""],
     chart: Int[Array, ""],
     bursts: Bursts,
     index: Int[Array, " n"],
@@ -162,6 +168,8 @@ def _sums(
     used = jnp.asarray(index) >= 0
     start, change = displacements(without_derivative(frames.tree), chart, bursts)
     finite = jnp.isfinite(change).all(1) & jnp.isfinite(bursts.ends).reshape(len(used), -1).all(1)
+    moves = abs(lax.stop_gradient(jnp.c_[start, change[:, : start.shape[1]]])).max(1)
+    outliers = is_outlier(jnp.where(used & finite, moves, 0), width)
     columns = [jnp.ones_like(start[:, :1]), start, change]
     if directions is not None:  # each control has mean zero, whatever the parameters
         u = einsum("nw,wc->nc", bursts.brownian, directions[chart])
@@ -169,7 +177,7 @@ def _sums(
         columns.append(monomials(u)[:, 1:] - expected.astype(u.dtype)[None])
         if bursts.starts is not None:
             columns.append((start[:, :, None] * u[:, None, :]).reshape(len(u), -1))
-    row = jnp.where((used & finite)[:, None], jnp.concatenate(columns, axis=1), 0)
+    row = jnp.where((used & finite & ~outliers)[:, None], jnp.concatenate(columns, axis=1), 0)
     fixed = lax.stop_gradient(row)
     if bursts.log_ratio is not None:
         row *= jnp.exp(bursts.log_ratio).astype(row.dtype)[:, None]
@@ -184,7 +192,13 @@ def _sums(
             total = total.at[first : first + len(u)].add(-u)
     by_block = jax.ops.segment_sum(fixed, pool.blocks(chart, index), N_BLOCKS) if pool else None
     n_bad = jnp.sum(used & ~finite, dtype=jnp.int32)
-    return _Sums(total, einsum("ni,nj->ij", fixed, fixed), n_bad, by_block)
+    return _Sums(
+        total,
+        einsum("ni,nj->ij", fixed, fixed),
+        n_bad,
+        by_block,
+        jnp.sum(outliers, dtype=jnp.int32),
+    )
 
 
 @compiled
@@ -193,9 +207,11 @@ def _moments(sums: _Sums, dim: int, reduce_variance: bool) -> Moments:
     wanted = slice(dim, dim + n_monomials(dim) - 1)
     controls = slice(dim + n_monomials(dim) - 1, None)
 
-    def one(first: Array, second: Array, n_bad: Array, by_block: Array | None) -> Moments:
+    def one(
+        first: Array, second: Array, n_bad: Array, by_block: Array | None, n_outliers: Array
+    ) -> Moments:
         n = lax.stop_gradient(first[0])
-        means = first[1:] / first[0] * jnp.where(n_bad > 0, jnp.nan, jnp.ones_like(n))
+        means = first[1:] / first[0] * jnp.where(n_bad + n_outliers > 0, jnp.nan, jnp.ones_like(n))
         spread = second[1:, 1:] / n - lax.stop_gradient(jnp.outer(means, means))
         change, error = means[wanted], spread[wanted, wanted]
         if len(means[controls]):
