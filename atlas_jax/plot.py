@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
-from atlas_jax.paths.simulate import Paths
+from atlas_jax.paths.results import Paths
 from atlas_jax.series.lags import LagScan
 from atlas_jax.statistics.spectrum import Spectrum
 from atlas_jax.statistics.stationary import sample_stationary
@@ -94,11 +94,15 @@ def diffusion(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = N
 
 def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """The effective potential of a one-dimensional atlas: minus the integral of its drift."""
-    y, rate, _ = _coefficients(atlas, project)
-    if atlas.dim != 1 or y.shape[1] != 1:
+    if atlas.dim != 1:
         raise ValueError(
-            f"potential needs dim 1 and one coordinate to plot against, but dim is {atlas.dim} "
-            f"and there are {y.shape[1]}. Give project, or use plot.density."
+            f"potential needs dim 1, but the atlas has dim {atlas.dim}. Use plot.density."
+        )
+    y, rate, _ = _coefficients(atlas, project)
+    if y.shape[1] != 1:
+        remedy = "Give project." if project is None else "Let project return one number."
+        raise ValueError(
+            f"potential needs one coordinate to plot against, but there are {y.shape[1]}. {remedy}"
         )
     order = np.argsort(y[:, 0])
     x, force = y[order, 0], rate[order, 0]

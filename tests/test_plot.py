@@ -41,8 +41,8 @@ def test_plots_in_the_plane(ax):
     paths = aj.simulate(atlas, atlas.encode(points[:2]), key=KEY, duration=0.08, save_every=0.008)
     track = aj.plot.paths(atlas, paths, ax=ax).lines[-1].get_xydata()
     np.testing.assert_allclose(track, atlas.decode(paths.states[1]), atol=1e-6)
-    with pytest.raises(ValueError, match="needs dim 1"):
-        aj.plot.potential(atlas, ax=ax)
+    with pytest.raises(ValueError, match=r"needs dim 1, but .* has dim 2. Use plot.density"):
+        aj.plot.potential(atlas, project=lambda y: y[0], ax=ax)
 
 
 def test_density_has_its_peaks_in_the_wells(well, ax):

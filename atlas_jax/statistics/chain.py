@@ -199,17 +199,26 @@ def n_features(dim: int) -> int:
     return n_monomials(dim) if dim <= 4 else dim + 2
 
 
+def is_in(region: Region, y: Array) -> Bool[Array, ""]:
+    """`region(y)`, checked."""
+    inside = jnp.asarray(region(y))
+    if inside.size != 1:
+        raise ValueError(f"region must return one truth value, but returned shape {inside.shape}.")
+    if jnp.issubdtype(inside.dtype, jnp.inexact):
+        checks.warn(
+            f"region returned a {inside.dtype} and no truth value, so every state at which it is "
+            "not exactly zero counts as inside. Return a comparison, such as y[0] > 1."
+        )
+    return inside.reshape(()).astype(bool)
+
+
 def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Observer:
     """What gives the `Stops` of reduced states."""
 
     def first(y: Array) -> Array:
         which = jnp.int8(-1)
         for i, region in reversed(list(enumerate(regions))):
-            if (inside := jnp.asarray(region(lax.stop_gradient(y)))).size != 1:
-                raise ValueError(
-                    f"region must return one truth value, but returned shape {inside.shape}."
-                )
-            which = jnp.where(inside.reshape(()).astype(bool), jnp.int8(i), which)
+            which = jnp.where(is_in(region, lax.stop_gradient(y)), jnp.int8(i), which)
         return which
 
     return atlas.embedding.pull_back(first)

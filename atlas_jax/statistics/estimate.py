@@ -69,6 +69,17 @@ def estimate(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estim
     return Estimate(value, stderr, converged)
 
 
+def estimate_of_means(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estimate:
+    """One that is not finite spoils the verdict, but the others keep their errors."""
+
+    def own_error(mean: Array, error: Array) -> Array:
+        return jnp.where(converged & jnp.isfinite(mean), lax.stop_gradient(error), jnp.inf)
+
+    finite = jnp.isfinite(joined(value, 0)).all()
+    whole = estimate(value, stderr, converged & finite)
+    return dataclasses.replace(whole, stderr=jax.tree.map(own_error, value, stderr))
+
+
 def joined(values: PyTree, n_axes: int) -> Float[Array, "*batch outputs"]:
     """The leaves side by side, flattened after their first axes."""
     leaves = jax.tree.leaves(values)
@@ -90,7 +101,8 @@ def warn_unless(converged: Bool[Array, ""], name: str) -> None:
         checks.warn(
             f"{name} has not converged: it depends on steps too rare to have been sampled, or on "
             "values that are not finite. Raise effort, or learn with a smaller delta. Timescales "
-            "beyond 1e13 steps need float64.",
+            "beyond 1e13 steps need float64. After a refit, the law may have left the net: call "
+            "refit without grad to see.",
             checks.ConvergenceWarning,
         )
 

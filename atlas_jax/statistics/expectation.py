@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum, even_share, paths_in_flight, root_mean_square
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import first_order_only, without_derivative
+from atlas_jax._common.derivatives import first_order_only, known_zero, without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows, repeat
 from atlas_jax._common.machine import on_cpu
-from atlas_jax._common.memory import check_fits
+from atlas_jax._common.memory import bytes_of, check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_of
@@ -26,12 +26,12 @@ from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.likelihood import Likelihood
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, Walk, split
-from atlas_jax.paths.simulate import steps_in
+from atlas_jax.paths.simulate import steps_of_run
 from atlas_jax.statistics.chain import chart_features
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
-    estimate,
+    estimate_of_means,
     joined,
     observe,
     ordinary,
@@ -73,7 +73,7 @@ def expectation(
             are long, and at least two from each start.
     """
     dynamics = ordinary(atlas)
-    start, n_steps = as_starts(atlas, start), steps_in("duration", duration, atlas.dt, 31)
+    start, n_steps = as_starts(atlas, start), steps_of_run(duration, atlas.dt, 31)
     effort, n_starts = checks.positive("effort", effort), start.shape[0]
     repeats, most = (
         max(2, math.ceil(effort * n_paths / n_starts))
@@ -89,6 +89,11 @@ def expectation(
     flexible = not transformed and on_cpu()
     legs = _Legs(bounds[:-1], np.diff(bounds), () if flexible else tuple(np.diff(bounds).tolist()))
     room = most if flexible else repeats
+    check_fits(
+        f"The observable's values at the ends of {room * n_starts:,} paths",
+        room * n_starts * bytes_of(observer.shapes),
+        "Lower effort, or observe fewer numbers at a time.",
+    )
     result = _expectation(dynamics, observer, start, seed, legs, np.int32(repeats), room)
     warn_unless(result.converged, "expectation")
     return result
@@ -178,8 +183,8 @@ def _mean(
         root_mean_square(deviation.reshape(flat.shape))
         * (room / (n * (n - 1) * values.shape[1])) ** 0.5
     )
-    finite = jnp.isfinite(value).all() & jnp.isfinite(final.x).all()
-    return estimate(parted(value, observer.shapes), parted(stderr, observer.shapes), finite)
+    value, stderr = (parted(a, observer.shapes) for a in (value, stderr))
+    return estimate_of_means(value, stderr, jnp.isfinite(final.x).all())
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -187,7 +192,7 @@ def _through_tables(
     team: Team, known: tuple[int, ...], drift: Array, diffusion: Array, x: Array, held: tuple
 ) -> Float[Array, " outputs"]:
     """Zero, with the derivative that the mean has through the tables and the starts."""
-    return jnp.zeros_like(held[-1][0])
+    return known_zero(held[-1][0])
 
 
 @_through_tables.defjvp

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from atlas_jax._common import noise
+from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax.model.atlas import Atlas, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
@@ -19,7 +20,8 @@ from atlas_jax.statistics.cloud import Cloud, settle
 #: The points that the net was built on are within delta of a centre. This many delta is outside.
 OUTSIDE = 1.1
 
-#: The share of stationary time outside the net at which its statistics become doubtful.
+#: The share of stationary time outside the net at which its statistics become doubtful. As a
+#: well moves off the net, the slope of its mean is right up to this share, and 10% off at twice it.
 MOST_OUTSIDE = 0.01
 
 
@@ -40,6 +42,15 @@ def occupancy(chain: Chain, cloud: Cloud, seed: noise.Seed) -> Occupancy:
         return jnp.average(jnp.mean(beyond, axis=1, dtype=chain.dtype), weights=cloud.mass)
 
     return Occupancy(share(x, OUTSIDE), share(moved, 1.5))
+
+
+def is_covered(chain: Chain, cloud: Cloud, seed: noise.Seed) -> Bool[Array, ""]:
+    """False if the law has left the net, and nobody could be warned of that."""
+    unchecked = chain.dynamics.cover_unchecked
+    if checks.is_known_false(unchecked):
+        return jnp.asarray(True)
+    outside = occupancy(without_derivative(chain), cloud, seed).outside
+    return ~unchecked | (outside <= MOST_OUTSIDE)
 
 
 def share_outside(atlas: Atlas, key: PRNGKeyArray) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from atlas_jax._common import noise
+from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import map_in_chunks
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
@@ -28,6 +28,7 @@ from atlas_jax.statistics.estimate import (
     connected,
     estimate,
 )
+from atlas_jax.statistics.regions import warn_of_regions
 from atlas_jax.statistics.sampling import Deviation, Sums, enter
 from atlas_jax.statistics.solution import Solution, law_by_group, solve, standard_error
 from atlas_jax.statistics.transfer import Law
@@ -45,7 +46,8 @@ def mean_passage_time(
 ) -> Estimate:
     """The mean time until a path is first in `region`, which is checked after every step.
 
-    No path is run to its end, so a long time costs no more than a short one.
+    Outside `jit` there is a warning if it is so narrow that paths step over it. No path is run to
+    its end, so a long time costs no more than a short one.
 
     Args:
         atlas: The model.
@@ -58,8 +60,10 @@ def mean_passage_time(
 
     def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Passages]]:
         dynamics, stops = connected(atlas), stopping_in(atlas, [region])
-        work = seed, checked_effort(dynamics, effort), correct is not None
+        keep = not checks.is_transformed(dynamics, start, stops, seed)
+        work = seed, checked_effort(dynamics, effort), keep
         result, found = _passage_time(dynamics, start, stops, *work)
+        warn_of_regions(atlas, dynamics, {"region": region}, found, seed)
         return result, partial(Passages, atlas, dynamics, found, stops, start, timed=True)
 
     name = "mean_passage_time (does the region lie within the atlas?)"
@@ -104,14 +108,17 @@ def committor(
     """For each start, the probability of reaching `target` before `source`.
 
     One solve serves all starts, and the result has their batch shape. It is 0 in `source`, and 1
-    in the rest of `target`. The other arguments are as for `mean_passage_time`.
+    in the rest of `target`, with a warning if the two overlap. The other arguments are as for
+    `mean_passage_time`.
     """
     start, seed = replicated(as_state(atlas, start, "start")), noise.seed_from(key)
 
     def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Passages]]:
         dynamics, stops = connected(atlas), stopping_in(atlas, [source, target])
-        work = seed, checked_effort(dynamics, effort, True), correct is not None
+        keep = not checks.is_transformed(dynamics, start, stops, seed)
+        work = seed, checked_effort(dynamics, effort, True), keep
         result, found = _committor(dynamics, start, stops, *work)
+        warn_of_regions(atlas, dynamics, {"source": source, "target": target}, found, seed)
         return result, partial(Passages, atlas, dynamics, found, stops, start, timed=False)
 
     return corrected(atlas, pose, correct, key, "committor (do both regions lie within the atlas?)")

@@ -21,6 +21,7 @@ from atlas_jax.model.embedding import Observer
 from atlas_jax.statistics.chain import GROUPS, Chain, is_used
 from atlas_jax.statistics.cloud import Cloud, settle
 from atlas_jax.statistics.elimination import LEAK, Factors, eliminate, visits
+from atlas_jax.statistics.occupancy import is_covered
 from atlas_jax.statistics.sampling import Basis, Deviation, Entrance, Sums, sample
 from atlas_jax.statistics.transfer import Law, Transfer
 
@@ -97,6 +98,8 @@ def solve_on(
     (factors, masses), (_, doubted) = driven_map(weigh, chances)
     transfer, law, settled = _converge(fixed, basis, without_derivative(sums), factors, masses)
     converged = _is_sure(settled, masses, doubted, entrance is not None)
+    if not every_row:  # a committor's paths enter everywhere, and so at the edge too
+        converged &= is_covered(fixed, cloud, seed)
     if checks.is_traced(sums):
         law = transfer.law_at(law, sums)
     return Solution(

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import known_zero, without_derivative
+from atlas_jax._common.derivatives import first_order_only, known_zero, without_derivative
 from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.state import State
@@ -216,6 +216,7 @@ def _with_errors(
 
     value = pairs.values
     if checks.is_staging():
+        flow = first_order_only(flow, "The spectrum")  # the eigenvectors are held fixed
         value += known_zero(change(flow - lax.stop_gradient(flow)))
     stderr = standard_error(change(other_flows, held), value)
     return estimate(tuple(value), tuple(stderr), converged & jnp.isfinite(pairs.values).all())

@@ -27,7 +27,7 @@ from atlas_jax.statistics.correction.weighing import Means
 from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
-    estimate,
+    estimate_of_means,
     joined,
     observe,
     parted,
@@ -132,8 +132,8 @@ def _mean(
     value = total[:-1] / total[-1]
     moved = lax.stop_gradient((groups[:, :-1] - groups[:, -1:] * value[None]) / total[-1])
     stderr = standard_error(moved - moved.mean(0, keepdims=True), value)
-    converged &= jnp.isfinite(value).all()
-    return estimate(parted(value, observer.shapes), parted(stderr, observer.shapes), converged)
+    value, stderr = (parted(a, observer.shapes) for a in (value, stderr))
+    return estimate_of_means(value, stderr, converged)
 
 
 @task("sample_stationary")

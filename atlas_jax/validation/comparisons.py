@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.devices import readable
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
@@ -21,7 +22,7 @@ from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.chain import Region
+from atlas_jax.statistics.chain import Region, is_in
 from atlas_jax.statistics.correction.legs import source_for
 
 #: The atlas's paths are cheap, so it runs this many for each direct one.
@@ -131,7 +132,7 @@ def compare_transition_times(
     direct_key, atlas_key = noise.split(key, 2)
 
     def label(y: Array) -> Array:
-        inside = jnp.stack([jnp.reshape(region(y), ()) for region in regions])
+        inside = jnp.stack([is_in(region, y) for region in regions])
         return jnp.where(inside.any(), inside.argmax(), -1).astype(jnp.int16)
 
     start = atlas.encode(starts)[np.tile(np.arange(len(starts)), _MORE_PATHS)]
@@ -146,7 +147,7 @@ def compare_transition_times(
     direct += [np.asarray(labels(y)) for y in progress_bar(frames, "direct", progress, n_frames)]
     return TransitionComparison(
         transition_times(np.stack(direct, axis=1), n_regions, atlas.t0),
-        transition_times(np.asarray(paths.values), n_regions, float(paths.times[1])),
+        transition_times(np.asarray(readable(paths.values)), n_regions, float(paths.times[1])),
     )
 
 
@@ -205,7 +206,8 @@ class SoftBins:
         return np.stack([self._coarse(_soft_bins(d / atlas.delta).mean(0)) for d in found])
 
     def of_states(self, state: State) -> Float[np.ndarray, " bins"]:
-        return self._coarse(_chart_law(self.atlas, state))
+        whole = jax.tree.map(lambda a: jnp.asarray(np.asarray(a)), readable(state))
+        return self._coarse(_chart_law(self.atlas, whole))
 
     def _coarse(self, fine: np.ndarray) -> np.ndarray:
         return np.r_[fine[:-1] @ self.coarsen[:, :-1], fine[-1]]

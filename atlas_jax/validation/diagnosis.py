@@ -13,7 +13,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import padded
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.current import Current
-from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.devices import Team, driver, readable
 from atlas_jax._common.progress import task
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, current_frames
@@ -99,7 +99,8 @@ def validate(
         unseen.append(residual)
         all_ends += [ends] * (multiple <= 2)
         final = simulate(atlas, begun, key=model_key, duration=duration).final
-        model.append(_measure(held, charts, np.asarray(atlas.decode(final)).reshape(ends.shape))[0])
+        decoded = np.asarray(readable(atlas.decode(final)))
+        model.append(_measure(held, charts, decoded.reshape(ends.shape))[0])
     outside, enclosed = _leaves_net(atlas, all_ends[1][:, :250])
 
     x, y = np.array(real, float), np.array(model, float)  # (multiples, starts, bursts, dim)

@@ -40,7 +40,8 @@ def test_too_few_bursts(well):
 
 
 def test_mass_at_the_edge(well):
-    found = refitted(well, SYSTEM.simulator, SYSTEM.params | {"height": 0.5})
+    with pytest.warns(aj.AtlasWarning, match="law leaves the net"):
+        found = refitted(well, SYSTEM.simulator, SYSTEM.params | {"height": 0.5})
     assert found[0] == "edge" and "holes" not in found
 
 

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
-from atlas_jax.learning.refit import refit
+from atlas_jax.learning.refit import refitted
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator, check_simulator
 from atlas_jax.statistics.correction.legs import source_for
@@ -99,9 +99,14 @@ def corrected(
         warn_unless(plain.converged, name)
         return plain
 
+    weighing = weigh()
+    if weighing.entrance is not None and not weighing.entrance.count_nonzero():
+        # Every start lies in a region, so no burst could change the value.
+        return dataclasses.replace(plain, correction=jax.tree.map(jnp.zeros_like, plain.value))
+
     with keeping(fresh.checkpoint, fresh.simulator, None, None, fresh.params, None, call="correct"):  # type: ignore[arg-type]
         rounds = _Rounds(fresh, pose, jax.random.fold_in(noise.checked(key), 2**30))
-        trial, reading, cause = rounds.run(weigh())
+        trial, reading, cause = rounds.run(weighing)
     if rounds.n_lost:
         message = f"simulator returned NaN or infinity in {rounds.n_lost} of {rounds.spent} bursts."
         checks.mostly_finite(rounds.n_lost, rounds.spent, message, "Shorten its time step.")
@@ -129,7 +134,7 @@ class _Rounds:
 
     def __init__(self, fresh: FreshBursts, pose: Posed, key: PRNGKeyArray) -> None:
         self.fresh, self.pose, self.key = fresh, pose, key
-        self.spent, self.n_lost, self.n_keys, self.refitted = 0, 0, 0, False
+        self.spent, self.n_lost, self.n_keys, self.has_refitted = 0, 0, 0, False
 
     @task("fresh bursts")
     def run(self, weighing: Weighing) -> tuple[Trial, Reading, str]:
@@ -148,7 +153,7 @@ class _Rounds:
                 weighing = better
             elif (
                 cause == "curvature"
-                and self.refitted
+                and self.has_refitted
                 and (reading.outside > fresh.rtol * reading.scale).any()
             ):
                 return trial, reading, "outside"  # which no tables can mend
@@ -176,11 +181,13 @@ class _Rounds:
         atlas = trial.weighing.space.atlas
         needed = _paths_needed(trial, reading, self.fresh.rtol)
         n = min(max(needed / 3 / atlas.n_charts, _TABLE_BURSTS), room / 3 / atlas.n_charts)
-        if self.refitted or not n >= _TABLE_BURSTS / 4:
+        if self.has_refitted or not n >= _TABLE_BURSTS / 4:
             return None
-        self.refitted, self.spent = True, self.spent + int(n) * atlas.n_charts
+        self.has_refitted, self.spent = True, self.spent + int(n) * atlas.n_charts
         plain, weigh = self.pose(
-            refit(atlas, self.fresh.simulator, self.fresh.params, key=self._key(), n_bursts=int(n))
+            refitted(
+                atlas, self.fresh.simulator, self.fresh.params, key=self._key(), n_bursts=int(n)
+            )
         )
         return None if checks.is_known_false(plain.converged) else weigh()
 
