@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from deeptime.markov.msm import MaximumLikelihoodMSM
 from scipy.spatial import KDTree
@@ -27,17 +26,6 @@ system, truth = aj.systems.three_wells(), exact.three_wells().timescales(2)
 lag = round(system.t0 / FRAME_TIME)
 
 
-@jax.jit
-def trajectories(key):
-    def advance(y, key):
-        return jax.vmap(system.simulator, (0, 0, None))(
-            jax.random.split(key, N_PATHS), y, FRAME_TIME
-        ), y
-
-    first = jnp.resize(jnp.array([[0.0, 0.0], [1.5, 0.0], [0.8, 1.05]]), (N_PATHS, 2))
-    return jax.lax.scan(advance, first, jax.random.split(key, N_FRAMES))[1].swapaxes(0, 1)
-
-
 def markov_timescales(data, centres):
     labels = KDTree(centres).query(data)[1].astype(np.int32)
     model = MaximumLikelihoodMSM(reversible=False, lagtime=lag, sparse=True).fit_fetch(list(labels))
@@ -49,7 +37,7 @@ def markov():
     print(f"Errors of the two slowest timescales, which are {truth[0]:.3f} and {truth[1]:.3f}")
     for seed in range(2):
         data_key, key = jax.random.split(jax.random.key(seed))
-        data = np.asarray(trajectories(data_key))
+        data = made_data.in_three_wells(data_key, N_PATHS, N_FRAMES)
         atlas = aj.learn_from_data(data, frame_time=FRAME_TIME, t0=system.t0, key=key)
         grid = np.unique(np.round(data.reshape(-1, 2)[::50] / 0.06), axis=0) * 0.06
         results = {

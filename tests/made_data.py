@@ -1,7 +1,11 @@
 """Recordings whose laws and timescales are known."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.signal import lfilter
+
+import atlas_jax as aj
 
 FRAME_TIME = 0.05
 
@@ -61,3 +65,15 @@ def in_a_disc(n_paths, n_frames):
             z *= np.minimum(2 / abs(z) - 1, 1)
         frames[:, i] = np.c_[z.real, z.imag]
     return frames
+
+
+def in_three_wells(key, n_paths, n_frames):
+    """Paths of `aj.systems.three_wells()`, 0.02 apart."""
+    simulator = jax.vmap(aj.systems.three_wells().simulator, (0, 0, None))
+
+    def advance(y, key):
+        return simulator(jax.random.split(key, n_paths), y, 0.02), y
+
+    first = jnp.resize(jnp.array([[0.0, 0.0], [1.5, 0.0], [0.8, 1.05]]), (n_paths, 2))
+    frames = jax.lax.scan(advance, first, jax.random.split(key, n_frames))[1]
+    return np.asarray(frames).swapaxes(0, 1)
