@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
-from atlas_jax._common.holding import apply, carried_share, held_step, sizes_of
+from atlas_jax._common.girsanov import apply, carried_share, girsanov_step, sizes_of
 from atlas_jax._common.traces import dependence, with_tame_roots
 from atlas_jax.metrics import as_float
 
@@ -172,7 +172,7 @@ class SDE(BatchSimulator):
         return y + (dt * self._drift(y, params) + kick), xi, jnp.zeros((), y.dtype)
 
     def _held_euler(self, example: Array, params: PyTree) -> Callable[..., tuple]:
-        """The same with the derivative of `held_step`."""
+        """The same with the derivative of `girsanov_step`."""
         given = partial(self._drift, params=params), partial(self._sigma, params=params)
         (_, drift_jumps), (may_vanish, noise_jumps) = (dependence(f, example) for f in given)
         drift, sigma_at = (partial(with_tame_roots, f) for f in given)
@@ -185,7 +185,7 @@ class SDE(BatchSimulator):
                 pull = jax.jvp(drift, (fixed,), (size.reshape(y.shape),))[1]
                 carried = lax.stop_gradient(carried_share(size, size + dt * pull.ravel()))
             floor = _VANISHING * abs(move) if may_vanish else jnp.zeros_like(move)
-            end, xi, change = held_step(y.ravel(), move, sigma, xi, floor, carried)
+            end, xi, change = girsanov_step(y.ravel(), move, sigma, xi, floor, carried)
             if is_isotropic and carried is None and not may_vanish:  # nothing is left to carry
                 end = lax.stop_gradient(end)
             return end.reshape(y.shape), xi, change

@@ -14,7 +14,7 @@ import jax
 from jaxtyping import PyTree
 
 from atlas_jax._common import checks
-from atlas_jax._common.current import fingerprints, this_call
+from atlas_jax._common.traced_functions import fingerprints, this_call
 
 #: A version is dropped once so many of the user's calls have brought new ones and not used it. One
 #: call may bring many, as a pilot does with its durations.

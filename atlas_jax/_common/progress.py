@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from atlas_jax._common.current import one_call
 from atlas_jax._common.machine import near
+from atlas_jax._common.traced_functions import one_call
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")

@@ -120,7 +120,7 @@ def _has_edges(outcome: Outcome, t0: float, first: _Edge, second: _Edge) -> bool
 
 def _program(source: Source, duration: float) -> Hashable:
     """A JAX function that counts its steps in Python shows them in its trace, and need not run."""
-    return dataclasses.replace(source, duration=float(duration)).current().code.fingerprint
+    return dataclasses.replace(source, duration=float(duration)).for_jit().code.fingerprint
 
 
 def _outcome(source: Source, n_paths: int, seed: int, duration: float) -> Hashable:

@@ -16,9 +16,9 @@ from jaxtyping import Array, Int, PyTree
 from atlas_jax._common.arrays import even_share, padded
 from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.cores import run_each, usable_cores
-from atlas_jax._common.current import Current
 from atlas_jax._common.devices import Team, in_any_process, n_devices, team_jit
 from atlas_jax._common.progress import progress_bar
+from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.digests import leaf_digest
 from atlas_jax.bursts.lost import is_mostly_lost
@@ -49,7 +49,7 @@ def once(
         size *= max(1, min(most, 512) // size)
     length = size * n_devices(source)
     size *= _devices_in_a_piece(source)
-    now = source.current()
+    now = source.for_jit()
 
     def block(first: int, n: int) -> tuple:
         return np.int32(first), padded(starts[first : first + n], n)
@@ -83,7 +83,7 @@ def traced_sums(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
     most, numbers = source.paths_at_once(cost), source.numbers
     size = even_share(n, most)
     width = min(len(numbers), most // size)
-    return _shared_sums(source.current(), summary, n, size, width, numbers)
+    return _shared_sums(source.for_jit(), summary, n, size, width, numbers)
 
 
 def block_sums(
@@ -117,7 +117,7 @@ def block_sums(
 
 
 @team_jit
-def _shared_sums(team: Team, source: Current[Source], *arguments: Any) -> PyTree:
+def _shared_sums(team: Team, source: TracedFunction[Source], *arguments: Any) -> PyTree:
     return block_sums(team, source.tree, *arguments)
 
 
@@ -147,7 +147,7 @@ def _blocks(
     room = min(rounded_up(width, 32, 2048), widest)  # which other sources share
     piece_width = width_for(_devices_in_a_piece(source))
     piece_length = piece_width * _devices_in_a_piece(source)
-    shared = source.current(), summary, n, size, room
+    shared = source.for_jit(), summary, n, size, room
 
     jobs = []
     for first in range(0, len(numbers), length):
@@ -227,7 +227,7 @@ def _finished(
 
 
 @team_jit
-def _advance(team: Team, held: Current[Source], first: Any, starts: np.ndarray) -> Array:
+def _advance(team: Team, held: TracedFunction[Source], first: Any, starts: np.ndarray) -> Array:
     source = held.tree
 
     def share(rows: tuple[Array, Array]) -> Array:

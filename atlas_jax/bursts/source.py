@@ -14,9 +14,9 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded, paths_in_flight
 from atlas_jax._common.compiling import rounded_up
-from atlas_jax._common.current import Current, current, once_a_call
 from atlas_jax._common.devices import mesh_of
 from atlas_jax._common.machine import on_cpu
+from atlas_jax._common.traced_functions import TracedFunction, once_a_call, trace_now
 from atlas_jax.bursts.host_calls import Job, run_jobs
 from atlas_jax.metrics import as_float
 from atlas_jax.simulators import (
@@ -120,14 +120,14 @@ class Source(eqx.Module):
 
     def is_traced(self) -> bool:
         """Whether jit, grad or vmap is at work, if only on what the simulator closes over."""
-        return checks.is_transformed(self) or checks.is_traced(self.on_host or self.current())
+        return checks.is_transformed(self) or checks.is_traced(self.on_host or self.for_jit())
 
-    def current(self) -> Current["Source"]:
+    def for_jit(self) -> TracedFunction["Source"]:
         """For a JAX simulator: the form that compiled code gets, which similar sources share."""
         dtype = self.host_dtype * self._wants_integers()
         plain = dataclasses.replace(self, n_skipped=0, noun="", host_dtype=dtype, outliers=None)
         if checks.is_transformed(self) or mesh_of(self) is not None:
-            return current(plain, Source._probe)
+            return trace_now(plain, Source._probe)
         shared = plain
         if 1 < len(self.starts) <= CHUNK_ELEMENTS // self.entries:
             starts = padded(np.asarray(self.starts), rounded_up(len(self.starts), 32, 2048))
@@ -139,9 +139,9 @@ class Source(eqx.Module):
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
         shapes = tuple(str(jax.typeof(a)) for a in jax.tree.leaves(shared) if eqx.is_array(a))
         name = self.duration, self.relax, dtype, shapes
-        found = once_a_call(self.simulator, name, lambda: current(shared, Source._probe))
+        found = once_a_call(self.simulator, name, lambda: trace_now(shared, Source._probe))
         # Nor could a gradient pass back through it, to what the simulator closes over.
-        return current(plain, Source._probe) if found.closed_over else found.holding(shared)
+        return trace_now(plain, Source._probe) if found.closed_over else found.with_values(shared)
 
     def _wants_integers(self) -> bool:
         return bool(self.host_dtype) and np.dtype(self.host_dtype).kind in "biu"

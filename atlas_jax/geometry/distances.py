@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, Shaped
 from scipy.spatial.distance import cdist
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
-from atlas_jax._common.current import Current, current, once_a_call, unchanging
 from atlas_jax._common.programs import Program
+from atlas_jax._common.traced_functions import TracedFunction, once_a_call, trace_now, unchanging
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, is_built_in
 
 T = TypeVar("T")
@@ -28,14 +28,14 @@ def tile_rows(points: np.ndarray) -> int:
     return int(np.clip(CHUNK_ELEMENTS // (16 * math.prod(points.shape[1:])), _COLUMNS, 2048))
 
 
-def with_current_metric(
+def with_metric_for_jit(
     tree: T, metric: Metric, probe: Callable[[T, Array, Array], Any], states: Any
-) -> Current[T]:
+) -> TracedFunction[T]:
     """`tree`, in which `probe` runs `metric` on two of `states`, as `jit` may be given it."""
     if is_built_in(metric):
         return unchanging(tree)
     one = jax.ShapeDtypeStruct(states.shape[1:], jax.dtypes.canonicalize_dtype(states.dtype))
-    return once_a_call(tree, (probe, one), lambda: current(tree, probe, one, one))
+    return once_a_call(tree, (probe, one), lambda: trace_now(tree, probe, one, one))
 
 
 def _one_feature(metric: Metric, y: Array, _: Array) -> Array:
@@ -47,12 +47,12 @@ def _one_distance(metric: Metric, a: Array, b: Array) -> Array:
 
 
 @Program
-def _features(metric: Current[Metric], points: np.ndarray) -> Array:
+def _features(metric: TracedFunction[Metric], points: np.ndarray) -> Array:
     return jax.vmap(metric.tree.features)(jnp.asarray(points))
 
 
 @Program
-def _pairwise(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, "a b"]:
+def _pairwise(metric: TracedFunction[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, "a b"]:
     row = jax.vmap(metric.tree.distance, (None, 0))
     return jax.vmap(row, (0, None))(jnp.asarray(a), jnp.asarray(b))
 
@@ -61,7 +61,7 @@ def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[n
     if metric.base is metric:
         return points
     size = tile_rows(points) if len(points) > 1 else 1
-    now = with_current_metric(metric, metric, _one_feature, points)
+    now = with_metric_for_jit(metric, metric, _one_feature, points)
     tiles = [
         _features(now, padded(points[i : i + size], size)) for i in range(0, len(points), size)
     ]
@@ -73,11 +73,11 @@ def features_of(metric: Metric, points: Shaped[np.ndarray, "n ..."]) -> Shaped[n
 
 def paired_distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " n"]:
     """Between the rows of two sets of features."""
-    return np.asarray(_paired(with_current_metric(metric, metric, _one_distance, a), a, b), float)
+    return np.asarray(_paired(with_metric_for_jit(metric, metric, _one_distance, a), a, b), float)
 
 
 @Program
-def _paired(metric: Current[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, " n"]:
+def _paired(metric: TracedFunction[Metric], a: np.ndarray, b: np.ndarray) -> Float[Array, " n"]:
     return map_in_chunks(lambda pair: metric.tree.distance(*pair), (a, b), a.shape[:1], a[0].size)
 
 
@@ -91,7 +91,7 @@ def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray,
         return np.stack([np.linalg.norm(change, axis=1) for change in changes], 1)
     height, width = tile_rows(a) if len(a) > _COLUMNS else _COLUMNS, _COLUMNS if len(b) > 1 else 1
     columns = [padded(b[j : j + width], width) for j in range(0, len(b), width)]
-    now = with_current_metric(metric, metric, _one_distance, a)
+    now = with_metric_for_jit(metric, metric, _one_distance, a)
     tiles = [
         [np.asarray(_pairwise(now, padded(a[i : i + height], height), tile)) for tile in columns]
         for i in range(0, len(a), height)

@@ -13,11 +13,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from atlas_jax._common.arrays import einsum, length, padded
-from atlas_jax._common.current import Current
 from atlas_jax._common.programs import Program
+from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.cells import Cells
-from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_current_metric
+from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_metric_for_jit
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, may_hide
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
@@ -119,9 +119,9 @@ class Frames(eqx.Module):
         return self.delta * einsum("dm,nm->nd", self.weights[chart], measured)
 
 
-def current_frames(frames: Frames) -> Current[Frames]:
+def frames_for_jit(frames: Frames) -> TracedFunction[Frames]:
     states = jax.ShapeDtypeStruct((1, *frames.shape), frames.landmarks.dtype)
-    return with_current_metric(frames, frames.metric, _one_distance, states)
+    return with_metric_for_jit(frames, frames.metric, _one_distance, states)
 
 
 def _one_distance(frames: Frames, a: Array, b: Array) -> Array:
@@ -201,12 +201,14 @@ def locate(
         return change @ np.asarray(frames.weights)[chart].T
     size = min(1024, tile_rows(np.empty((0, *frames.shape))))
     tiles = [
-        _locate(current_frames(frames), np.int32(chart), states, padded(index[i : i + size], size))
+        _locate(frames_for_jit(frames), np.int32(chart), states, padded(index[i : i + size], size))
         for i in range(0, len(index), size)
     ]
     return np.concatenate(tiles)[: len(index)].astype(float)
 
 
 @Program
-def _locate(frames: Current[Frames], chart: np.int32, states: Array, index: np.ndarray) -> Array:
+def _locate(
+    frames: TracedFunction[Frames], chart: np.int32, states: Array, index: np.ndarray
+) -> Array:
     return frames.tree.coordinates(jnp.asarray(chart), states.reshape(-1, *states.shape[2:])[index])

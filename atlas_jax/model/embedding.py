@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import length, map_in_chunks, padded
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.current import Current, current
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import over_split_rows
+from atlas_jax._common.traced_functions import TracedFunction, trace_now
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.distances import tile_rows
-from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.metrics import Euclidean, Periodic
@@ -50,7 +50,7 @@ class Embedding(eqx.Module):
 
         If `strict`, one that is out of reach gets NaN coordinates.
         """
-        return _encode(current_frames(padded_frames(self.frames)), y, strict)
+        return _encode(frames_for_jit(padded_frames(self.frames)), y, strict)
 
     def warn_if_beyond_bounds(self, y: np.ndarray, chart: Int[np.ndarray, "*batch"]) -> None:
         """Of the first state that the system cannot be in. Each lies in its `chart`."""
@@ -72,12 +72,12 @@ class Embedding(eqx.Module):
 
     def encode_in_blocks(self, y: np.ndarray) -> tuple[Any, Float[np.ndarray, " n"]]:
         """The same for rows on the host."""
-        frames = current_frames(padded_frames(self.frames))
+        frames = frames_for_jit(padded_frames(self.frames))
         return self.in_blocks(lambda y: _encode(frames, y, False), y)
 
     def coordinates_in_blocks(self, charts: Any, y: Any) -> Float[np.ndarray, "n dim"]:
         """Each row of `y` in a chart that need not be the nearest."""
-        frames = current_frames(padded_frames(self.frames))
+        frames = frames_for_jit(padded_frames(self.frames))
         return self.in_blocks(lambda rows: _coordinates(frames, *rows), (charts, y))
 
     def in_blocks(self, function: Callable[[Any], PyTree], rows: PyTree) -> Any:
@@ -98,7 +98,9 @@ class Embedding(eqx.Module):
         frames, decoder = self._decoding()
         stored = isinstance(decoder, NearestDecoder)
         dtype = frames.landmarks.dtype if stored else frames.weights.dtype
-        function = current(observable, lambda f, y: f(y), jax.ShapeDtypeStruct(frames.shape, dtype))
+        function = trace_now(
+            observable, lambda f, y: f(y), jax.ShapeDtypeStruct(frames.shape, dtype)
+        )
         table = _observe_stored(function, frames.landmarks, self.limits) if stored else None
         return Observer(frames, decoder, self.limits, function, table)
 
@@ -124,7 +126,7 @@ class Observer(eqx.Module):
     frames: Frames
     decoder: Decoder
     limits: Limits | None
-    function: Current[Observable] | None
+    function: TracedFunction[Observable] | None
     table: PyTree
 
     def __call__(self, state: State) -> PyTree:
@@ -182,7 +184,7 @@ def _observe_original(observer: Observer, y: Array) -> PyTree:
 
 
 @compiled
-def _coordinates(held: Current[Frames], charts: Array, y: Array) -> Array:
+def _coordinates(held: TracedFunction[Frames], charts: Array, y: Array) -> Array:
     frames = held.tree
 
     def one(row: tuple[Array, Array]) -> Array:
@@ -193,7 +195,7 @@ def _coordinates(held: Current[Frames], charts: Array, y: Array) -> Array:
 
 @compiled
 def _observe_stored(
-    function: Current[Observable], landmarks: Array, limits: Limits | None
+    function: TracedFunction[Observable], landmarks: Array, limits: Limits | None
 ) -> PyTree:
     stored = lax.stop_gradient(landmarks).reshape(-1, *landmarks.shape[2:])
     stored = stored if limits is None else jax.vmap(lax.stop_gradient(limits).clipped)(stored)
@@ -201,7 +203,7 @@ def _observe_stored(
 
 
 @compiled
-def _encode(frames: Current[Frames], y: Array, strict: bool) -> tuple[State, Array]:
+def _encode(frames: TracedFunction[Frames], y: Array, strict: bool) -> tuple[State, Array]:
     state, distance = over_split_rows(_nearest_chart, frames, y)
     if strict:
         inside = distance <= REACH * frames.tree.delta
@@ -209,7 +211,7 @@ def _encode(frames: Current[Frames], y: Array, strict: bool) -> tuple[State, Arr
     return state, distance
 
 
-def _nearest_chart(held: Current[Frames], y: Array) -> tuple[State, Array]:
+def _nearest_chart(held: TracedFunction[Frames], y: Array) -> tuple[State, Array]:
     frames = without_derivative(held.tree)
     metric = frames.metric
     centres = jax.vmap(metric.features)(frames.centres)

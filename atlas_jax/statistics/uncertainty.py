@@ -14,8 +14,8 @@ from scipy import special
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import all_finite, einsum, magnitude, root_mean_square
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.current import Current, current
 from atlas_jax._common.progress import task
+from atlas_jax._common.traced_functions import TracedFunction, trace_now
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
@@ -38,7 +38,7 @@ def gradient(
     """
     n = checks.count("n_repeats", n_repeats, 2)
     params, keys = checks.floats_as_arrays(params), noise.split(key, n)
-    samples = _gradients(current(function, _slopes, params, keys[0]), params, keys)
+    samples = _gradients(trace_now(function, _slopes, params, keys[0]), params, keys)
     # Two of these errors cover what two standard deviations would, if these were known.
     student = float(special.stdtrit(n - 1, special.ndtr(2))) / 2
     finite = all_finite(samples)
@@ -57,7 +57,7 @@ def _slopes(function: Callable, params: PyTree, key: PRNGKeyArray) -> PyTree:
 
 
 @compiled
-def _gradients(function: Current[Callable], params: PyTree, keys: PRNGKeyArray) -> PyTree:
+def _gradients(function: TracedFunction[Callable], params: PyTree, keys: PRNGKeyArray) -> PyTree:
     return lax.map(lambda key: _slopes(function.tree, params, key), keys)
 
 
@@ -80,11 +80,11 @@ def burst_stderr(
         key: A JAX random key.
     """
     ordinary(atlas)
-    return _burst_stderr(atlas, current(statistic, lambda f, atlas: f(atlas), atlas), key)
+    return _burst_stderr(atlas, trace_now(statistic, lambda f, atlas: f(atlas), atlas), key)
 
 
 @compiled
-def _burst_stderr(atlas: Atlas, statistic: Current[Callable], key: PRNGKeyArray) -> PyTree:
+def _burst_stderr(atlas: Atlas, statistic: TracedFunction[Callable], key: PRNGKeyArray) -> PyTree:
     def of_tables(tables: tuple[Array, Array]) -> PyTree:
         return statistic.tree(dataclasses.replace(atlas, drift=tables[0], diffusion=tables[1]))
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import padded
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.current import Current
 from atlas_jax._common.devices import Team, driver, readable
 from atlas_jax._common.progress import task
+from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.motion import plain_tables, units_of
@@ -90,7 +90,7 @@ def validate(
     source = source_for(atlas, simulator, params, real_key)
     starts = fresh_starts(atlas, source, charts, n_bursts, progress)
     begun = jax.device_put(atlas.embedding.encode_in_blocks(starts)[0])
-    held = current_frames(padded_frames(frames))
+    held = frames_for_jit(padded_frames(frames))
     for i, multiple in enumerate(_MULTIPLES):
         duration = atlas.recipe.relax + multiple * atlas.t0
         ends = run_on(source, starts, n_bursts, duration, i, progress)
@@ -160,7 +160,7 @@ def _law_on(team: Team, dynamics: Dynamics, cloud: Cloud, seed: noise.Seed) -> L
 
 @compiled
 def _measure(
-    held: Current[Frames], charts: Int[np.ndarray, " starts"], ends: Array | np.ndarray
+    held: TracedFunction[Frames], charts: Int[np.ndarray, " starts"], ends: Array | np.ndarray
 ) -> tuple[Float[Array, "starts bursts dim"], Float[Array, " starts"]]:
     """The ends in their start's chart, and the variance that it misses, in units of delta."""
     frames = held.tree

@@ -11,11 +11,11 @@ from scipy.sparse import csr_array
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.current import Current
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import progress_bar, task
+from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry.build import Landmarks
-from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.learning.data.binning import Bins
 from atlas_jax.learning.data.bursts import Stored
 from atlas_jax.model.padding import padded_frames
@@ -60,7 +60,7 @@ def moments_of(stored: Stored, bins: Bins, frames: Frames, progress: bool | None
     stretch = max(_STRETCH * (skip + lag), recording.n_frames / _BLOCKS**2)
     stretch = min(stretch, recording.n_frames / _BLOCKS)
     sums: Any = 0.0
-    held = current_frames(padded_frames(frames))
+    held = frames_for_jit(padded_frames(frames))
     chunks = zip(stored.pairing.chunks(), bins.labels, strict=True)
     for pairs, labels in progress_bar(chunks, "pairs", progress, len(bins.labels)):
         for i in range(0, len(used := np.flatnonzero(labels >= 0)), size):
@@ -103,7 +103,7 @@ def _products(a: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n m*m"]:
 
 @compiled
 def _coordinates(
-    held: Current[Frames], chart: np.ndarray, y: np.ndarray
+    held: TracedFunction[Frames], chart: np.ndarray, y: np.ndarray
 ) -> Float[Array, "n 3 dim"]:
     frames = held.tree
     return jax.vmap(frames.coordinates)(jnp.asarray(chart), jnp.asarray(y)) / frames.delta

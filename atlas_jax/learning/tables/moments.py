@@ -17,16 +17,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common.arrays import einsum, map_in_chunks
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.current import Current
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.programs import Program
 from atlas_jax._common.progress import task
+from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.bursts.lost import LEFT_OUT, report_losses
 from atlas_jax.bursts.outliers import LEAST_WIDTH, is_outlier, report_outliers
 from atlas_jax.bursts.runner import sweep, traced_sweep
 from atlas_jax.bursts.source import N_BLOCKS, Pool, Source, Summary
-from atlas_jax.geometry.frames import Frames, current_frames
+from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.learning.tables.middles import from_middles, has_middles, middles
 from atlas_jax.learning.tables.reach import warn_if_carried, warn_if_too_long
 from atlas_jax.model.atlas import Atlas
@@ -106,7 +106,7 @@ def _summary(atlas: Atlas, source: Source) -> tuple[Summary, int]:
     cost = frames.anchors.shape[1] + 2 * n_monomials(atlas.dim)
     directions = _directions(atlas, source, frames, root)
     width = np.asarray(max(atlas.n_charts ** (1 / atlas.dim), LEAST_WIDTH), root.dtype)
-    return eqx.Partial(_sums, current_frames(frames), directions, source.pool, width), cost
+    return eqx.Partial(_sums, frames_for_jit(frames), directions, source.pool, width), cost
 
 
 def _name(atlas: Atlas, source: Source) -> PyTree:
@@ -119,7 +119,7 @@ def _directions(atlas: Atlas, source: Source, frames: Frames, root: Any) -> Arra
     enough = atlas.recipe.n_bursts >= _BURSTS_TO_REGRESS * n_monomials(atlas.dim)
     if not (enough and isinstance(source.simulator, SDE)):
         return None
-    return _noise_directions(source.current(), current_frames(frames), root)
+    return _noise_directions(source.for_jit(), frames_for_jit(frames), root)
 
 
 def displacements(
@@ -135,7 +135,7 @@ def displacements(
 
 @Program
 def _noise_directions(
-    now: Current[Source], held: Current[Frames], root: Any
+    now: TracedFunction[Source], held: TracedFunction[Frames], root: Any
 ) -> Float[Array, "charts noises controls"]:
     """Orthonormal combinations of the noises that move each chart's coordinates.
 
@@ -157,7 +157,7 @@ def _noise_directions(
 
 
 def _sums(
-    frames: Current[Frames],
+    frames: TracedFunction[Frames],
     directions: Float[Array, "charts noises controls"] | None,
     pool: Pool | None,
     width: Float[Array, ""],

@@ -1,4 +1,4 @@
-"""The derivative of a Gaussian step, with its end held still.
+"""The derivative of a Gaussian step by Girsanov's theorem: with its end held still.
 
 A change of the end is undone by the change of the noise that would cancel it. On a rough potential
 this is the only way: paths that start alike part so fast that their own derivatives are wrong
@@ -42,7 +42,7 @@ def carried_share(size: Float[Array, " entries"], moved: Float[Array, " entries"
 
 
 @jax.custom_jvp
-def held_step(
+def girsanov_step(
     y: Array, move: Array, sigma: Sigma, xi: Array, floor: Array, carried: Array | None
 ) -> tuple[Array, Array, Array]:
     """The end `y + move + sigma xi`, the noise, and the log-likelihood ratio, which is zero.
@@ -53,8 +53,8 @@ def held_step(
     return y + (move + apply(sigma, xi)), xi, 0 * xi[0]
 
 
-@held_step.defjvp
-def _held_step_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+@girsanov_step.defjvp
+def _girsanov_step_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (_, _, sigma, xi, floor, carried), (d_y, d_move, d_sigma, *_) = primals, tangents
     inverse, d_mean = _inverse(sigma, floor), d_y + d_move
     d_end = d_mean + apply(d_sigma, xi)
@@ -62,7 +62,7 @@ def _held_step_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         shift, d_volume = apply(inverse, d_end), jnp.sum(inverse.T * d_sigma)
     else:
         shift, d_volume = apply((1 - carried) * inverse, d_mean), jnp.zeros_like(xi[0])
-    return held_step(*primals), (
+    return girsanov_step(*primals), (
         d_end - apply(sigma, shift),
         -shift,
         jnp.sum(xi * shift) - d_volume,

@@ -34,7 +34,7 @@ class _Code:
     functions: PyTree = dataclasses.field(compare=False)
 
 
-class Current(eqx.Module, Generic[T]):
+class TracedFunction(eqx.Module, Generic[T]):
     """A pytree that holds functions of the user's, in the form in which `jit` may be given it.
 
     Attributes:
@@ -51,13 +51,15 @@ class Current(eqx.Module, Generic[T]):
     def tree(self) -> T:
         return eqx.combine(self.data, self.code.functions)
 
-    def holding(self, tree: T) -> "Current[T]":
+    def with_values(self, tree: T) -> "TracedFunction[T]":
         """The same code, for a tree with the same functions and other values."""
         functions, data = eqx.partition(tree, callable)
-        return Current(data, self.closed_over, _Code(self.code.fingerprint, functions), self.result)
+        return TracedFunction(
+            data, self.closed_over, _Code(self.code.fingerprint, functions), self.result
+        )
 
 
-def current(tree: T, probe: Callable[..., PyTree], *examples: PyTree) -> Current[T]:
+def trace_now(tree: T, probe: Callable[..., PyTree], *examples: PyTree) -> TracedFunction[T]:
     """`tree`, known by the trace of `probe(tree, *examples)`, which must call all its functions."""
     arrays, rest = eqx.partition((tree, *examples), _has_shape)
     traced, shapes = jax.make_jaxpr(lambda a: probe(*eqx.combine(a, rest)), return_shape=True)(
@@ -72,20 +74,20 @@ def current(tree: T, probe: Callable[..., PyTree], *examples: PyTree) -> Current
         fingerprint = code, tuple(map(_contents, traced.consts))
     functions, data = eqx.partition(tree, callable)
     leaves, structure = jax.tree.flatten(shapes)
-    return Current(
+    return TracedFunction(
         data, closed_over, _Code(fingerprint, functions), (tuple(map(_like, leaves)), structure)
     )
 
 
 def fingerprints(tree: PyTree) -> tuple[Hashable, ...]:
     """Of all the user's code in `tree`."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Current))
-    return tuple(node.code.fingerprint for node in nodes if isinstance(node, Current))
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, TracedFunction))
+    return tuple(node.code.fingerprint for node in nodes if isinstance(node, TracedFunction))
 
 
-def unchanging(tree: T) -> Current[T]:
+def unchanging(tree: T) -> TracedFunction[T]:
     """For a tree with no function of the user's."""
-    return Current(tree, [], _Code(None, jax.tree.map(lambda _: None, tree)), ((), None))
+    return TracedFunction(tree, [], _Code(None, jax.tree.map(lambda _: None, tree)), ((), None))
 
 
 _seen = ContextVar[dict | None]("seen", default=None)
