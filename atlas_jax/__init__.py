@@ -8,8 +8,8 @@ from atlas_jax.families import learn_family
 from atlas_jax.learning.data.learn import learn_from_data
 from atlas_jax.learning.exploring.explore import explore
 from atlas_jax.learning.exploring.extend import extend
+from atlas_jax.learning.fresh.planning import choose_scales
 from atlas_jax.learning.learn import learn
-from atlas_jax.learning.scales.choose import choose_scales
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 from atlas_jax.optimization import optimize

@@ -82,7 +82,7 @@ def learn_family(
         model = model_at(x, group)
         if model.recipe.affine:  # a family shares its charts, and these hold the drift's slopes
             model = dataclasses.replace(model, charts=centre.charts)
-            model = fit_tables(model, keys[group], keep_slopes=True)
+            model = fit_tables(model, keys[group])
         return columns_of(model).astype(float).ravel()
 
     frames, options = atlas.embedding.frames, {"call": "learn_family", "n_bursts": n_bursts}

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from atlas_jax import metrics
+from atlas_jax import legacy, metrics
 from atlas_jax._common import checks
 from atlas_jax._common.files import replacing
 from atlas_jax._common.memory import check_fits
@@ -29,7 +29,7 @@ from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.family import Family, columns_of
-from atlas_jax.model.records import METHODS, Gauge, Moments, Origin, Recipe, step_for
+from atlas_jax.model.records import METHODS, Choice, Gauge, Moments, Origin, Recipe, step_for
 
 FORMAT, VERSION = "atlas_jax", 3
 
@@ -57,7 +57,6 @@ _LAYOUT = {
     "overlapping": ("charts overlaps", "i"),
     "overlap_maps": ("charts overlaps terms dim", "f"),
     "overlap_noise": ("charts overlaps dim dim", "f"),
-    # Version 1 has none of the following, and is read as a model that needs none.
     "burst_blocks": ("charts blocks moments", "f"),
     "walls": ("charts walls plane", "f"),
     "rulers": ("charts axes measured", "f"),
@@ -74,12 +73,13 @@ _LAYOUT = {
     "box": ("two numbers", "f"),
     "powers": ("products numbers", "i"),
     "polynomials": ("products charts columns", "f"),
-    # Versions 1 and 2 lack these, and are read as a model of unknown origin.
+    "pull": ("charts dim dim", "f"),
     "params_digest": ("four", "u"),
     "cover_unchecked": ("", "b"),
 }
 
-_OPTIONAL, _MAY_BE_INFINITE = ("damping", "walls", "rulers", "burst_blocks"), ("bounds", "sides")
+_OPTIONAL = ("damping", "walls", "rulers", "burst_blocks", "pull")
+_MAY_BE_INFINITE = ("bounds", "sides")
 
 
 @task("save")
@@ -110,6 +110,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         atlas.moments,
         atlas.charts,
         frames,
+        atlas.embedding,
         atlas.embedding.decoder,
         atlas.embedding.overlaps,
         atlas.embedding.limits,
@@ -141,7 +142,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
 
 
 @task("load")
-def load(path: str | os.PathLike[str], *, metric: Any = None) -> Any:
+def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas | Family:
     """Read the atlas or the family that `save` wrote.
 
     Args:
@@ -155,6 +156,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Any:
             header, arrays = _read(file)
             _check_settings(header)
             _check_arrays(arrays)
+            legacy.migrate(header, arrays)
             atlas = _assemble(header, arrays, given)
             family = _family(header["family"], arrays, atlas) if "family" in header else None
         except KeyError as error:
@@ -272,8 +274,6 @@ def _assemble(
         is_there = any(f.name in arrays for f in dataclasses.fields(cls))
         return cls(**fields(cls)) if is_there else None
 
-    if "pooled" in arrays:
-        arrays.setdefault("pool_block", np.full(len(arrays["pooled"]), -1, np.int32))
     metric = _restore(header["metric"])
     if isinstance(metric, metrics.Features) and isinstance(given, metrics.Custom):
         raise ValueError(
@@ -288,21 +288,25 @@ def _assemble(
     metric, recipe = metric if given is None else given, header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
     reasons = tuple((str(name), str(why)) for name, why in recipe["reasons"])
+    choices = tuple(Choice(*map(str, choice)) for choice in recipe.get("choices", ()))
     notes = tuple(map(str, recipe["notes"]))
     decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
     calibrated = recipe["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
+    embedding = Embedding(
+        frames, decoder(**fields(decoder)), overlaps, part(Limits), **fields(Embedding)
+    )
     return Atlas(
         charts=Charts(**fields(Charts)),
-        embedding=Embedding(frames, decoder(**fields(decoder)), overlaps, part(Limits)),
+        embedding=embedding,
         gauge=part(Gauge),
         pool=part(Pool),
-        origin=part(Origin) or Origin.unknown(),
+        origin=Origin(**fields(Origin)),
         moments=Moments(**fields(Moments)),
         is_smooth=bool(header["smooth"]),
         t0=t0,
         dt=dt,
-        recipe=Recipe(**recipe | {"reasons": reasons, "notes": notes}),
+        recipe=Recipe(**recipe | {"reasons": reasons, "choices": choices, "notes": notes}),
         **fields(Atlas),
     )
 

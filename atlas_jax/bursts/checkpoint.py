@@ -20,10 +20,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.files import replacing
-from atlas_jax.bursts.digests import leaf_digest
-from atlas_jax.bursts.folders import FORM, Opened, open_folder
+from atlas_jax.bursts.folders import FORM, Opened, digest_in, open_folder
 from atlas_jax.metrics import Metric, describe
-from atlas_jax.simulators import SDE, HostSimulator, Simulator, SimulatorError
+from atlas_jax.simulators import Simulator, SimulatorError
 
 Folder = str | os.PathLike[str] | None
 
@@ -112,6 +111,11 @@ def form() -> int:
     return FORM if store is None or store.folder is None else store.folder.form
 
 
+def name_for(*trees: Any) -> str:
+    """Of a result that was made from these values, in the folder in use."""
+    return digest_in(form(), *trees)
+
+
 def is_resumed() -> bool:
     store = active()
     return store is not None and store.folder is not None and bool(store.folder.results)
@@ -148,7 +152,7 @@ def keeping(
         return
 
     def opened(folder: str | os.PathLike[str]) -> Opened:
-        given = {"points": points, "key": [key], "params": [params], "simulator": _named(simulator)}
+        given = {"points": points, "key": [key], "params": [params], "simulator": simulator}
         return open_folder(
             Path(folder), options | given | {"metric": metric and str(describe(metric))}
         )
@@ -174,12 +178,3 @@ def keeping(
         raise
     finally:
         _active.reset(token)
-
-
-def _named(simulator: Simulator) -> str:
-    """Code cannot be compared, and may well have been mended since the run that failed."""
-    if isinstance(simulator, HostSimulator):
-        return f"a HostSimulator with batch_size {simulator.batch_size}"
-    if isinstance(simulator, SDE):
-        return f"an SDE with dt {simulator.dt} and constants {leaf_digest(simulator)}"
-    return "a JAX function"

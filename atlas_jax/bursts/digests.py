@@ -23,20 +23,25 @@ def unreadable_parts(value: Any) -> list[str]:
 
 
 def leaf_digest(*trees: Any) -> str:
-    """Of the leaves of pytrees, in which functions count for nothing. Old folders depend on it."""
+    """Of the leaves of pytrees in their order. What the fields are called does not count."""
     total = hashlib.blake2b(digest_size=16)
-    for path, leaf in jax.tree.leaves_with_path(trees):
-        total.update(jax.tree_util.keystr(path).encode())
-        if _is_plain_array(leaf):
-            for part in _array_bytes(leaf):
-                total.update(part)
-        elif not callable(leaf):
-            total.update(_pickled(leaf) or type(leaf).__name__.encode())
+    for leaf in jax.tree.leaves(trees):
+        for part in leaf_bytes(leaf):
+            total.update(part)
     return total.hexdigest()
 
 
+def leaf_bytes(leaf: Any) -> list:
+    """A function counts for nothing, since it may well have been mended since a run failed."""
+    if _is_plain_array(leaf):
+        return _array_bytes(leaf)
+    if callable(leaf):
+        return []
+    return [_pickled(leaf) or type(leaf).__name__.encode()]
+
+
 def skipped_leaves(tree: Any) -> list[str]:
-    """The types of the leaves whose contents `leaf_digest` does not see."""
+    """The types of the leaves whose contents `leaf_bytes` does not see."""
     others = [leaf for leaf in jax.tree.leaves(tree) if not _is_plain_array(leaf)]
     return sorted({type(leaf).__name__ for leaf in others if callable(leaf) or not _pickled(leaf)})
 

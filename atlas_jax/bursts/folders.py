@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from atlas_jax import legacy
 from atlas_jax._common import checks
 from atlas_jax._common.files import PARTIAL, create_once
 from atlas_jax.bursts.digests import digest, leaf_digest, skipped_leaves, unreadable_parts
+from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
-#: The form of new folders. Form 2 knew `params` by their leaves alone, named results without the
-#: settings, and cut them by the number of devices. Form 1 also ran other bursts.
+#: The form of new folders. `legacy.py` has what the earlier ones need.
 FORM = 3
 
 _SETTINGS = "settings.json"
@@ -31,7 +32,14 @@ class Opened(NamedTuple):
 
     def file_for(self, name: str) -> Path:
         """A job with other settings that got into the same folder would find no file of ours."""
-        return self.path / f"{name if self.form < 3 else digest((self.identity, name))}.npz"
+        if not legacy.is_released_form(self.form):
+            name = digest((self.identity, name))
+        return self.path / f"{name}.npz"
+
+
+def digest_in(form: int, *trees: Any) -> str:
+    """Of the leaves of pytrees, as a folder of this form knows them."""
+    return legacy.path_digest(*trees) if legacy.is_released_form(form) else leaf_digest(*trees)
 
 
 def open_folder(path: Path, settings: dict[str, Any]) -> Opened:
@@ -50,7 +58,8 @@ def open_folder(path: Path, settings: dict[str, Any]) -> Opened:
     if form not in range(1, FORM + 1):
         raise ValueError(f"checkpoint {path} has the newer form {form}. Upgrade atlas_jax.")
     given = _recorded(settings, form)
-    if changed := [name for name in found | given if found.get(name) != given.get(name)]:
+    changed = [name for name in found | given if found.get(name) != given.get(name)]
+    if changed:
         changes = "; ".join(
             f"{name} was {found.get(name)}, and is {given.get(name)}" for name in changed
         )
@@ -60,7 +69,8 @@ def open_folder(path: Path, settings: dict[str, Any]) -> Opened:
         )
 
     results = frozenset(file for file in files if file.suffix == ".npz")
-    unseen = (skipped_leaves if form < 3 else unreadable_parts)(settings["params"])
+    unseen_in = skipped_leaves if legacy.is_released_form(form) else unreadable_parts
+    unseen = unseen_in(settings["params"])
     if results and unseen:
         checks.warn(
             f"checkpoint {path} cannot tell whether these parts of params have changed: "
@@ -72,11 +82,24 @@ def open_folder(path: Path, settings: dict[str, Any]) -> Opened:
 def _recorded(settings: dict[str, Any], form: int) -> dict[str, Any]:
     def plain(name: str, value: Any) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
+        if name == "simulator":
+            return _kind_of(value, form)
         if isinstance(value, str | int | float | None):
             return value
-        return f"digest {(digest if name == 'params' and form >= 3 else leaf_digest)(value)}"
+        if name == "params" and not legacy.is_released_form(form):
+            return f"digest {digest(value)}"
+        return f"digest {digest_in(form, value)}"
 
     return {name: plain(name, value) for name, value in settings.items()}
+
+
+def _kind_of(simulator: Simulator, form: int) -> str:
+    """Code cannot be compared, and may well have been mended since the run that failed."""
+    if isinstance(simulator, HostSimulator):
+        return f"a HostSimulator with batch_size {simulator.batch_size}"
+    if isinstance(simulator, SDE):
+        return f"an SDE with dt {simulator.dt} and constants {digest_in(form, simulator)}"
+    return "a JAX function"
 
 
 def _read_settings(path: Path) -> dict[str, Any]:

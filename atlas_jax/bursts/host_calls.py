@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import PyTree, Shaped
 
 from atlas_jax.bursts import checkpoint
-from atlas_jax.bursts.digests import leaf_digest
 from atlas_jax.bursts.lost import is_lost, is_mostly_lost
 from atlas_jax.simulators import HostSimulator, SimulatorError, checked_ends
 
@@ -65,7 +64,7 @@ class _Call:
         )
         # The starts are a copy, which the simulator may overwrite.
         self.arguments = int(seed) >> 1, np.array(starts, dtype, order="C"), duration, params
-        self.name = leaf_digest(self.arguments[:3], *checkpoint.scope())
+        self.name = checkpoint.name_for(self.arguments[:3], *checkpoint.scope())
         self.kept = self.store and self.store.get(self.name)
         if self.kept and is_mostly_lost(self.kept[0]):
             self.kept = None

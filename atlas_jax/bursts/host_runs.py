@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -17,7 +17,7 @@ from atlas_jax._common.devices import Team
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.bursts.host_calls import Job
 from atlas_jax.bursts.jax_runs import block_sums
-from atlas_jax.bursts.source import Source, Summary, counted
+from atlas_jax.bursts.source import Source, Summary, SummaryName, counted
 from atlas_jax.simulators import Bursts
 
 
@@ -42,7 +42,7 @@ def ends(source: Source, n: int, progress: bool | None) -> Iterator[np.ndarray]:
 
 
 def sums(
-    source: Source, summary: Summary, n: int, cost: int, name: Callable, progress: bool | None
+    source: Source, summary: Summary, n: int, cost: int, name: SummaryName, progress: bool | None
 ) -> Iterator[PyTree]:
     """A checkpoint holds the ends themselves, so the sums need no `name`."""
     size = even_share(n, source.paths_at_once(cost))

@@ -1,6 +1,5 @@
 """The runner's work for a JAX simulator: compiled blocks, shared among cores or devices."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from operator import itemgetter
@@ -13,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from atlas_jax import legacy
 from atlas_jax._common.arrays import even_share, padded
 from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.cores import run_each, usable_cores
@@ -22,7 +22,7 @@ from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.digests import leaf_digest
 from atlas_jax.bursts.lost import is_mostly_lost
-from atlas_jax.bursts.source import Source, Summary, counted
+from atlas_jax.bursts.source import Source, Summary, SummaryName, counted
 from atlas_jax.simulators import SDE, Bursts
 
 
@@ -59,18 +59,16 @@ def once(
         offsets = range(0, min(length, len(starts) - first), size)
         pieces = [_Piece(block(first + i, size), slice(i, i + size)) for i in offsets]
         jobs.append(_Job((now, *block(first, length)), pieces))
-    results = _run_kept(_advance, jobs, source, tuple, is_mostly_lost)
+    results = _run_kept(_advance, jobs, source, None, (), is_mostly_lost)
     return progress_bar(results, label, progress, math.ceil(len(starts) / size))
 
 
 def ends(source: Source, n: int, progress: bool | None) -> Iterable[Array]:
-    return _blocks(
-        source, _keep, lambda: _keep, n, n, source.paths_at_once(), "landmarks", progress
-    )
+    return _blocks(source, _keep, tuple, n, n, source.paths_at_once(), "landmarks", progress)
 
 
 def sums(
-    source: Source, summary: Summary, n: int, cost: int, name: Callable, progress: bool | None
+    source: Source, summary: Summary, n: int, cost: int, name: SummaryName, progress: bool | None
 ) -> Iterable[PyTree]:
     most = source.paths_at_once(cost)
     return _blocks(source, summary, name, n, even_share(n, most), most, "bursts", progress)
@@ -128,7 +126,7 @@ def _keep(number: Array, bursts: Bursts, index: Array) -> Array:
 def _blocks(
     source: Source,
     summary: Summary,
-    name: Callable,
+    name: SummaryName,
     n: int,
     size: int,
     most: int,
@@ -161,23 +159,22 @@ def _blocks(
     def has_failed(result: Any) -> bool:
         return is_mostly_lost(result, 1) if summary is _keep else bool((2 * result.n_bad > n).any())
 
-    def common() -> tuple:
-        return name(), n, size, piece_width
-
-    results = _run_kept(_shared_sums, jobs, source, common, has_failed)
+    cut = n, size, piece_width
+    results = _run_kept(_shared_sums, jobs, source, name, cut, has_failed)
     return progress_bar(results, label, progress, math.ceil(len(numbers) / piece_length))
 
 
 def _devices_in_a_piece(source: Source) -> int:
     """Results are cut as one device would run them, so that any number of devices can resume."""
-    return n_devices(source) if checkpoint.form() < 3 else 1
+    return n_devices(source) if legacy.is_released_form(checkpoint.form()) else 1
 
 
 def _run_kept(
     function: Any,
     jobs: list[_Job],
     source: Source,
-    common: Callable[[], tuple],
+    summary_name: SummaryName | None,
+    cut: tuple[int, ...],
     has_failed: Callable[[Any], bool],
 ) -> Iterator[PyTree]:
     """Each piece of the result of `function` for each job, unless a checkpoint folder has it."""
@@ -185,7 +182,7 @@ def _run_kept(
     names: list[list[str]] = [[] for _ in jobs]
     kept: list[list[PyTree] | None] = [None for _ in jobs]
     if store is not None and store.folder is not None:
-        names = _names(jobs, source, common())
+        names = _names(jobs, source, summary_name() if summary_name else None, cut)
         shapes = eqx.filter_eval_shape(function, *jobs[0].arguments)
         kept = [_finished(store, own, shapes, has_failed) for own in names]
 
@@ -202,13 +199,19 @@ def _run_kept(
         yield from pieces or ()
 
 
-def _names(jobs: list[_Job], source: Source, common: tuple) -> list[list[str]]:
-    """They are part of a folder's format, down to the order and the names of the fields."""
-    timeless = dataclasses.replace(source, duration=None, relax=None, outliers=None)
-    if checkpoint.form() >= 3:  # the folder itself knows `params`, and better than by their leaves
-        timeless = dataclasses.replace(timeless, params=checkpoint.scope())
-    shared = leaf_digest((timeless, *common), source.duration, source.relax)
-    return [[leaf_digest(shared, piece.values) for piece in job.pieces] for job in jobs]
+def _names(
+    jobs: list[_Job], source: Source, summary: tuple | None, cut: tuple[int, ...]
+) -> list[list[str]]:
+    """Of each piece: a digest of the values that made it. Their order is part of the format."""
+    pool = source.pool
+    pooled = pool and (pool.pooled, pool.pool_block, pool.pool_first, pool.pool_size)
+    bursts = source.simulator, source.starts, source.key, pooled
+    times = source.duration, source.relax
+    if legacy.is_released_form(checkpoint.form()):
+        shared = legacy.shared_name(bursts, source.params, times, summary, cut)
+    else:  # the folder itself knows `params`, and better than by their leaves
+        shared = leaf_digest(bursts, checkpoint.scope(), times, summary, cut)
+    return [[checkpoint.name_for(shared, piece.values) for piece in job.pieces] for job in jobs]
 
 
 def _finished(
@@ -220,9 +223,7 @@ def _finished(
     for leaves in [store.get(name) for name in names]:
         if not leaves:
             return None
-        # Older forms lack the last count of the sums, that of the outliers.
-        zeros = [np.zeros(len(leaves[0]), shape.dtype) for shape in expected[len(leaves) :]]
-        pieces.append(jax.tree.unflatten(structure, leaves + zeros))
+        pieces.append(jax.tree.unflatten(structure, legacy.with_missing_counts(leaves, expected)))
     return None if any(map(has_failed, pieces)) else pieces
 
 

@@ -5,7 +5,6 @@ from jaxtyping import Bool, Int, Shaped
 
 from atlas_jax._common import checks
 
-LEFT_OUT = "bursts were not finite, and are left out."
 _REMEDY = "Shorten its time step, or leave out points where it is unstable."
 
 
@@ -18,10 +17,10 @@ def is_mostly_lost(ends: Shaped[np.ndarray, "..."], n_start_axes: int = 0) -> bo
     return bool((is_lost(ends, n_start_axes + 1).mean(-1) > 0.5).any())
 
 
-def report_losses(n_lost: Int[np.ndarray, " starts"], n: int, noun: str, first: int = 0) -> str:
-    """Warn of the losses among `n` bursts from each start, numbered from `first`, and say it."""
+def report_losses(n_lost: Int[np.ndarray, " starts"], n: int, noun: str, first: int = 0) -> None:
+    """Warn of the losses among `n` bursts from each start, numbered from `first`."""
     if not n_lost.any():
-        return ""
+        return
     worst = int(n_lost.argmax())
     message = (
         f"simulator returned NaN or infinity, or the metric did on its output, in {n_lost.sum()} "
@@ -29,7 +28,6 @@ def report_losses(n_lost: Int[np.ndarray, " starts"], n: int, noun: str, first: 
         f"{first + worst}."
     )
     checks.mostly_finite(n_lost[worst], n, message, _REMEDY)
-    return f"{n_lost.sum()} {LEFT_OUT}"
 
 
 def mended(
@@ -37,8 +35,9 @@ def mended(
 ) -> Shaped[np.ndarray, "starts n ..."]:
     """`ends`, with each lost one reported, and replaced by another from the same start."""
     lost = is_lost(ends, 2)
-    if not report_losses(lost.sum(1), ends.shape[1], noun, first):
+    if not lost.any():
         return ends
+    report_losses(lost.sum(1), ends.shape[1], noun, first)
     ends = ends.copy()
     for own, missing in zip(ends, lost, strict=True):
         own[missing] = own[~missing][: missing.sum()]

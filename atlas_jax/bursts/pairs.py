@@ -16,6 +16,10 @@ class Pairs(NamedTuple):
     start: Index  # after relaxing
     end: Index  # after t0 more
 
+    @classmethod
+    def joined(cls, parts: list["Pairs"]) -> "Pairs":
+        return cls(*(np.concatenate(frames) for frames in zip(*parts, strict=True)))
+
     def take(self, index: np.ndarray) -> "Pairs":
         return Pairs(*(a[index] for a in self))
 

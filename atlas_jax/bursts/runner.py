@@ -1,7 +1,6 @@
 """The one burst runner: any simulator, in chunks, reduced to sums for each start."""
 
 import dataclasses
-from collections.abc import Callable
 from types import ModuleType
 
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Int, PyTree, Shaped
 from atlas_jax.bursts import host_runs, jax_runs
 from atlas_jax.bursts.lost import mended
 from atlas_jax.bursts.outliers import report_outliers
-from atlas_jax.bursts.source import Source, Summary
+from atlas_jax.bursts.source import Source, Summary, SummaryName
 
 
 def run_once(
@@ -55,18 +54,10 @@ def end_points(source: Source, n: int, progress: bool | None) -> Shaped[np.ndarr
 
 
 def sweep(
-    source: Source,
-    summary: Summary,
-    n: int,
-    cost: int,
-    progress: bool | None,
-    name: Callable[[], PyTree] | None = None,
+    source: Source, summary: Summary, name: SummaryName, n: int, cost: int, progress: bool | None
 ) -> PyTree:
-    """Sum `summary` over `n` bursts from each start. It needs `cost` numbers for each burst.
-
-    A checkpoint knows the sums by the values in `name()`, or else by those in `summary`.
-    """
-    blocks = _runs(source).sums(source, summary, n, cost, name or (lambda: summary), progress)
+    """Sum `summary` over `n` bursts from each start. It needs `cost` numbers for each burst."""
+    blocks = _runs(source).sums(source, summary, n, cost, name, progress)
     return jax.tree.map(lambda *a: np.concatenate(a)[: len(source.numbers)], *blocks)
 
 

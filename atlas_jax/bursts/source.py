@@ -33,6 +33,9 @@ from atlas_jax.simulators import (
 #: a checkpoint to tell that it has failed, that has a field `n_bad` with the number of lost bursts.
 Summary = Callable[[Int[Array, ""], Bursts, Int[Array, " n"]], PyTree]
 
+#: Gives the values that a summary depends on, by which a checkpoint knows its sums.
+SummaryName = Callable[[], tuple]
+
 
 def counted(first: Any, size: int, n: int) -> Any:
     """The numbers of a chunk's bursts. Those beyond the `n` that are wanted get -1."""

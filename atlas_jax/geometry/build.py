@@ -5,90 +5,129 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from atlas_jax._common.progress import progress_bar
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.charts import Charts, fit_charts
-from atlas_jax.geometry.damping import fit_damping, is_damped
 from atlas_jax.geometry.decoders import Decoder, fit_decoder
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.geometry.frames import Frames, fit_frames, locate
 from atlas_jax.geometry.limits import Limits, fit_walls
+from atlas_jax.geometry.net import Graph
 from atlas_jax.geometry.overlaps import Overlaps, fit_overlaps
+from atlas_jax.geometry.slowness import fit_pull
 from atlas_jax.metrics import FlatMetric, Metric
 
 States = Shaped[np.ndarray, "charts landmarks *shape"]
+Pull = Float[np.ndarray, "charts dim dim"]
 
 
 class Landmarks(NamedTuple):
     """Each chart's centre, followed by states around it."""
 
     states: States
-    later: States | None = None  # the same after t0, which shows what is fast or stiff
+    later: States | None = None  # the same after t0, which shows what is fast
+
+
+class Geometry(NamedTuple):
+    """The `damping` of the charts is their pull alone."""
+
+    charts: Charts
+    frames: Frames
+    decoder: Decoder
+    overlaps: Overlaps | None
+
+
+class Earlier(NamedTuple):
+    """What the first charts keep, if an atlas is extended."""
+
+    frames: Frames
+    pull: Pull | None
 
 
 def build_geometry(
     metric: Metric,
-    landmarks: Landmarks,
-    graph: list[Int[np.ndarray, " n"]],
-    *,
     cells: Cells,
-    limits: Limits | None,
+    graph: Graph,
+    landmarks: Landmarks,
+    *,
     dim: int,
     thickness: float,
-    step_share: float,
+    limits: Limits | None,
+    pull_step: float | None,
+    with_overlaps: bool,
     points: Shaped[np.ndarray, "n *shape"],
     dtype: np.dtype,
-    method: str,
-    old: tuple[Charts, Frames] | None,
+    earlier: Earlier | None,
     progress: bool | None,
-) -> tuple[Charts, Frames, Decoder, Overlaps | None]:
-    """`thickness` is as for `Frames`, and `step_share` is `dt / t0`.
+) -> Geometry:
+    """`thickness` is as for `Frames`, and `points` shows how angles wrap.
 
-    The first charts keep the coordinates and the damping that they have in `old`.
+    `pull_step` is `dt / t0`, or None if narrow axes get no pull.
     """
-    stride, delta = landmarks.states.shape[1], cells.delta
-    patches = [(own[:, None] * stride + np.arange(stride)).ravel() for own in graph]
+    delta = cells.delta
+    n_landmarks = landmarks.states.shape[1]
+    now = _features(metric, landmarks.states)
+    later = None if landmarks.later is None else _features(metric, landmarks.later)
 
-    def features(states: States) -> States:
-        found = features_of(metric, states.reshape(-1, *states.shape[2:]))
-        return found.reshape(len(graph), stride, *found.shape[1:])
+    # A chart's patch is the landmarks of all its neighbours, as flat indices.
+    patches = [(own[:, None] * n_landmarks + np.arange(n_landmarks)).ravel() for own in graph]
 
-    # Landmarks are located many times over, so these frames hold their features.
-    later = None if landmarks.later is None else features(landmarks.later)
-    now, fast = features(landmarks.states), later if thickness else None
-    plain = fit_frames(cells, now, fast, patches, dim, dtype, old and old[1])
-    plain = dataclasses.replace(plain, thickness=thickness)
-    positions = [
-        locate(plain, k, patches[k]) for k in progress_bar(range(len(graph)), "charts", progress)
-    ]
-    damping = None
-    if later is not None and is_damped(method, dim):
+    # Landmarks are located many times over, so until the end the frames hold their features.
+    earlier_frames = earlier.frames if earlier else None
+    frames = fit_frames(
+        cells, now, later if thickness else None, patches, dim, dtype, earlier_frames
+    )
+    frames = dataclasses.replace(frames, thickness=thickness)
+    charts_in_turn = progress_bar(range(len(graph)), "charts", progress)
+    positions = [locate(frames, k, patches[k]) for k in charts_in_turn]
+
+    pull = None
+    if later is not None and pull_step:
         moved = jnp.asarray(later)
-        ends = [locate(plain, k, patch, moved) / delta for k, patch in enumerate(patches)]
-        damping = fit_damping([x / delta for x in positions], ends, step_share)
-    if old and (old[0].damping is not None or damping is not None):
-        damping = np.tile(np.eye(dim), (len(graph), 1, 1)) if damping is None else damping
-        damping[: len(old[0].rank)] = np.eye(dim) if old[0].damping is None else old[0].damping
-    by_chart, trusted = [x.reshape(-1, stride, dim) for x in positions], None
+        ends = [locate(frames, k, patch, moved) / delta for k, patch in enumerate(patches)]
+        pull = fit_pull([x / delta for x in positions], ends, pull_step)
+    if earlier:
+        pull = _with_earlier_pull(pull, earlier, len(graph))
+
+    by_neighbour = [x.reshape(-1, n_landmarks, dim) for x in positions]
+    trusted = None
+    walls = None
     if not isinstance(metric.base, FlatMetric):
         trusted = [
-            _unfolded(metric.base, now[own], x, delta)
-            for own, x in zip(graph, by_chart, strict=True)
+            _is_unfolded(metric.base, now[own], x, delta)
+            for own, x in zip(graph, by_neighbour, strict=True)
         ]
         patches = [patch[kept.ravel()] for patch, kept in zip(patches, trusted, strict=True)]
-        positions = [x[kept] for x, kept in zip(by_chart, trusted, strict=True)]
-    walls = None
-    if limits is not None and isinstance(metric.base, FlatMetric):
+        positions = [x[kept] for x, kept in zip(by_neighbour, trusted, strict=True)]
+    elif limits is not None:
         walls = fit_walls(limits, metric.base, now, patches, positions, delta)
-    charts = fit_charts(graph, by_chart, trusted, damping, walls, delta, dtype)
-    overlaps = fit_overlaps(plain, graph, progress) if method == "calibrated" else None
-    frames = dataclasses.replace(plain, metric=metric, landmarks=jnp.asarray(landmarks.states))
-    return charts, frames, fit_decoder(frames, patches, positions, points), overlaps
+
+    charts = fit_charts(graph, by_neighbour, trusted, pull, walls, delta, dtype)
+    overlaps = fit_overlaps(frames, graph, progress) if with_overlaps else None
+    frames = dataclasses.replace(frames, metric=metric, landmarks=jnp.asarray(landmarks.states))
+    return Geometry(charts, frames, fit_decoder(frames, patches, positions, points), overlaps)
 
 
-def _unfolded(
+def _features(metric: Metric, states: States) -> States:
+    features = features_of(metric, states.reshape(-1, *states.shape[2:]))
+    return features.reshape(*states.shape[:2], *features.shape[1:])
+
+
+def _with_earlier_pull(pull: Pull | None, earlier: Earlier, n_charts: int) -> Pull | None:
+    if pull is None and earlier.pull is None:
+        return None
+    n_earlier, dim, _ = earlier.frames.weights.shape
+    joined = np.tile(np.eye(dim), (n_charts, 1, 1))
+    if earlier.pull is not None:
+        joined[:n_earlier] = earlier.pull
+    if pull is not None:
+        joined[n_earlier:] = pull[n_earlier:]
+    return joined
+
+
+def _is_unfolded(
     metric: Metric, patch: States, x: Float[np.ndarray, "charts landmarks dim"], delta: float
 ) -> Bool[np.ndarray, "charts landmarks"]:
     """Which landmarks of a patch are about as far from its centre as their coordinates say.
@@ -98,4 +137,5 @@ def _unfolded(
     """
     distance = distances(metric, patch.reshape(-1, *patch.shape[2:]), patch[0, :1])
     excess = distance.reshape(x.shape[:2]) - np.linalg.norm(x, axis=2)
-    return excess <= max(0, np.median(excess[0])) + delta / 2
+    usual_excess = max(0, np.median(excess[0]))  # of the chart's own landmarks
+    return excess <= usual_excess + delta / 2

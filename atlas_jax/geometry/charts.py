@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from atlas_jax._common import checks
-from atlas_jax.geometry.decoders import locality
+from atlas_jax.geometry.regression import locality
 
 
 class Charts(eqx.Module):

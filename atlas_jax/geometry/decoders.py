@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from atlas_jax._common.derivatives import forbid_derivative
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.geometry.frames import Frames
-from atlas_jax.geometry.spectra import THIN
+from atlas_jax.geometry.regression import local_regression
 from atlas_jax.metrics import FlatMetric, Periodic
 
 #: How many stored states a chart chooses from.
@@ -71,26 +71,6 @@ class NearestDecoder(eqx.Module):
 
 
 Decoder = QuadraticDecoder | NearestDecoder
-
-
-def locality(x: Float[np.ndarray, "*batch dim"]) -> Float[np.ndarray, "*batch"]:
-    """How much a point counts in a fit around zero, in units of delta."""
-    return 1 / (1 + np.sum(x**2, axis=-1)) ** 2
-
-
-def local_regression(
-    x: Float[np.ndarray, "n dim"], degree: int = 2
-) -> Float[np.ndarray, "monomials n"]:
-    """The map from values at `x`, in units of delta, to a polynomial that fits them near zero."""
-    design, weight = monomials(x, degree), locality(x)
-    weighted, linear = design.T * (weight / weight.sum()), slice(1 + x.shape[1])
-    gram, plane = weighted @ design, np.zeros(design.T.shape)
-    plane[linear] = np.linalg.pinv(gram[linear, linear], rcond=1e-12) @ weighted[linear]
-    # Only departures from that plane are penalised, so linear data is fitted exactly. The penalty
-    # matters when `dim` is too large, and one coordinate is nearly a quadratic in the others.
-    ridge = np.full(design.shape[1], 1e-4)
-    ridge[linear], ridge[0] = THIN**2, 0
-    return plane + np.linalg.solve(gram + np.diag(ridge), weighted - gram @ plane)
 
 
 def fit_decoder(

@@ -18,6 +18,7 @@ from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry import spectra
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_metric_for_jit
+from atlas_jax.geometry.slowness import slow_projection
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, may_hide
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
@@ -174,7 +175,7 @@ def fit_frames(
         if later is not None:
             axes = axes[: max(dim, min(spectra.n_sound(variances), len(patch) // 8))]
             now, then = (measure(k, chosen, a[patch]) for a in (flat, later.reshape(flat.shape)))
-            axes = spectra.slow_projection(now @ axes.T, then @ axes.T, 1.0, dim) @ axes
+            axes = slow_projection(now @ axes.T, then @ axes.T, 1.0, dim) @ axes
         anchors.append(chosen)
         weights.append(axes[:dim] if rulers is None else axes[:dim] @ rulers[k])
     return Frames(

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import progress_bar
-from atlas_jax.geometry.decoders import local_regression, locality
 from atlas_jax.geometry.frames import Frames, locate
+from atlas_jax.geometry.regression import local_regression, locality
 
 #: The most numbers in all the maps together. Beyond it, each chart keeps only the nearest.
 _ELEMENTS = 2**25

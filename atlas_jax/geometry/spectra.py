@@ -1,12 +1,10 @@
-"""What the spectrum of a cloud of states says: its axes, its dimension, and what in it is slow.
+"""What the spectrum of a cloud of states says: its axes and its dimension.
 
-A cloud is an array with a row of Euclidean coordinates for each state. `later` holds the same
-paths after a time in which their fast variables have been forgotten.
+A cloud is an array with a row of Euclidean coordinates for each state.
 """
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from atlas_jax._common.polynomials import monomials, n_monomials
 
@@ -53,38 +51,3 @@ def dimension(cloud: Cloud, delta: float) -> int:
         design = monomials(np.stack(found, axis=1))
         left -= design @ np.linalg.lstsq(design, left, rcond=None)[0]
     return len(found)
-
-
-def slow_modes(
-    cloud: Cloud, later: Cloud, delta: float
-) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, "2 n modes"]]:
-    """The correlations in time of independent modes, highest first, and both clouds along them.
-
-    Molgedey and Schuster, "Separation of a mixture of independent signals using time delayed
-    correlations" (1994).
-    """
-    covariance, lagged = _covariances(cloud, later, delta)
-    correlations, modes = (a[..., ::-1] for a in linalg.eigh(lagged, covariance))
-    size = np.linalg.norm(covariance @ modes, axis=0)
-    return correlations, np.stack([size * (a @ modes) for a in (cloud, later)])
-
-
-def slow_projection(
-    cloud: Cloud, later: Cloud, delta: float, dim: int
-) -> Float[np.ndarray, "dim coordinates"]:
-    """Coordinates along the slow manifold that fast fluctuations do not move.
-
-    Only slow variation survives in the lagged covariance, so its leading axes are tangent. Of all
-    maps that keep these, generalised least squares lets the least of everything else through.
-    """
-    covariance, lagged = _covariances(cloud, later, delta)
-    tangent = np.linalg.eigh(lagged)[1][:, ::-1][:, :dim]
-    weighted = np.linalg.solve(covariance, tangent).T
-    return np.linalg.solve(weighted @ tangent, weighted)
-
-
-def _covariances(cloud: Cloud, later: Cloud, delta: float) -> tuple[np.ndarray, np.ndarray]:
-    """At one time, with a floor that keeps thin directions from counting, and across the lag."""
-    a, b = cloud - cloud.mean(0), later - later.mean(0)
-    floor = (THIN * delta) ** 2 * np.eye(a.shape[1])
-    return (a.T @ a + b.T @ b) / (2 * len(a)) + floor, (a.T @ b + b.T @ a) / (2 * len(a))

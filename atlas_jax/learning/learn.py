@@ -1,4 +1,4 @@
-"""The learning phase (figure "Learning Phase" of the paper)."""
+"""Learning from a simulator, on points that cover the region of interest."""
 
 import dataclasses
 from typing import Any
@@ -10,24 +10,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
-from atlas_jax.learning.charts import (
-    build_charts,
-    candidates_among,
-    link_neighbours,
-    place_net,
-    refuse_scattered,
-    without_strays,
-)
-from atlas_jax.learning.landmarks import draw_landmarks, on_slow_manifold
-from atlas_jax.learning.points import as_points
-from atlas_jax.learning.scales.sizes import fresh_bursts
-from atlas_jax.learning.scales.walls import checked_bounds
-from atlas_jax.learning.settings import Options, choose_settings
-from atlas_jax.learning.tables.fit import first_tables
-from atlas_jax.learning.tables.moments import bursts_of, measure_bursts
-from atlas_jax.learning.tables.pools import needs_pool, with_pool
-from atlas_jax.learning.tables.slopes import affine_if_needed
-from atlas_jax.metrics import as_metric
+from atlas_jax.learning.build import build
+from atlas_jax.learning.fresh.pairs import FreshPairs, local_bursts, plain_bursts
+from atlas_jax.learning.fresh.planning import plan_for
+from atlas_jax.learning.fresh.problem import Problem
+from atlas_jax.learning.fresh.settling import settled
+from atlas_jax.learning.net import Candidates, places_among
+from atlas_jax.learning.options import N_BURSTS, Options
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
@@ -92,39 +81,33 @@ def learn(
             terminal or in a notebook.
     """
     checks.refuse_tracing("learn", key, points, params)
-    options = Options(delta, t0, dim, n_bursts, dt, method, relax, n_landmarks)
-    metric, max_charts = as_metric(metric), checks.count("max_charts", max_charts, 2)
-    given = checks.point_cloud("points", points)
-    points, bounds = as_points(given, simulator, metric), checked_bounds(bounds, given)
-    landmark_key, table_key = noise.split(key, 2)
-    burst_key, fit_key = noise.split(table_key, 2)
-    pilot_key, mean_key = noise.split(jax.random.fold_in(key, 2), 2)
-    size_key, named = jax.random.fold_in(key, 3), options.named() | {"bounds": bounds}
-
+    given = Options(
+        delta=delta,
+        t0=t0,
+        dim=dim,
+        n_bursts=n_bursts,
+        dt=dt,
+        method=method,
+        relax=relax,
+        n_landmarks=n_landmarks,
+    )
+    options = given.checked()
+    max_charts = checks.count("max_charts", max_charts, 2)
+    problem = Problem.of(simulator, params, metric, points, bounds)
     origin = Origin.of(params)  # before a simulator can write to them
 
-    with keeping(checkpoint, simulator, points, key, params, metric, call="learn", **named):
-        # Scales
-        settings = choose_settings(
-            simulator, params, points, given.dtype, metric, bounds, options, pilot_key
-        )
-        source = settings.source(simulator, params, points[:1], key)
-        # Net
-        slow = on_slow_manifold(source, settings, points, mean_key, progress)
-        candidates = candidates_among(fresh_bursts(source, size_key), settings, slow, max_charts)[0]
-        net = place_net(candidates, max_charts)
-        graph = link_neighbours(settings, net)
-        if not settings.as_before:
-            settings, net, graph = without_strays(settings, net, graph, slow)
-        refuse_scattered(settings, graph)
-        # Landmarks
-        landmarks = draw_landmarks(source.at(net.centres, landmark_key), settings, graph, progress)
-        # Charts
-        atlas = build_charts(settings, net, landmarks, graph, points, progress)
-        # Bursts
-        if needs_pool(settings, net.centres):
-            atlas = with_pool(atlas, points, None)
-        atlas = measure_bursts(atlas, bursts_of(atlas, simulator, params, burst_key), progress)
-        # Tables
-        atlas = first_tables(affine_if_needed(atlas), fit_key)
+    # Checkpoints depend on these keys, and on these settings.
+    pilot_key, settling_key = noise.split(jax.random.fold_in(noise.checked(key), 2), 2)
+    size_key = jax.random.fold_in(key, 3)
+    settings = vars(given) | {"n_bursts": n_bursts or N_BURSTS, "bounds": problem.bounds}
+
+    with keeping(
+        checkpoint, simulator, problem.points, key, params, problem.metric, call="learn", **settings
+    ):
+        plan = plan_for(problem, options, pilot_key, is_exploring=False)
+        bursts = plain_bursts(plan, simulator, params, problem.points[:1], key)
+        settled_points = settled(plan, bursts, problem.points, settling_key, progress)
+        offered, _ = places_among(plan, settled_points, local_bursts(bursts, size_key), max_charts)
+        source = FreshPairs(bursts, problem.points, settled_points, key, progress)
+        atlas = build(plan, source, Candidates(None, offered, max_charts))
     return dataclasses.replace(atlas, origin=origin)

@@ -1,34 +1,34 @@
 """New dynamics on the charts of an existing atlas."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from atlas_jax import legacy
 from atlas_jax._common import checks, noise
 from atlas_jax._common.derivatives import first_order_only, watching_slopes
 from atlas_jax._common.progress import task
 from atlas_jax._common.traces import is_smooth_in_closure
-from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.bursts.checkpoint import Folder, form, keeping
 from atlas_jax.bursts.source import Source
-from atlas_jax.learning.settings import checked_bursts
-from atlas_jax.learning.tables.differences import differentiable
-from atlas_jax.learning.tables.fit import checked_tables, traced_tables
-from atlas_jax.learning.tables.moments import (
-    bursts_of,
-    displacements,
-    measure_bursts,
-    traced_moments,
-)
-from atlas_jax.learning.tables.stencils import Probe
+from atlas_jax.learning.fresh.differences import differentiable
+from atlas_jax.learning.fresh.stencils import Probe
+from atlas_jax.learning.fresh.sums import bursts_of, displacements, measure_bursts, traced_moments
+from atlas_jax.learning.options import checked_bursts
+from atlas_jax.learning.tables.burst_range import warn_if_out_of_range
+from atlas_jax.learning.tables.fit import checked_tables
 from atlas_jax.metrics import as_float
 from atlas_jax.model.atlas import Atlas, as_atlas
-from atlas_jax.model.records import Moments, Origin
+from atlas_jax.model.records import Choice, Moments, Origin
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
-_PROBE_CHARTS, _PROBE_BURSTS = 12, 512
+#: A derivative is checked against differences on so many bursts from each of so many charts.
+_PROBE_CHARTS = 12
+_PROBE_BURSTS = 512
 
 _NOT_FINITE = (
     "The gradient through refit is not finite. Unless another warning gives the cause, the "
@@ -52,34 +52,71 @@ def refitted(
 ) -> Atlas:
     """`aj.refit`, for callers that see to it themselves that the charts cover the new law."""
     atlas = as_atlas(atlas)
-    choices = ["likelihood"] * isinstance(simulator, SDE)
-    choices += ["paths"] * (not isinstance(simulator, HostSimulator)) + ["differences"]
-    gradient = checks.one_of("gradient, for this simulator,", gradient or choices[0], choices)
+    gradient = _checked_gradient(gradient, simulator)
+    atlas = _with_recipe(atlas, denoised=False, n_lost=0)  # which told of the old moments
     if n_bursts is not None:
         n_bursts = checked_bursts(n_bursts, atlas.dim)
-        atlas = dataclasses.replace(
-            atlas, recipe=dataclasses.replace(atlas.recipe, n_bursts=n_bursts)
-        )
+    if n_bursts not in (None, atlas.recipe.n_bursts):
+        choices = Choice.of("n_bursts", n_bursts, "given").among(atlas.recipe.choices)
+        atlas = _with_recipe(atlas, n_bursts=n_bursts, choices=choices)
 
-    burst_key, fit_key = noise.split(key, 2)
-    recipe, frames = atlas.recipe, lax.stop_gradient(atlas.embedding.frames)
+    # This is the one place that asks whether the call is traced.
+    burst_key, tables_key = noise.split(key, 2)
     source = bursts_of(atlas, simulator, params, burst_key)
     if not source.is_traced():
-        options = {"call": "refit", "t0": atlas.t0, "n_bursts": recipe.n_bursts}
-        with keeping(checkpoint, simulator, frames, key, params, frames.metric, **options):
-            source = bursts_of(atlas, simulator, params, burst_key)  # an old folder has its own
-            atlas = dataclasses.replace(atlas, origin=Origin.of(params))
-            return checked_tables(measure_bursts(atlas, source, progress), fit_key)
-    source = dataclasses.replace(source, likelihood=gradient == "likelihood")
-    if checkpoint is not None:
+        atlas = _measured(atlas, source, params, key, checkpoint, progress)
+    elif checkpoint is None:
+        atlas = _measured_with_derivative(atlas, source, gradient)
+    else:
         raise ValueError("checkpoint cannot be used under jit, grad or vmap. Leave it out.")
+    return checked_tables(atlas, tables_key)
 
-    def moments() -> Moments:
-        return traced_moments(atlas, source)
+
+def _checked_gradient(gradient: str | None, simulator: Simulator) -> str:
+    """By default, the best that the simulator allows."""
+    allowed = ["differences"]
+    if not isinstance(simulator, HostSimulator):
+        allowed.insert(0, "paths")
+    if isinstance(simulator, SDE):
+        allowed.insert(0, "likelihood")
+    return checks.one_of("gradient, for this simulator,", gradient or allowed[0], allowed)
+
+
+def _with_recipe(atlas: Atlas, **changes: Any) -> Atlas:
+    return dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, **changes))
+
+
+def _measured(
+    atlas: Atlas,
+    source: Source,
+    params: PyTree,
+    key: PRNGKeyArray,
+    checkpoint: Folder,
+    progress: bool | None,
+) -> Atlas:
+    frames = lax.stop_gradient(atlas.embedding.frames)
+    simulator = source.simulator
+    origin = Origin.of(params)
+    settings = {"call": "refit", "t0": atlas.t0, "n_bursts": atlas.recipe.n_bursts}
+    with keeping(checkpoint, simulator, frames, key, params, frames.metric, **settings):
+        if atlas.recipe.from_centroids and legacy.is_first_form(form()):
+            choice = Choice.of("from_centroids", False, legacy.FIRST_FORM_REASON)
+            choices = choice.among(atlas.recipe.choices)
+            atlas = _with_recipe(atlas, from_centroids=False, choices=choices)
+            source = bursts_of(atlas, simulator, params, source.key)
+        moments, n_lost = measure_bursts(atlas, source, progress)
+    atlas = dataclasses.replace(_with_recipe(atlas, n_lost=n_lost), moments=moments, origin=origin)
+    warn_if_out_of_range(atlas)
+    return atlas
+
+
+def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> Atlas:
+    source = dataclasses.replace(source, likelihood=gradient == "likelihood")
+    frames = lax.stop_gradient(atlas.embedding.frames)
 
     def probe_from(chart: Array) -> Array:
         bursts = source.run(chart, 0, _PROBE_BURSTS)
-        change = displacements(frames, chart, bursts)[1]
+        _, change = displacements(frames, chart, bursts)
         if bursts.log_ratio is None:
             return change
         # The score multiplies only the deviation, which keeps its noise small.
@@ -90,22 +127,20 @@ def refitted(
         charts = np.unique(np.linspace(0, atlas.n_charts - 1, _PROBE_CHARTS).astype(np.int32))
         return lax.map(probe_from, jnp.asarray(charts))
 
-    def measured() -> Moments:
+    def measure() -> Moments:
         if gradient == "likelihood" and _has_smooth_coefficients(source):
-            return moments()
-        return differentiable(lambda: (moments(), probe()), gradient)
+            return traced_moments(atlas, source)
+        return differentiable(lambda: (traced_moments(atlas, source), probe()), gradient)
 
-    found = measured() if checks.is_staging() else watching_slopes(measured, _NOT_FINITE)
-    if checks.is_known_false(jnp.isfinite(found.burst_change).all()):
+    moments = measure() if checks.is_staging() else watching_slopes(measure, _NOT_FINITE)
+    if checks.is_known_false(jnp.isfinite(moments.burst_change).all()):
         checks.warn(
             "Some bursts were not finite or blew up, so the tables and their gradient are NaN. "
             "Call refit without grad to see which.",
             checks.GradientWarning,
         )
-    atlas = dataclasses.replace(
-        atlas, moments=first_order_only(found, "refit"), origin=Origin.unknown()
-    )
-    return traced_tables(atlas, fit_key)
+    moments = first_order_only(moments, "refit")
+    return dataclasses.replace(atlas, moments=moments, origin=Origin.unknown())
 
 
 def _has_smooth_coefficients(source: Source) -> bool:

@@ -87,7 +87,11 @@ class Atlas(eqx.Module):
     @property
     def report(self) -> str:
         """What learning chose and why, and what it had to leave out."""
-        return "\n".join([repr(self), str(self.scales), *self.recipe.notes])
+        recipe = self.recipe
+        lines = [repr(self), self.scales, *recipe.choices, *recipe.notes]
+        if recipe.n_lost:
+            lines.append(f"{recipe.n_lost} bursts were not finite, and are left out.")
+        return "\n".join(map(str, lines))
 
     def __repr__(self) -> str:
         if not hasattr(self.drift, "shape"):  # the leaves have been mapped to something else

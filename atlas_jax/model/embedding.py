@@ -40,17 +40,30 @@ _WALL_ERROR = 0.05
 
 
 class Embedding(eqx.Module):
+    """The geometry that a step does not need.
+
+    Attributes:
+        overlaps: Only calibration needs them.
+        pull: If the drift is affine and some direction is narrow, the part of the charts'
+            `damping` that confines it. `refit` fits the rest anew.
+    """
+
     frames: Frames
     decoder: Decoder
-    overlaps: Overlaps | None  # only calibration needs them
+    overlaps: Overlaps | None
     limits: Limits | None = None
+    pull: Float[Array, "charts dim dim"] | None = None
+
+    def shared_frames(self) -> TracedFunction[Frames]:
+        """The frames as compiled code gets them, so that similar atlases share its programs."""
+        return frames_for_jit(padded_frames(self.frames))
 
     def encode(self, y: Any, strict: bool = False) -> tuple[State, Float[Array, "*batch"]]:
         """Each state in the chart of the nearest centre, and its distance from that centre.
 
         If `strict`, one that is out of reach gets NaN coordinates.
         """
-        return _encode(frames_for_jit(padded_frames(self.frames)), y, strict)
+        return _encode(self.shared_frames(), y, strict)
 
     def warn_if_beyond_bounds(self, y: np.ndarray, chart: Int[np.ndarray, "*batch"]) -> None:
         """Of the first state that the system cannot be in. Each lies in its `chart`."""
@@ -72,12 +85,12 @@ class Embedding(eqx.Module):
 
     def encode_in_blocks(self, y: np.ndarray) -> tuple[Any, Float[np.ndarray, " n"]]:
         """The same for rows on the host."""
-        frames = frames_for_jit(padded_frames(self.frames))
+        frames = self.shared_frames()
         return self.in_blocks(lambda y: _encode(frames, y, False), y)
 
     def coordinates_in_blocks(self, charts: Any, y: Any) -> Float[np.ndarray, "n dim"]:
         """Each row of `y` in a chart that need not be the nearest."""
-        frames = frames_for_jit(padded_frames(self.frames))
+        frames = self.shared_frames()
         return self.in_blocks(lambda rows: _coordinates(frames, *rows), (charts, y))
 
     def in_blocks(self, function: Callable[[Any], PyTree], rows: PyTree) -> Any:

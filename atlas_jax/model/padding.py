@@ -36,6 +36,23 @@ def can_pad(*trees: PyTree) -> bool:
     return not checks.is_transformed(trees) and mesh_of(trees) is None
 
 
+def by_charts(function: Callable[..., PyTree], tables: PyTree, *others: Any) -> PyTree:
+    """`function(tables, *others)`, which takes and gives arrays with a row for each chart."""
+    n_charts = len(jax.tree.leaves(tables)[0])
+    if can_pad(others):
+        tables = padded_rows(tables)
+    return without_padding(function(tables, *others), n_charts)
+
+
+def without_padding(tables: PyTree, n_charts: int) -> PyTree:
+    def trimmed(table: Array) -> Array:
+        if len(table) == n_charts:
+            return table
+        return like(np.asarray(table)[:n_charts], table)  # by NumPy, which compiles nothing
+
+    return jax.tree.map(trimmed, tables)
+
+
 def padded_rows(tree: PyTree) -> PyTree:
     """For arrays with a row for each chart. Large ones run for longer than they compile."""
     if not can_pad(tree) or any(a.size > 4 * CHUNK_ELEMENTS for a in jax.tree.leaves(tree)):

@@ -1,7 +1,7 @@
 """What an atlas carries of how it was learned. The model itself never reads any of it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,20 +50,50 @@ class Scales:
         return "\n".join(lines)
 
 
+class Choice(NamedTuple):
+    """One line of `atlas.report`: a field of the `Plan`, its value as it is printed, and why."""
+
+    name: str
+    value: str
+    reason: str
+
+    @classmethod
+    def of(cls, name: str, value: bool | int | float, reason: str) -> "Choice":
+        if isinstance(value, bool):
+            return cls(name, "yes" if value else "no", reason)
+        return cls(name, f"{value:,}" if isinstance(value, int) else f"{value:g}", reason)
+
+    def among(self, choices: tuple["Choice", ...]) -> tuple["Choice", ...]:
+        """`choices` with this one, in the place of any of the same name."""
+        by_name = {choice.name: choice for choice in (*choices, self)}
+        return tuple(by_name.values())
+
+    def __str__(self) -> str:
+        return f"{self.name} = {self.value}: {self.reason}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """The settings that `refit` uses again."""
+    """What an atlas keeps of the `Plan` that it was built to, which describes these fields.
+
+    Attributes:
+        reasons: As in `Scales`.
+        absorbs: Whether some chart has a wall that paths stick to.
+    """
 
     method: str
     n_bursts: int
     relax: float
-    state_dtype: str  # as the user gave it, which JAX may have narrowed
-    reasons: tuple[tuple[str, str], ...] = ()  # as in `Scales`
-    notes: tuple[str, ...] = ()  # on what was read or left out
-    affine: bool = False  # whether the drift gets a slope in each chart
-    steep: bool = False  # whether the drift changes so much in a burst that calibration is slow
-    absorbs: bool = False  # whether some chart has a wall that paths stick to
-    denoised: bool = False  # whether stored bursts had their noise taken out, and did not relax
+    state_dtype: str
+    reasons: tuple[tuple[str, str], ...] = ()
+    choices: tuple[Choice, ...] = ()
+    notes: tuple[str, ...] = ()
+    n_lost: int = 0
+    from_centroids: bool = False
+    affine: bool = False
+    steep: bool = False
+    denoised: bool = False
+    absorbs: bool = False
 
 
 class Moments(eqx.Module):

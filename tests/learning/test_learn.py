@@ -9,7 +9,7 @@ from relaxation import RELAX_SDE, relax, relax_on_host
 
 import atlas_jax as aj
 from atlas_jax.bursts.source import Source
-from atlas_jax.learning.tables.moments import traced_moments
+from atlas_jax.learning.fresh.sums import traced_moments
 
 KEY = jax.random.key(0)
 LINE = np.linspace(-1, 1, 201)[:, None]

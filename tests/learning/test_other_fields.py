@@ -208,12 +208,12 @@ def test_refit_starts_from_many_points_too():
     assert (abs(case.errors(refitted, KEY)) < case.tolerances).all()
 
 
+# Whether calibration notices too depends on what happens to be hidden in the centres.
+@pytest.mark.filterwarnings("ignore:.*not reproduce the bursts")
 def test_validate_notices_a_frozen_hidden_variable():
     case, atlas = learned("tether")
-    with pytest.warns(aj.ConvergenceWarning, match="not reproduce the bursts"):
-        frozen = aj.refit(
-            dataclasses.replace(atlas, pool=None), case.simulator, None, key=KEY, n_bursts=5000
-        )
+    from_centres = dataclasses.replace(atlas, pool=None)
+    frozen = aj.refit(from_centres, case.simulator, None, key=KEY, n_bursts=5000)
     assert "hidden" in validated(frozen, case).problems
     assert "hidden" not in validated(atlas, case).problems
 

@@ -35,7 +35,7 @@ def test_the_error_counts_the_starts_that_are_independent(n_points, run):
 
 
 def test_a_rare_chart_keeps_its_starts_when_the_pool_is_full(monkeypatch):
-    monkeypatch.setattr("atlas_jax.learning.tables.pools._ELEMENTS", 6000)
+    monkeypatch.setattr("atlas_jax.learning.fresh.pools._ELEMENTS", 6000)
     random = np.random.default_rng(0)
     x = np.r_[random.uniform(0, 0.3, 9000), random.uniform(0.3, 3, 3000)]
     atlas = learned(np.c_[x, random.normal(size=len(x))])

@@ -37,7 +37,7 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
 LAYERS = [
     ["_common"],
     ["metrics", "simulators"],
-    ["bursts"],
+    ["bursts", "legacy"],
     ["geometry"],
     ["series"],
     ["model"],

@@ -9,31 +9,51 @@ from atlas_jax._common import checks
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.pairs import Pairing, Pairs
 from atlas_jax.bursts.recordings import Index, Recording
+from atlas_jax.learning.options import Options
 from atlas_jax.metrics import Metric
 from atlas_jax.series.denoising import can_denoise, denoised
-from atlas_jax.series.lags import MOST_DOUBT, Scanner
+from atlas_jax.series.lags import Scanner
+from atlas_jax.series.noise import Noise
 
 #: Relaxing alone copes with noise up to this share of the squared step.
 _LOUD = 0.4
 
+#: Closer frames serve for denoising if they show this share of the noise.
 _AS_LOUD = 0.9
 
 
 class Stored(NamedTuple):
+    """The pairs of a recording.
+
+    Attributes:
+        relax: The time in which noise is forgotten. Pairs of a denoised path skip none of it.
+    """
+
     pairing: Pairing
     metric: Metric
-    relax: float  # the time in which noise is forgotten. Bursts of a denoised path skip none
-    reasons: dict[str, str]  # as in `Scales`
+    relax: float
 
     @property
     def recording(self) -> Recording:
         return self.pairing.recording
 
     @property
+    def t0(self) -> float:
+        return _without_rounding(self.pairing.lag * self.recording.frame_time)
+
+    @property
+    def is_denoised(self) -> bool:
+        return bool(self.relax and not self.pairing.skip)
+
+    @property
     def overlap(self) -> float:
         """So many consecutive pairs count as one independent burst."""
-        there = 1 - self.recording.missing.mean()
-        return max(1.0, there**2 * self.pairing.lag / 2)
+        share_there = 1 - self.recording.missing.mean()
+        return max(1.0, share_there**2 * self.pairing.lag / 2)
+
+    def lasting(self, t0: float) -> "Stored":
+        lag = self.pairing.lag if t0 == self.t0 else round(t0 / self.recording.frame_time)
+        return self._replace(pairing=self.pairing._replace(lag=lag))
 
     def onward(self, pairs: Pairs) -> Index:
         """The frames `t0` after their ends."""
@@ -43,30 +63,25 @@ class Stored(NamedTuple):
         """About one chunk's worth of the `n_pairs`, from all over, in random order."""
         share = self.recording.size / n_pairs
         parts = [own.take(generator.random(len(own.end)) < share) for own in self.pairing.chunks()]
-        found = Pairs(*map(np.concatenate, zip(*parts, strict=True)))
-        return found.take(generator.permutation(len(found.end)))
-
-    def with_lag(self, lag: float, reason: str) -> "Stored":
-        pairing = self.pairing._replace(lag=lag)
-        return self._replace(pairing=pairing, reasons=self.reasons | {"t0": reason})
+        sample = Pairs.joined(parts)
+        return sample.take(generator.permutation(len(sample.end)))
 
 
 @task("lags")
-def stored_bursts(
-    scanner: Scanner, t0: float | None, relax: float | None, generator: np.random.Generator
-) -> Stored:
-    """What is not given is chosen by a scan of lags."""
-    recording, metric, reasons = scanner.recording, scanner.metric, {}
-    if recording.paired and relax:
+def stored_bursts(scanner: Scanner, options: Options, generator: np.random.Generator) -> Stored:
+    """If `t0` or `relax` is not given, it is the shortest that a scan of lags allows."""
+    recording = scanner.recording
+    if recording.paired and options.relax:
         raise ValueError("relax needs trajectories: a pair has no frame in between.")
-    lag = None if t0 is None else recording.frames_in("t0", t0)
-    skip = None if relax is None else recording.frames_in("relax", relax)
+    lag = None if options.t0 is None else recording.frames_in("t0", options.t0)
+    skip = None if options.relax is None else recording.frames_in("relax", options.relax)
     best = scanner.choice() if lag is None or skip is None else None
+
     if skip is None:
         skip = best.skip if best else 0
         if lag and best:  # a lag that is given need not be drowned, or made too long for the runs
-            skip = min(skip, max(1, round(lag)), max(0, recording.lengths.max() - 1 - round(lag)))
-        reasons["relax"] = "the shortest after which the data has no noise or memory"
+            spare_frames = max(0, recording.lengths.max() - 1 - round(lag))
+            skip = min(skip, max(1, round(lag)), spare_frames)
     if lag is None:
         if best is None and recording.lengths.max() > 64:
             raise ValueError(
@@ -74,28 +89,23 @@ def stored_bursts(
                 "often, or check that the rows are in the order of time."
             )
         lag = max(skip, best.lag if best else 1)
-        reasons["t0"] = "the shortest lag at which the slowest timescale has settled"
-    stored = Stored(Pairing(recording, skip, lag), metric, skip * recording.frame_time, reasons)
-    return _without_noise(stored, scanner, generator)
+
+    relax = _without_rounding(skip * recording.frame_time)
+    return _without_noise(
+        Stored(Pairing(recording, skip, lag), scanner.metric, relax), scanner, generator
+    )
 
 
 def _without_noise(stored: Stored, scanner: Scanner, generator: np.random.Generator) -> Stored:
-    recording, skip, lag = stored.pairing
-    skips = [*range(1, math.ceil(skip)), skip]
-    if recording.times is None and 0 < skip <= lag:  # thinning must leave frames `lag` apart
-        skip = next(n for n in range(round(skip), round(lag) + 1) if lag % n == 0)
-        skips = [n for n in range(1, skip + 1) if lag % n == 0]
-    if (noise := scanner.noise(skip)) is None:
+    recording, _, lag = stored.pairing
+    noise = _noise_at_closest_frames(stored.pairing, scanner)
+    if noise is None:
         return stored
-    # Thinning loses what the other frames say, so it must show more noise to be of use.
-    for finer in map(scanner.noise, skips[:-1][:: 1 + len(skips) // 4]):
-        if finer and np.all(finer.sizes >= _AS_LOUD * noise.sizes):
-            noise, skip = finer, finer.skip
-            break
-    if skip <= lag and can_denoise(recording, stored.metric):
+    if noise.skip <= lag and can_denoise(recording, stored.metric):
         recording.notes.append(f"{noise} It was removed.")
         clean = denoised(recording, stored.metric, noise, generator)
-        return stored._replace(pairing=Pairing(clean, 0, lag / skip))
+        return stored._replace(pairing=Pairing(clean, 0, lag / noise.skip))
+
     recording.notes.append(f"{noise} Relaxing keeps most of it out of the model.")
     if noise.shares.max() > _LOUD:
         checks.warn(
@@ -105,41 +115,24 @@ def _without_noise(stored: Stored, scanner: Scanner, generator: np.random.Genera
     return stored
 
 
-def judged(stored: Stored, scanner: Scanner) -> Stored:
-    """Reports noise and memory at the lag in use, whoever chose it."""
-    recording, reasons = scanner.recording, stored.reasons
-    t0 = stored.pairing.lag * stored.recording.frame_time
-    skip, lag = (recording.frames_in("t0", time) for time in (stored.relax, t0))
-    used = scanner.rates(skip, lag) if scanner.rows else None
-    if used and (other := scanner.memory(used)):
-        remedy = "Leave out t0 and relax, or choose them from aj.scan_lags."
-        if "t0" in reasons and "relax" in reasons:
-            remedy = "Add columns that show what is hidden, or give longer t0 and relax."
-            reasons = reasons | dict.fromkeys(("t0", "relax"), "the longest that the data allows")
-        recording.notes.append(f"{scanner.describe(used, other)} {remedy}")
-        checks.warn(recording.notes[-1])
-    elif used and stored.recording is not recording and (change := _change(stored, scanner, lag)):
-        recording.notes.append(
-            f"The noise is too strong for this lag: removing it changes the slowest timescale by a "
-            f"factor of {change:.2g}. Record more often or more exactly, or raise t0."
-        )
-        checks.warn(recording.notes[-1])
-    elif not skip and (noise := scanner.noise(1)) and noise.shares.max() > 0.1 * lag:
-        remedy = "Inertia makes up for it." if "relax" in reasons else "Leave out relax."
-        recording.notes.append(f"{noise} At this lag it passes for motion. {remedy}")
-        if "relax" not in reasons:
-            checks.warn(recording.notes[-1])
-    elif used and used.doubt > MOST_DOUBT:
-        recording.notes.append(
-            f"The data is short: at this lag it gives the slowest timescale only to within "
-            f"{min(used.doubt, 1):.0%} or so, and could hide memory. Give more data."
-        )
-        checks.warn(recording.notes[-1])
-    return stored._replace(reasons=reasons)
+def _noise_at_closest_frames(pairing: Pairing, scanner: Scanner) -> Noise | None:
+    """Denoising keeps one frame in every `Noise.skip`, and loses what the others say."""
+    recording, skip, lag = pairing
+    closer = list(range(1, math.ceil(skip)))
+    if recording.times is None and 0 < skip <= lag:  # the kept frames must still lie `lag` apart
+        skip = next(n for n in range(round(skip), round(lag) + 1) if lag % n == 0)
+        closer = [n for n in range(1, skip) if lag % n == 0]
+
+    noise = scanner.noise(skip)
+    if noise is None:
+        return None
+    for n in closer[:: 1 + (len(closer) + 1) // 4]:
+        sooner = scanner.noise(n)
+        if sooner and np.all(sooner.sizes >= _AS_LOUD * noise.sizes):
+            return sooner
+    return noise
 
 
-def _change(stored: Stored, scanner: Scanner, lag: float) -> float | None:
-    """The factor by which the denoised path's timescale differs from the data's, if it does."""
-    clean = scanner.rates_in(stored.recording, lag)
-    other = clean and scanner.memory(clean)
-    return clean.ratio_to(other, 0) if clean and other else None
+def _without_rounding(time: float) -> float:
+    """So that three frames of 0.1 last 0.3."""
+    return float(f"{time:.12g}")

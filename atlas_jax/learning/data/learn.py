@@ -4,34 +4,24 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.stamps import in_seconds
-from atlas_jax.geometry.distances import has_few_entries
-from atlas_jax.learning.charts import build_charts, link_neighbours
-from atlas_jax.learning.data.binning import Bins, bin_pairs, first_net
-from atlas_jax.learning.data.bursts import Stored, judged, stored_bursts
-from atlas_jax.learning.data.edges import with_edges
-from atlas_jax.learning.data.moments import landmarks_of, moments_of
-from atlas_jax.learning.data.scales import even_scales, shaped_scales, warn_if_smooth
-from atlas_jax.learning.scales.survey import Survey
-from atlas_jax.learning.scales.walls import Bounds, checked_bounds
-from atlas_jax.learning.settings import (
-    Settings,
-    checked_dim,
-    default_landmarks,
-    model_dtype,
-    with_limits,
-)
-from atlas_jax.learning.tables.fit import first_tables
-from atlas_jax.learning.tables.reach import warn_if_too_long
-from atlas_jax.learning.tables.slopes import affine_if_needed
+from atlas_jax.learning.build import build
+from atlas_jax.learning.data.bursts import stored_bursts
+from atlas_jax.learning.data.doubts import report_doubts, warn_if_smooth
+from atlas_jax.learning.data.pairs import StoredPairs
+from atlas_jax.learning.data.pilot import StoredPilot
+from atlas_jax.learning.data.places import offered_places
+from atlas_jax.learning.limits import with_limits
+from atlas_jax.learning.net import Candidates
+from atlas_jax.learning.options import Options, checked_bounds
+from atlas_jax.learning.plan import first_plan, obstacles_to_centroids
+from atlas_jax.learning.scales.choose import chosen_scales
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.records import METHODS, Gauge, Recipe, Scales, step_for
 from atlas_jax.series.lags import Scanner
 from atlas_jax.series.screening import screened
 
@@ -85,84 +75,42 @@ def learn_from_data(
     The other arguments are as for `learn`. For angles, pass `metric=aj.metrics.Periodic()`.
     """
     checks.refuse_tracing("learn_from_data", key, trajectories)
-    t0 = None if t0 is None else in_seconds("t0", t0)
-    relax = None if relax is None else in_seconds("relax", relax, or_zero=True)
-    delta = None if delta is None else checks.positive("delta", delta)
-    dim = None if dim is None else checked_dim(dim)
-    method = checks.one_of("method", method, METHODS)
+    options = Options(
+        delta=delta,
+        t0=None if t0 is None else in_seconds("t0", t0),
+        dim=dim,
+        dt=dt,
+        method=method,
+        relax=None if relax is None else in_seconds("relax", relax, or_zero=True),
+        n_landmarks=n_landmarks,
+    ).checked()
     max_charts = checks.count("max_charts", max_charts, 2)
-    step_for(dt, t0 or math.inf)
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
+    recording, metric = screened(trajectories, frame_time, times, options.t0, metric)
+    bounds = checked_bounds(bounds, recording.shape)
 
-    # Scales
-    recording, metric = screened(trajectories, frame_time, times, t0, metric)
-    one = recording.read(recording.excerpt(1))
-    bounds = checked_bounds(bounds, one, None)
+    # The scales
     scanner = Scanner(recording, metric, key)
-    stored = stored_bursts(scanner, t0, relax, generator)
-    may_shape = delta is None and method != "paper" and has_few_entries(metric, one)
-    stored, scales, survey = (may_shape and shaped_scales(stored, dim)) or (stored, None, None)
+    stored = stored_bursts(scanner, options, generator)
+    pilot = StoredPilot(stored, options)
+    scales, gauge, sizing = chosen_scales(pilot, pilot.options)
+    stored = stored.lasting(scales.t0)
     n_pairs = stored.pairing.n_pairs()
-    scales, stored = scales or even_scales(stored, delta, dim), judged(stored, scanner)
-    scales = dataclasses.replace(scales, reasons=(*scales.reasons, *stored.reasons.items()))
-    if scales.dim >= one.size and survey is None:
-        warn_if_smooth(stored)
+    scales = report_doubts(stored, scanner, options, dataclasses.replace(scales, t0=stored.t0))
+    if gauge is None and scales.dim >= math.prod(recording.shape):
+        warn_if_smooth(pilot)
+
+    # The rest of the plan. Centroids concern only a simulator that refits or extends the atlas.
     sample = stored.sample(n_pairs, generator)
     points = stored.recording.read(sample.origin)
-    settings = _settings(stored, scales, survey, points, bounds, method, dt, n_landmarks)
-    # Net
-    least = math.ceil(_ENOUGH * stored.overlap) if min_pairs is None else min_pairs
-    least = checks.count("min_pairs", least, scales.dim + 2)
-    net = first_net(stored, settings, sample, least * len(points) / n_pairs, max_charts)
-    bins = bin_pairs(stored, net, least)
-    settings = _with_counts(settings, bins, least, recording.notes)
-    graph = link_neighbours(settings, bins.net)
-    # Landmarks and charts
-    landmarks = landmarks_of(stored, bins, settings.n_landmarks, generator)
-    atlas = build_charts(settings, bins.net, landmarks, graph, points, progress)
-    if method != "paper":
-        atlas = with_edges(atlas, stored.recording.read(sample.end))
-    # Tables
-    moments = moments_of(stored, bins, atlas.embedding.frames, progress)
-    warn_if_too_long(atlas, moments)
-    atlas = dataclasses.replace(atlas, moments=moments)
-    is_driven = survey is not None and np.diag(survey.floor)[: scales.dim].max() > 0.5
-    return first_tables(affine_if_needed(atlas) if is_driven else atlas, key)
+    plan = first_plan(options, metric, scales, gauge, sizing, points, stored.recording.dtype.name)
+    has_centroids = not any(obstacles_to_centroids(plan, points).values())
+    plan = dataclasses.replace(plan, denoised=stored.is_denoised, from_centroids=has_centroids)
+    plan = with_limits(plan.note(*recording.notes), points, bounds, None)
 
-
-def _settings(
-    stored: Stored,
-    scales: Scales,
-    survey: Survey | None,
-    points: np.ndarray,
-    bounds: Bounds | None,
-    method: str,
-    dt: float | None,
-    n_landmarks: int | None,
-) -> Settings:
-    dtype = model_dtype(points, stored.metric, None if survey else scales.delta)
-    n_landmarks = default_landmarks(scales) if n_landmarks is None else n_landmarks
-    recipe = Recipe(method, 1, scales.relax, stored.recording.dtype.name, scales.reasons)
-    settings = Settings(
-        stored.metric,
-        scales,
-        step_for(dt, scales.t0),
-        dataclasses.replace(recipe, denoised=bool(scales.relax and not stored.pairing.skip)),
-        checks.count("n_landmarks", n_landmarks, scales.dim),
-        dtype,
-        survey and Gauge(jnp.asarray(survey.axes, dtype), jnp.asarray(survey.floor, dtype)),
-    )
-    return with_limits(settings, None, points, bounds)
-
-
-def _with_counts(settings: Settings, bins: Bins, least: int, notes: list[str]) -> Settings:
-    n_pairs, n_used = sum(map(len, bins.labels)), bins.counts.sum()
-    if bins.n_thin or n_used < n_pairs:
-        notes.append(
-            f"{bins.n_thin} charts had fewer than {least} pairs or lay apart, and were merged into "
-            f"their neighbours or dropped. That leaves out {n_pairs - n_used} of {n_pairs} pairs."
-        )
-        if n_used < 0.99 * n_pairs:
-            checks.warn(f"{notes[-1]} Raise delta, or give more data.")
-    recipe = dataclasses.replace(settings.recipe, n_bursts=int(np.median(bins.counts)))
-    return settings._replace(recipe=recipe).noting(*notes)
+    if min_pairs is None:
+        min_pairs = math.ceil(_ENOUGH * stored.overlap)
+    min_pairs = checks.count("min_pairs", min_pairs, scales.dim + 2)
+    offered = offered_places(plan, stored, sample, min_pairs * len(points) / n_pairs)
+    source = StoredPairs(stored, sample, min_pairs, key, generator, progress)
+    return build(plan, source, Candidates(None, offered, max_charts))

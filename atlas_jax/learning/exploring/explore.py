@@ -4,24 +4,29 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
-from atlas_jax.learning.charts import Net, place_net
-from atlas_jax.learning.exploring.extend import add_charts, without_origin
+from atlas_jax.bursts.source import Source
+from atlas_jax.geometry.limits import is_clear
+from atlas_jax.learning.build import build
 from atlas_jax.learning.exploring.growth import grow
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.exploring.walkers import Walkers
-from atlas_jax.learning.landmarks import on_slow_manifold
-from atlas_jax.learning.points import as_points
-from atlas_jax.learning.scales.walls import checked_bounds
-from atlas_jax.learning.settings import Options, choose_settings, settings_of
-from atlas_jax.learning.tables.pools import needs_pool
-from atlas_jax.metrics import as_metric
+from atlas_jax.learning.fresh.pairs import FreshPairs, local_bursts, plain_bursts
+from atlas_jax.learning.fresh.planning import plan_for, with_further_walls
+from atlas_jax.learning.fresh.problem import Problem
+from atlas_jax.learning.fresh.settling import averaged
+from atlas_jax.learning.net import Candidates, Net, place_net, places_among
+from atlas_jax.learning.options import Options
+from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 
 
@@ -88,67 +93,106 @@ def explore(
         tolerance: Growth ends when a burst from the stationary law leaves with a smaller chance.
             Barriers are crossed up to a height of about `-log(tolerance)` in units of kT.
         max_charts, max_bursts: The budget. If it is spent first there is a `ConvergenceWarning`.
-            Pilot bursts, and those that average out fast variables, do not count.
+            Bursts that choose the scales, size the charts, look for walls or average out fast
+            variables do not count.
 
     The other arguments are as for `learn`, but `delta` or `t0` is needed.
     """
     checks.refuse_tracing("explore", key, start, params)
-    if (tolerance := checks.positive("tolerance", tolerance)) >= 1:
+    tolerance = checks.positive("tolerance", tolerance)
+    if tolerance >= 1:
         raise ValueError(f"tolerance is a probability, so it must be below 1, but is {tolerance}.")
     max_charts = checks.count("max_charts", max_charts, 2)
     budget = math.inf if max_bursts is None else checks.count("max_bursts", max_bursts)
-    given: dict[str, Any] = {"delta": delta, "t0": t0, "dim": dim, "n_bursts": n_bursts, "dt": dt}
-    given |= {"method": method, "relax": relax, "n_landmarks": n_landmarks}
-    pilot_key, mean_key, scout_key, learn_key = noise.split(key, 4)
-    old = as_atlas(start) if isinstance(start, Atlas) else None
-    if isinstance(start, Atlas):
-        others = given | {"metric": metric, "bounds": bounds}
-        if names := [name for name, v in others.items() if v is not None]:
-            raise ValueError(f"start is an atlas, whose settings are kept. Leave out {names}.")
-        start.origin.warn_unless_from(params)
+    settings: dict[str, Any] = {
+        "delta": delta,
+        "t0": t0,
+        "dim": dim,
+        "n_bursts": n_bursts,
+        "dt": dt,
+        "method": method,
+        "relax": relax,
+        "n_landmarks": n_landmarks,
+    }
+    pilot_key, settling_key, scout_key, build_key = noise.split(key, 4)
+
+    earlier = as_atlas(start) if isinstance(start, Atlas) else None
+    if earlier:
+        _refuse_settings(settings | {"metric": metric, "bounds": bounds})
+        earlier.origin.warn_unless_from(params)
     else:
         if delta is None and t0 is None:
             raise ValueError("A few states set no scale. Give delta or t0.")
-        options = Options(delta, t0, dim, n_bursts, dt, method or "calibrated", relax, n_landmarks)
-        metric = as_metric(metric)
-        first = checks.point_cloud("start", start)
-        start, bounds = as_points(first, simulator, metric), checked_bounds(bounds, first, "start")
-        given["bounds"] = bounds
+        given = {name: value for name, value in settings.items() if value is not None}
+        options = Options(**given).checked()
+        problem = Problem.of(simulator, params, metric, start, bounds, "start")  # type: ignore[arg-type]
+        start = problem.points
+        metric = problem.metric
+        settings["bounds"] = problem.bounds
+    origin = earlier.origin if earlier else Origin.of(params)
 
     # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
-    with keeping(
-        checkpoint, simulator, without_origin(start), key, params, metric, call="explore", **given
-    ):
-        if isinstance(start, Atlas):
-            settings, net = settings_of(start), Net.of(start)
-            source = settings.source(simulator, params, net.centres, key)
+    with keeping(checkpoint, simulator, start, key, params, metric, call="explore", **settings):
+        if earlier:
+            plan = Plan.of(earlier)
+            first_net = Net.of(earlier)
+            bursts = plain_bursts(plan, simulator, params, first_net.centres, key)
         else:
-            # A few states cannot show which directions count elsewhere, so all charts are alike.
-            settings = choose_settings(
-                simulator, params, start, first.dtype, metric, bounds, options, pilot_key, False
-            )
-            source = settings.source(simulator, params, start, key)
-            slow = on_slow_manifold(source, settings, start, mean_key, progress)
-            net = place_net(Net.even(settings, slow), max_charts)
-        walks = needs_pool(settings, net.centres, old)
-        walkers = Walkers(source, settings, old.pool if old else None) if walks else None
-        scouts = Scouts(source, settings, net, walkers, progress)
+            plan = plan_for(problem, options, pilot_key, is_exploring=True)
+            bursts = plain_bursts(plan, simulator, params, problem.points, key)
+            first_net = _net_on(plan, bursts, problem.points, max_charts, settling_key, progress)
+
+        walkers = Walkers(bursts, plan, earlier.pool if earlier else None) if plan.pooled else None
+        scouts = Scouts(bursts, plan, first_net, walkers, progress)
         stopped_by, leaving, spent = grow(
-            scouts, old is not None, scout_key, tolerance, max_charts, budget
+            scouts, earlier is not None, scout_key, tolerance, max_charts, budget
         )
-        if len(scouts.net.centres) == 1 and stopped_by == "tolerance":
+        if scouts.net.size == 1 and stopped_by == "tolerance":
             raise ValueError(
-                f"No burst of t0={settings.scales.t0:g} went as far as "
-                f"delta={settings.scales.delta:g} from start. Lower delta, or raise t0."
+                f"No burst of t0={plan.scales.t0:g} went as far as delta={plan.scales.delta:g} "
+                "from start. Lower delta, or raise t0."
             )
-        if old and len(scouts.net.centres) == old.n_charts:
-            atlas = old
+        if earlier and scouts.net.size == earlier.n_charts:
+            atlas = earlier
         else:
-            points, blocks = walkers.starts() if walkers else (scouts.net.centres, None)
-            atlas = add_charts(
-                old, source, settings, scouts.net, points, learn_key, progress, blocks
-            )
+            atlas = _learned(scouts, earlier, max_charts, build_key)
+            atlas = dataclasses.replace(atlas, origin=origin)
+
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":
         checks.warn(f"{result} To go on, pass its atlas as start.", checks.ConvergenceWarning)
     return result
+
+
+def _refuse_settings(settings: dict[str, Any]) -> None:
+    names = [name for name, value in settings.items() if value is not None]
+    if names:
+        raise ValueError(f"start is an atlas, whose settings are kept. Leave out {names}.")
+
+
+def _net_on(
+    plan: Plan,
+    bursts: Source,
+    seeds: Points,
+    max_charts: int,
+    key: PRNGKeyArray,
+    progress: bool | None,
+) -> Net:
+    """A seed may lie on a wall. It still sends out scouts, and is dropped when they are done."""
+    seeds = averaged(plan, bursts, seeds, key, progress)
+    without_walls = dataclasses.replace(plan, limits=None)
+    offered, _ = places_among(
+        without_walls, seeds, local_bursts(bursts, jax.random.fold_in(key, 1))
+    )
+    return place_net(Candidates(None, offered, max_charts))
+
+
+def _learned(scouts: Scouts, earlier: Atlas | None, max_charts: int, key: PRNGKeyArray) -> Atlas:
+    net = scouts.net
+    plan = with_further_walls(scouts.plan, scouts.source, net.centres)
+    points, blocks = scouts.walkers.starts() if scouts.walkers else (net.centres, None)
+    if plan.limits is not None:
+        is_earlier = np.arange(net.size) < (earlier.n_charts if earlier else 0)
+        net = net.take(is_earlier | is_clear(plan.limits, net.cells))
+    source = FreshPairs(scouts.source, points, net.centres, key, scouts.progress, blocks)
+    return build(plan, source, Candidates(net, None, max_charts), earlier)

@@ -57,11 +57,11 @@ def grow(
 
 def _costs(scouts: Scouts, first_are_learned: bool, budget: float) -> tuple[int, int]:
     """In bursts: of all the first cells, and of each further one."""
-    settings, n_first = scouts.settings, len(scouts.net.centres)
+    plan, n_first = scouts.plan, len(scouts.net.centres)
     scouting = scouts.batch * scouts.n_legs
-    learning = settings.recipe.n_bursts + 2 * settings.n_landmarks + 1
+    learning = plan.n_bursts + 2 * plan.n_landmarks + 1
     each = scouting * (2 if scouts.walkers else 1) + learning
-    first = n_first * (scouting + settings.n_landmarks + 1 if first_are_learned else each)
+    first = n_first * (scouting + plan.n_landmarks + 1 if first_are_learned else each)
     if (least := first + (n_first == 1) * each) > budget:
         raise ValueError(
             f"max_bursts={budget} is less than the {least} that the first charts need."

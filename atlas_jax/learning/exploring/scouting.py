@@ -16,11 +16,11 @@ from scipy.sparse.linalg import spsolve
 from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.charts import Net, candidates_among
 from atlas_jax.learning.exploring.walkers import N_WALKERS, Walkers
-from atlas_jax.learning.landmarks import on_slow_manifold
-from atlas_jax.learning.scales.sizes import fresh_bursts
-from atlas_jax.learning.settings import Settings
+from atlas_jax.learning.fresh.pairs import local_bursts
+from atlas_jax.learning.fresh.settling import averaged
+from atlas_jax.learning.net import Net, places_among
+from atlas_jax.learning.plan import Plan
 
 #: A burst has left if it ends this many delta from every centre, where the model's wall begins.
 _GONE = 1.5
@@ -40,14 +40,14 @@ class Scouts:
     def __init__(
         self,
         source: Source,
-        settings: Settings,
+        plan: Plan,
         net: Net,
         walkers: Walkers | None,
         progress: bool | None,
     ) -> None:
-        self.source, self.settings, self.progress = source, settings, progress
+        self.source, self.plan, self.progress = source, plan, progress
         self.net, self.n_roots, centres = net, len(net.centres), net.centres
-        self.walkers, n_bursts = walkers, settings.recipe.n_bursts
+        self.walkers, n_bursts = walkers, plan.n_bursts
         self.batch, self.n_legs = int(np.clip(n_bursts // 20, 64, 512)), 1
         if walkers:
             self.batch, self.n_legs = N_WALKERS, int(np.clip(n_bursts // (2 * N_WALKERS), 2, 32))
@@ -61,7 +61,7 @@ class Scouts:
         for i in range(1, self.n_legs if len(new) else 1):
             legs.append(self._leg(new, jax.random.fold_in(key, i + 1)))
         origin, cell, gap, seen, ends = map(np.concatenate, zip(*legs, strict=True))
-        gone = np.bincount(origin, gap > _GONE * self.settings.scales.delta)
+        gone = np.bincount(origin, gap > _GONE * self.plan.scales.delta)
         self.left[cells] = gone[cells] / np.bincount(origin)[cells]
         self.ends, self.seen = np.concatenate([self.ends, ends]), np.concatenate([self.seen, seen])
         self.origin, self.cell = np.r_[self.origin, origin], np.r_[self.cell, cell]
@@ -69,8 +69,8 @@ class Scouts:
 
     def _leg(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> tuple[np.ndarray, ...]:
         """Each burst's origin, nearest cell, gap and features, and the ends that are uncovered."""
-        settings, (run_key, mean_key) = self.settings, jax.random.split(key)
-        origin, duration = np.repeat(cells, self.batch), settings.scales.relax + settings.scales.t0
+        plan, (run_key, mean_key) = self.plan, jax.random.split(key)
+        origin, duration = np.repeat(cells, self.batch), plan.scales.relax + plan.scales.t0
         if self.walkers:
             ends, seen = self.walkers.step(self.net, cells, run_key)
         else:
@@ -78,15 +78,15 @@ class Scouts:
             starts = self.net.centres[origin]
             ends = run_groups(source, starts, self.batch, "scouts", self.progress, cells)
             ends = ends.reshape(starts.shape)
-            ends = on_slow_manifold(source, settings, ends, mean_key, self.progress)
-            seen = features_of(settings.metric, ends)
+            ends = averaged(plan, source, ends, mean_key, self.progress)
+            seen = features_of(plan.metric, ends)
         cell, gap = self.net.cells.nearest(seen)
-        return origin, cell, gap, seen, ends[gap >= settings.scales.delta]
+        return origin, cell, gap, seen, ends[gap >= plan.scales.delta]
 
     def forget(self, cells: Int[np.ndarray, " n"]) -> None:
         """All bursts from `cells`, which then count as new."""
         kept = ~np.isin(self.origin, cells)
-        self.ends = self.ends[kept[self.gap >= self.settings.scales.delta]]
+        self.ends = self.ends[kept[self.gap >= self.plan.scales.delta]]
         self.origin, self.cell, self.gap, self.seen = (
             a[kept] for a in (self.origin, self.cell, self.gap, self.seen)
         )
@@ -103,18 +103,18 @@ class Scouts:
 
     def uncovered(self) -> Float[np.ndarray, " cells"]:
         """The share of each cell's bursts that ended `delta` or more from every centre."""
-        n, free = len(self.net.centres), self.gap >= self.settings.scales.delta
+        n, free = len(self.net.centres), self.gap >= self.plan.scales.delta
         return np.bincount(self.origin, free, n) / np.bincount(self.origin, minlength=n).clip(1)
 
     def grow(
         self, claim: Float[np.ndarray, " cells"], room: int, key: PRNGKeyArray
     ) -> Int[np.ndarray, " new"]:
         """Add up to `room` centres where cells with a `claim` are uncovered, strongest first."""
-        delta = self.settings.scales.delta
+        delta = self.plan.scales.delta
         free = np.flatnonzero(self.gap >= delta)  # these are the ends whose states are kept
         offered = np.flatnonzero(claim[self.origin[free]] > 0)
-        bursts = fresh_bursts(self.source, key)
-        found, index = candidates_among(bursts, self.settings, self.ends[offered], None)
+        bursts = local_bursts(self.source, key)
+        found, index = places_among(self.plan, self.ends[offered], bursts)
         origin, chosen = self.origin[free[offered[index]]], found.cells.cover(self.net.cells)
         chosen = chosen[np.argsort(-claim[origin[chosen]], kind="stable")[:room]]
         new = len(self.net.centres) + np.arange(len(chosen))

@@ -19,9 +19,9 @@ from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import N_BLOCKS, Pool, Source
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.charts import Net
-from atlas_jax.learning.settings import Points, Settings
-from atlas_jax.learning.tables.pools import most_starts
+from atlas_jax.learning.fresh.pools import most_starts
+from atlas_jax.learning.net import Net
+from atlas_jax.learning.plan import Plan, Points
 
 #: Each is a block of the pool, with its namesakes in the other cells.
 N_WALKERS = N_BLOCKS
@@ -45,10 +45,10 @@ class Walkers:
         remedy: What to raise, if some have not settled.
     """
 
-    def __init__(self, source: Source, settings: Settings, pool: Pool | None) -> None:
+    def __init__(self, source: Source, plan: Plan, pool: Pool | None) -> None:
         """The walkers of an earlier atlas go on from its `pool`."""
-        duration = settings.scales.relax + settings.scales.t0
-        self.source, self.settings = dataclasses.replace(source, duration=duration), settings
+        duration = plan.scales.relax + plan.scales.t0
+        self.source, self.plan = dataclasses.replace(source, duration=duration), plan
         self.states, self.features = dict[int, Points](), dict[int, Points]()
         self.tried, self.moved = Counter[int](), Counter[int]()
         self.records, self.n_stages, self.remedy = list[Points](), 2, ""
@@ -56,7 +56,7 @@ class Walkers:
         on_host = jax.tree.map(np.asarray, pool)
         for k in range(self.n_settled):
             self.states[k] = on_host.draw(k, np.arange(N_WALKERS))
-            self.features[k] = features_of(settings.metric, self.states[k])
+            self.features[k] = features_of(plan.metric, self.states[k])
 
     def step(
         self, net: Net, cells: Int[np.ndarray, " n"], key: PRNGKeyArray
@@ -70,9 +70,9 @@ class Walkers:
         # A host's calls may be full, whereas compiled ones must keep their size.
         owners = None if source.on_host else cells
         ends = run_groups(source, starts, N_WALKERS, "walkers", False, owners)
-        seen = features_of(self.settings.metric, ends.reshape(starts.shape))
+        seen = features_of(self.plan.metric, ends.reshape(starts.shape))
         for k, states, features in zip(cells, ends, np.split(seen, len(cells)), strict=True):
-            moved = net.cells.gaps(k, features) < self.settings.scales.delta
+            moved = net.cells.gaps(k, features) < self.plan.scales.delta
             self.states[k] = np.where(moved, states.T, self.states[k].T).T
             self.features[k] = np.where(moved, features.T, self.features[k].T).T
             self.tried[k] += N_WALKERS
@@ -98,8 +98,8 @@ class Walkers:
         children, legs = new[parent[new] != new], self._first_legs(new)
         depth = _depth(parent, children)
         records, works, spent = [self.states[k] for k in new.tolist()], list[np.ndarray](), 0
-        most = max(_MOST * self.settings.recipe.n_bursts, 2 * _LEGS[1])
-        n_starts = most_starts(self.settings.recipe.n_bursts, len(parent), net.centres[0].size)
+        most = max(_MOST * self.plan.n_bursts, 2 * _LEGS[1])
+        n_starts = most_starts(self.plan.n_bursts, len(parent), net.centres[0].size)
         least = max(self.n_stages, 2 + math.log2(n_starts / (N_WALKERS * _MOVES)))
         while len(children) and (len(works) < least or sum(_change(works, 1)) > _SETTLED):
             legs = legs * (1 if len(works) < 2 else 2)

@@ -1,23 +1,19 @@
-"""What bursts from all over the points show. No linear change of coordinates alters any of it.
+"""What pairs from all over the points show. No linear change of coordinates alters any of it.
 
 A cell is as wide as a burst spreads or, along a direction in which drift outruns the noise, as wide
-as it moves. Shorter bursts so give more cells, and `t0` is the longest that gives enough of them:
-so many that the points are resolved, and that the drift hardly bends across one.
+as it moves. That gives a width to a position under inertia, which has no noise of its own.
+Directions that forget their past within a burst are left out.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import linalg
+from jaxtyping import Bool, Float, Int
+from scipy import linalg, stats
 
-from atlas_jax._common.polynomials import monomials, symmetric
-from atlas_jax.bursts.lost import is_lost
-from atlas_jax.geometry import spectra
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.scales.duration import first_duration, rounded, step_of
-from atlas_jax.learning.scales.pilot import Pilot, upper_quartile
+from atlas_jax.geometry.slowness import modes_of, slow_dimension
+from atlas_jax.geometry.spectra import Cloud, principal_axes
+from atlas_jax.learning.scales.look import upper_quartile
 from atlas_jax.metrics import FlatMetric
 
 Matrix = Float[np.ndarray, "axes axes"]
@@ -25,21 +21,30 @@ Matrix = Float[np.ndarray, "axes axes"]
 #: The cells that are wanted in one, two, three and more dimensions.
 _CELLS = (40, 800, 2000, 3000)
 
-#: Across a cell, the mean move may bend by this share of the noise, which costs a few percent.
-_BEND = 0.08
-
-#: For that there may be so many times the cells. Straight directions make up for it by up to this.
-_MORE_CELLS, _WIDER = (4, 4, 2.5, 2), 2.0
-
 #: This share of the starts, those that lie or move furthest, are left out as possible strays.
 _TRIMMED = 0.02
 
-#: A direction is shrunk if less than this share of its variance is still there after `t0`, and is
-#: dropped if that is no more than chance gives.
-_KEPT = 0.5
+#: The points are looked at in so many neighbourhoods, each with that share of them or so many.
+_NEIGHBOURHOODS = 16
+_FEWEST_NEIGHBOURS = 48
 
-#: A mode of a neighbourhood remembers its past if it has this correlation. Free diffusion has 2/3.
-_REMEMBERS = 0.5
+#: A direction that is left out is a fast variable if noise makes up this share of its cell.
+_NOISY = 0.3
+
+
+class Trials(NamedTuple):
+    """The features of some bursts at 0, `t0` and `2 t0`, and of others from about the same places.
+
+    Attributes:
+        rounding: Of each entry, from `rounding_of` the points.
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    later: np.ndarray
+    twin_start: np.ndarray
+    twin_end: np.ndarray
+    rounding: Float[np.ndarray, " entries"]
 
 
 class Survey(NamedTuple):
@@ -49,7 +54,6 @@ class Survey(NamedTuple):
         axes, floor: As in `Gauge`.
         width: The root mean square size of a typical cell, in the metric's unit.
         extents: Of the points along each axis, in widths of a cell, longest first.
-        bends: How far the mean move is from affine over one width along each axis, over the noise.
         dim: How many directions around a point remember their past.
         has_fast: Whether some direction has noise and forgets.
         goes_far: Whether bursts cross a good share of the points in some direction.
@@ -60,204 +64,167 @@ class Survey(NamedTuple):
     floor: Matrix
     width: float
     extents: Float[np.ndarray, " axes"]
-    bends: Float[np.ndarray, " axes"]
     dim: int
     has_fast: bool
     goes_far: bool
     n_states: int
 
-    def n_cells(self, dim: int) -> float:
-        return float(np.prod(np.maximum(self.extents[:dim] / dim**0.5, 1)))
-
-    def excess(self, dim: int) -> float:
-        """By what factor cells are narrower than is wanted."""
-        by_number, most = self.by_number(dim), _MORE_CELLS[min(dim, len(_CELLS)) - 1]
-        by_bend = (_BEND / (dim * self.bends[:dim].max() + 1e-9)) ** 0.4
-        return max(min(by_number, by_bend), by_number / most ** (1 / dim))
-
-    def widened(self, dim: int) -> "Survey":
-        """With no more cells than are wanted, if a direction without much noise is straight."""
-        factor, straight = np.ones(len(self.bends)), self.bends[:dim].argmin()
-        if self.floor[straight, straight] > 0.5:
-            room = (_BEND / (dim * self.bends[straight] + 1e-9)) ** 0.5
-            factor[straight] = np.clip(min(self.by_number(dim) ** dim, room), 1, _WIDER)
-        floor = (self.floor + np.diag(factor**2 - 1)) / np.outer(factor, factor)
-        axes, extents = self.axes / factor[:, None], self.extents / factor
-        return self._replace(axes=axes, floor=floor, extents=extents)
-
-    def by_number(self, dim: int) -> float:
-        wanted = min(_CELLS[min(dim, len(_CELLS)) - 1], self.n_states / 1.5**dim)
-        return (self.n_cells(dim) / wanted) ** (1 / dim)
+    def widening(self, dim: int) -> float:
+        """The factor by which cells may grow, and still be as many as are wanted."""
+        n_cells = np.prod(np.maximum(self.extents[:dim] / dim**0.5, 1))
+        room_on_a_lattice = self.n_states / 1.5**dim
+        wanted = min(_CELLS[min(dim, len(_CELLS)) - 1], room_on_a_lattice)
+        return float(n_cells / wanted) ** (1 / dim)
 
 
-def survey(pilot: Pilot, points: np.ndarray, duration: float, least_dim: int) -> Survey | None:
-    """None if most bursts were lost."""
-    metric, n = pilot.metric.base, pilot.n * len(pilot.source.starts) // 2
-    assert isinstance(metric, FlatMetric)
-    starts = points[np.resize(np.random.default_rng(0).permutation(len(points)), n)]
-    ends, twins = pilot.ends(duration, starts), pilot.ends(duration, starts, 1)
-    lost = is_lost(ends, 1) | is_lost(twins, 1)
-    ends[lost] = starts[lost]
-    later = pilot.ends(duration, ends, 2)
-    if (lost := lost | is_lost(later, 1)).mean() > 0.5:
-        return None
-    start, end, twin, later = (
-        features_of(pilot.metric, a[~lost]).astype(float) for a in (starts, ends, twins, later)
-    )
-    eps = np.finfo(pilot.source.starts.dtype if points.dtype.kind == "f" else float).eps
-    return survey_of(metric, (start, end, later), (start, twin), float(eps), least_dim)
+class _Clouds(NamedTuple):
+    """The trials as displacements: from one of the starts, and for the moves from their own."""
+
+    place: Cloud
+    now: Cloud
+    later: Cloud
+    move: Cloud
+    twin_move: Cloud
+
+    def seen_by(self, axes: Float[np.ndarray, "axes entries"]) -> "_Clouds":
+        return _Clouds(*(cloud @ axes.T for cloud in self))
 
 
-def survey_of(
-    metric: FlatMetric,
-    bursts: tuple[np.ndarray, np.ndarray, np.ndarray],
-    twins: tuple[np.ndarray, np.ndarray],
-    eps: float,
-    least_dim: int,
-) -> Survey:
-    """From the features of bursts at 0, `t0` and `2 t0`, and of others from the same places."""
-    (start, end, later), twin = bursts, twins[1]
-    place = metric.measure(start[:1], start)
-    move, other = metric.measure(start, end), metric.measure(*twins)
-    now, then = place + move, place + move + metric.measure(end, later)
-    size = metric.unit(start[0].size) * np.quantile(abs(start), 0.9, axis=0).reshape(1, -1)
-    rounding = 32 * eps * size[0]
-    kept = _typical(np.c_[place - np.median(place, axis=0), move, other], np.tile(rounding, 3))
-    place, move, other, now, then = (a[kept] for a in (place, move, other, now, then))
+def rounding_of(
+    metric: FlatMetric, features: np.ndarray, dtype: np.dtype
+) -> Float[np.ndarray, " entries"]:
+    """What some steps in this precision may add up to, in the metric's unit."""
+    eps = float(np.finfo(dtype if dtype.kind == "f" else float).eps)
+    sizes = np.quantile(abs(features.astype(float)), 0.9, axis=0).ravel()
+    return 32 * eps * metric.unit(len(sizes)) * sizes
 
-    far = np.maximum(place.std(0) / 30, 10 * rounding)
+
+def survey_of(metric: FlatMetric, trials: Trials, least_dim: int) -> Survey:
+    rounding = trials.rounding
+    clouds = _typical_clouds(metric, trials)
 
     # Until they are whitened, the units of the entries could differ by any factor.
-    unit = np.sqrt(np.mean(move**2, axis=0) + rounding**2)
+    unit = np.sqrt(np.mean(clouds.move**2, axis=0) + rounding**2)
     unit[unit == 0] = np.finfo(float).tiny ** 0.25
-    noise = _product(move - other, move - other, unit) / 2
-    least = noise + np.diag((rounding / unit) ** 2 + 1e-10)
-    excess, modes = linalg.eigh(_product(move, other, unit), least)
-    floor = (least @ modes * np.maximum(excess - 1, 0)) @ (least @ modes).T
-    lagged = _product(now - now.mean(0), then - then.mean(0), unit)
-    memory, modes = (a[..., ::-1] for a in linalg.eigh(lagged, least + floor))
+    far = np.maximum(clouds.place.std(0) / 30, 10 * rounding)
+    goes_far = np.any(unit > far, where=rounding > 0)
+    clouds = _Clouds(*(cloud / unit for cloud in clouds))
 
-    chance = (2 + 2 * len(memory) ** 0.5) / len(now) ** 0.5
-    weight = np.sqrt(np.clip((memory - chance) / _KEPT, 1e-4, 1))
-    n_axes = max(least_dim, int(np.sum(memory > chance)))
-    shrunk = (modes * weight).T[:n_axes]
-    place, now, then = (a @ (shrunk / unit).T for a in (place, now, then))
-    around = _neighbourhoods(place)
-    dim = _dimension(around, now, then)
+    # Twins differ by their noise, and agree in their drift.
+    difference = clouds.move - clouds.twin_move
+    noise = _product(difference, difference) / 2
+    noise_or_rounding = noise + np.diag((rounding / unit) ** 2 + 1e-10)
+    floor = _excess(_product(clouds.move, clouds.twin_move), noise_or_rounding)
+    cell = noise_or_rounding + floor
+
+    axes, variances, left_out = _slow_axes(clouds, cell, least_dim)
+    has_fast = np.any(np.linalg.eigvalsh(left_out @ noise @ left_out.T) > _NOISY)
+
+    dim = _dimension(clouds.seen_by(axes))
+
     # A manifold's bends span further axes. At their full weight they would be far too sharp.
-    longer = memory[min(2 * dim, n_axes) - 1]
-    if longer > 0:
-        shrunk *= np.sqrt(np.clip(memory[:n_axes] / longer, 1e-4, 1))[:, None]
-    axes = shrunk / unit
-    to_noise = np.linalg.inv(np.linalg.cholesky(shrunk[:dim] @ least @ shrunk[:dim].T))
-    drift = (move + other) / 2 @ (to_noise @ axes[:dim]).T
+    least_at_full_weight = variances[min(2 * dim, len(variances)) - 1]
+    if least_at_full_weight > 0:
+        axes *= np.sqrt(np.clip(variances / least_at_full_weight, 1e-4, 1))[:, None]
+
+    states = np.concatenate([trials.start, trials.end, trials.twin_end])
     return Survey(
-        axes,
-        shrunk @ floor @ shrunk.T,
-        float(np.linalg.norm(unit[:, None] * (least + floor) @ shrunk.T)),
-        np.sqrt(12 * np.maximum(memory[:n_axes], 0)),
-        _bends(around, place, drift, dim),
-        dim,
-        bool(np.any((weight < 0.5) & (np.diag(modes.T @ noise @ modes) > 0.3))),
-        bool(np.any(unit > far, where=rounding > 0)),
-        len(np.unique(np.concatenate([start, end, twin]).reshape(3 * len(start), -1), axis=0)),
+        axes=axes / unit,
+        floor=axes @ floor @ axes.T,
+        width=float(np.linalg.norm(unit[:, None] * cell @ axes.T))
+        / _kept_variance(len(unit)) ** 0.5,
+        extents=np.sqrt(12 * np.maximum(variances, 0)),  # as of a uniform law
+        dim=dim,
+        has_fast=bool(has_fast),
+        goes_far=bool(goes_far),
+        n_states=len(np.unique(states.reshape(len(states), -1), axis=0)),
     )
 
 
-def resolving_duration(pilot: Pilot, points: np.ndarray, dim: int | None) -> tuple[float, Survey]:
-    """The longest duration that gives enough cells.
-
-    The longest direction is brought to its number first, so that what is far faster has died out
-    before the others are counted.
-    """
-    step = step_of(pilot)
-    shortest, time = first_duration(pilot)
-    seen = dict[float, Survey | None]()
-
-    def look(time: float) -> Survey | None:
-        if time not in seen:
-            seen[time] = survey(pilot, points, time, dim or 1)
-        return seen[time]
-
-    for is_final in (False, True):
-        low, high, before, errors = shortest, math.inf, math.inf, dict[float, float]()
-        while low < time < high:
-            found = look(time)
-            if found is None:
-                ratio = 0.3
-            else:
-                ratio = found.excess(dim or found.dim) if is_final else found.by_number(1)
-                errors[time] = abs(math.log(ratio))
-            if abs(math.log(ratio)) < (0.1 if is_final else 0.3):
-                break
-            stalls = found and found.goes_far and high == math.inf and 10 < before < 1.2 * ratio
-            if time > 1e12 or stalls:
-                raise ValueError(
-                    f"Found no t0: bursts of up to {time:g} do not cross the points in some "
-                    "direction. If the simulator conserves something, give points that agree in "
-                    "it. Or else give delta and t0."
-                )
-            low, high = (time, high) if ratio > 1 else (low, time)
-            # Noise spreads like the root of the time. From afar, drift would overshoot such a step.
-            power = 2 if found is None or not found.floor.any() else 1.25
-            guess = time * float(np.clip(ratio**power, 0.01, np.clip(ratio, 100, 500)))
-            time = rounded(guess if low < guess < high else (low * high) ** 0.5, step)
-            before = ratio
-            if time <= low and high == math.inf:
-                time = rounded(2 * low, step)
-        if not errors:
-            raise ValueError("simulator returned NaN or infinity. Shorten its time step.")
-        time = min(errors, key=errors.__getitem__)
-    found = seen[time]
-    assert found is not None
-    return time, found
+def _typical_clouds(metric: FlatMetric, trials: Trials) -> _Clouds:
+    place = metric.measure(trials.start[:1], trials.start)
+    move = metric.measure(trials.start, trials.end)
+    twin_move = metric.measure(trials.twin_start, trials.twin_end)
+    later = place + move + metric.measure(trials.end, trials.later)
+    rows = np.c_[place - np.median(place, axis=0), move, twin_move]
+    is_typical = _is_typical(rows, np.tile(trials.rounding, 3))
+    return _Clouds(*(cloud[is_typical] for cloud in (place, place + move, later, move, twin_move)))
 
 
-def _product(a: np.ndarray, b: np.ndarray, unit: np.ndarray) -> Matrix:
-    product = (a / unit).T @ (b / unit) / len(a)
-    return (product + product.T) / 2
-
-
-def _typical(rows: np.ndarray, rounding: np.ndarray) -> Bool[np.ndarray, " n"]:
-    kept = np.ones(len(rows), bool)
-    for _ in range(3):  # a far stray hides a nearer one
-        unit = np.sqrt(np.mean(rows[kept] ** 2, axis=0) + rounding**2)
+def _is_typical(rows: np.ndarray, rounding: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """By Mahalanobis's distance, several times over, since a far stray hides a nearer one."""
+    is_typical = np.ones(len(rows), bool)
+    for _ in range(3):
+        unit = np.sqrt(np.mean(rows[is_typical] ** 2, axis=0) + rounding**2)
         scaled = rows / np.where(unit > 0, unit, 1)
-        second = scaled[kept].T @ scaled[kept] / kept.sum() + 1e-6 * np.eye(len(unit))
-        score = np.sum(scaled * np.linalg.solve(second, scaled.T).T, axis=1)
-        kept = score <= np.quantile(score, 1 - _TRIMMED)
-    return kept
+        second_moment = _product(scaled[is_typical], scaled[is_typical]) + 1e-6 * np.eye(len(unit))
+        squared = np.sum(scaled * np.linalg.solve(second_moment, scaled.T).T, axis=1)
+        is_typical = squared <= np.quantile(squared, 1 - _TRIMMED)
+    return is_typical
 
 
-def _neighbourhoods(place: np.ndarray) -> list[np.ndarray]:
-    """Spread evenly over the points, whatever their density."""
-    gap, found = np.linalg.norm(place - place[0], axis=1), []
-    for _ in range(16):
-        apart = np.linalg.norm(place - place[gap.argmax()], axis=1)
-        gap = np.minimum(gap, apart)
-        found.append(np.argsort(apart)[: max(len(place) // 16, 48)])
-    return found
+def _kept_variance(n_entries: int) -> float:
+    """The share of a Gaussian's variance that `_is_typical` leaves, in its three sets of columns."""
+    cut = stats.chi2.ppf(1 - _TRIMMED, 3 * n_entries)
+    return float(stats.chi2.cdf(cut, 3 * n_entries + 2) / (1 - _TRIMMED))
 
 
-def _bends(around: list[np.ndarray], place: np.ndarray, drift: np.ndarray, dim: int) -> np.ndarray:
-    """In a typical neighbourhood. On a manifold that is not flat they count as zero."""
-    found, rows = np.zeros((len(around), place.shape[1])), np.triu_indices(dim)
-    for own, near in zip(found, around, strict=True):
-        x = place[near] - place[near].mean(0)
-        if x[:, dim:].var(0).sum() < 0.1:
-            design = monomials(x[:, :dim])
-            ridge = np.diag(np.r_[np.full(1 + dim, 1e-6), np.full(len(rows[0]), len(near) / 4)])
-            fitted = np.linalg.solve(design.T @ design + ridge, design.T @ drift[near])
-            sizes = abs(symmetric(np.linalg.norm(fitted[1 + dim :], axis=1)))
-            own[:dim] = (sizes.sum(1) + np.diag(sizes)) / 2
-    return np.median(found, axis=0)
+def _excess(drift: Matrix, noise: Matrix) -> Matrix:
+    """Of one second moment over the other, in the directions in which there is any."""
+    ratios, modes = linalg.eigh(drift, noise)
+    directions = noise @ modes
+    return (directions * np.maximum(ratios - 1, 0)) @ directions.T
 
 
-def _dimension(around: list[np.ndarray], now: np.ndarray, then: np.ndarray) -> int:
+def _slow_axes(
+    clouds: _Clouds, cell: Matrix, least_dim: int
+) -> tuple[Float[np.ndarray, "axes entries"], np.ndarray, Float[np.ndarray, "others entries"]]:
+    """Coordinates in which the `cell` is round, the points' variances in them, and those left out.
+
+    Only how directions forget decides which are kept. The points' spread then puts them in order.
+    """
+    values, vectors = np.linalg.eigh(cell)
+    whiten = (vectors / np.sqrt(values)).T
+    # Along its own axes, a cloud that is far longer than it is wide keeps its precision.
+    _, own_axes = principal_axes(clouds.now @ whiten.T)
+    whiten = own_axes @ whiten
+    white = clouds.seen_by(whiten)
+
+    modes = modes_of(white.now, white.later, 1.0)
+    n_axes = max(least_dim, modes.n_slow)
+    basis, _ = np.linalg.qr(modes.axes[:, :n_axes], mode="complete")
+    slow = white.seen_by(basis.T[:n_axes])
+
+    # The lagged covariance is the variance without any fast noise.
+    lagged = _product(slow.now - slow.now.mean(0), slow.later - slow.later.mean(0))
+    variances, rotation = np.linalg.eigh(lagged)
+    longest_first = rotation.T[::-1] @ basis.T[:n_axes] @ whiten
+    return longest_first, variances[::-1], basis.T[n_axes:] @ whiten
+
+
+def _neighbourhoods(place: Cloud) -> list[Int[np.ndarray, " n"]]:
+    """Spread evenly over the points, whatever their density, by farthest-point sampling."""
+    size = max(len(place) // _NEIGHBOURHOODS, _FEWEST_NEIGHBOURS)
+    gaps = np.linalg.norm(place - place[0], axis=1)
+    neighbourhoods = []
+    for _ in range(_NEIGHBOURHOODS):
+        from_furthest = np.linalg.norm(place - place[gaps.argmax()], axis=1)
+        gaps = np.minimum(gaps, from_furthest)
+        neighbourhoods.append(np.argsort(from_furthest)[:size])
+    return neighbourhoods
+
+
+def _dimension(clouds: _Clouds) -> int:
     counts = []
-    for near in around:
-        if size := now[near].var(0).sum() ** 0.5:
-            correlations, parts = spectra.slow_modes(now[near], then[near], size)
-            slow = parts[0, :, : max(1, int(np.sum(correlations > _REMEMBERS)))]
-            counts.append(spectra.dimension(slow, slow.var(0).sum() ** 0.5))
+    for near in _neighbourhoods(clouds.place):
+        now = clouds.now[near]
+        size = now.var(0).sum() ** 0.5
+        if size:
+            counts.append(slow_dimension(now, modes_of(now, clouds.later[near], size)))
     return upper_quartile(counts or [1])
+
+
+def _product(a: Cloud, b: Cloud) -> Matrix:
+    """The mean outer product, made symmetric."""
+    product = a.T @ b / len(a)
+    return (product + product.T) / 2

@@ -11,9 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from atlas_jax.bursts.source import N_BLOCKS, Pool
-from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.settings import Points, Settings
-from atlas_jax.metrics import may_hide
+from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.model.atlas import Atlas
 
 #: The most numbers in the pool, and the most distances that sorting it into charts may take.
@@ -23,22 +21,18 @@ _ELEMENTS, _DISTANCES = 2**24, 2**28
 _FEWEST_BLOCKS = 6
 
 
-def needs_pool(settings: Settings, centres: Points, old: Atlas | None = None) -> bool:
-    if old:
-        return old.pool is not None
-    n_features = features_of(settings.metric, centres[:1]).size
-    hides = may_hide(settings.metric, n_features, centres[0].size)
-    return hides and settings.recipe.method != "paper" and not settings.as_before
-
-
 def most_starts(n_bursts: int, n_charts: int, n_entries: int) -> int:
     """In each chart, so that a barrier gets as many as a well."""
     return max(1, min(n_bursts, _ELEMENTS // (n_charts * n_entries)))
 
 
 def with_pool(
-    atlas: Atlas, points: Points, blocks: Int[np.ndarray, " n"] | None, old: Atlas | None = None
-) -> Atlas:
+    plan: Plan,
+    atlas: Atlas,
+    points: Points,
+    blocks: Int[np.ndarray, " n"] | None,
+    old: Atlas | None,
+) -> tuple[Plan, Atlas]:
     """`atlas` with those of `points` that lie in each chart. The charts of `old` keep their own.
 
     By default the `blocks` are made of stretches, as the points may be frames of a trajectory.
@@ -53,7 +47,7 @@ def with_pool(
     inside = np.flatnonzero((gap < 1.25 * atlas.delta) & (state.chart >= n_old))
     order = inside[np.argsort(state.chart[inside], kind="stable")]
     counts = np.bincount(state.chart[order], minlength=atlas.n_charts)
-    most = most_starts(atlas.recipe.n_bursts, atlas.n_charts, points[0].size)
+    most = most_starts(plan.n_bursts, atlas.n_charts, points[0].size)
     members = [own[:most] for own in np.split(order, np.cumsum(counts)[:-1])]
 
     parts, spread = list[tuple](), np.zeros(atlas.diffusion.shape, atlas.drift.dtype)
@@ -71,10 +65,9 @@ def with_pool(
     numbers = (jnp.asarray(a, jnp.int32) for a in (block, np.cumsum(size) - size, size))
     pool = Pool(jnp.asarray(pooled), *numbers)
     atlas = eqx.tree_at(lambda a: a.moments.burst_spread, atlas, jnp.asarray(spread))
-    note = (
-        f"The metric may not see all of a state, so a chart's bursts start from a median of "
-        f"{np.median(size):.0f} points. If what it hides outlasts t0, the stationary law is still "
-        "right, but times are not."
-    )
-    recipe = dataclasses.replace(atlas.recipe, notes=atlas.recipe.notes + (note,) * (old is None))
-    return dataclasses.replace(atlas, pool=pool, recipe=recipe)
+    if old is None:
+        plan = plan.note(
+            f"A chart's bursts start from a median of {np.median(size):.0f} points. If what the "
+            "metric hides outlasts t0, the stationary law is still right, but times are not."
+        )
+    return plan, dataclasses.replace(atlas, pool=pool)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool
 from atlas_jax._common import checks
 from atlas_jax._common.derivatives import has_reverse_mode, has_slope, is_zero
 from atlas_jax._common.traces import uses
-from atlas_jax.learning.tables.stencils import Probe, find_stencil
+from atlas_jax.learning.fresh.stencils import Probe, find_stencil
 from atlas_jax.model.records import Moments
 
 #: Autodiff is refused if it misses the differences by this share, beyond noise.

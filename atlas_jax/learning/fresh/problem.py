@@ -1,0 +1,71 @@
+"""The simulator and the points, in the forms that the metric and the simulator need."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray, PyTree
+
+from atlas_jax._common import checks
+from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
+from atlas_jax.learning.options import Bounds, checked_bounds, refuse_points_beyond
+from atlas_jax.learning.plan import Points
+from atlas_jax.metrics import FlatMetric, Metric, as_metric
+from atlas_jax.simulators import SDE, Simulator
+
+#: If `t0` is not known, one of these durations should suit a simulator in any unit of time.
+_TRIAL_DURATIONS = (1e-6, 1e-3, 1.0)
+
+
+class Problem(NamedTuple):
+    """What the user brings, checked.
+
+    Attributes:
+        points: Whole numbers have become floats, unless the states may really be discrete.
+        given_dtype: That of the points before this.
+    """
+
+    simulator: Simulator
+    params: PyTree
+    metric: Metric
+    points: Points
+    given_dtype: np.dtype
+    bounds: Bounds | None
+
+    @classmethod
+    def of(
+        cls,
+        simulator: Simulator,
+        params: PyTree,
+        metric: object,
+        points: ArrayLike,
+        bounds: object = None,
+        name: str = "points",
+    ) -> "Problem":
+        metric = as_metric(metric)
+        given = checks.point_cloud(name, points)
+        checked = checked_bounds(bounds, given.shape[1:])
+        refuse_points_beyond(checked, given, name)
+        needs_floats = isinstance(metric, FlatMetric) or isinstance(simulator, SDE)
+        states = given.astype(float) if needs_floats and given.dtype.kind != "f" else given
+        return cls(simulator, params, metric, states, given.dtype, checked)
+
+    def accepted_dtype(self, t0: float | None, key: PRNGKeyArray) -> str:
+        """That of the points, unless they came as whole numbers and the simulator needs those."""
+        if self.given_dtype != self.points.dtype:
+            for duration in [t0] if t0 else _TRIAL_DURATIONS:
+                for dtype in (self.points.dtype, self.given_dtype):
+                    if self._accepts(dtype, duration, key):
+                        return dtype.name
+        return self.points.dtype.name
+
+    def _accepts(self, dtype: np.dtype, duration: float, key: PRNGKeyArray) -> bool:
+        starts = self.points[:: 1 + len(self.points) // 4]
+        source = Source(self.simulator, self.params, jnp.asarray(starts), key, duration, dtype.name)
+        try:
+            run_once(source, starts, "the pilot starts", False)
+        except Exception:  # if nothing is accepted, the first real burst raises this again
+            return False
+        return True
