@@ -6,30 +6,39 @@ from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientW
 from atlas_jax.bursts.healing import heal
 from atlas_jax.families import learn_family
 from atlas_jax.learning.data.learn import learn_from_data
-from atlas_jax.learning.exploring.explore import explore
+from atlas_jax.learning.exploring.explore import Exploration, explore
 from atlas_jax.learning.exploring.extend import extend
 from atlas_jax.learning.fresh.planning import choose_scales
 from atlas_jax.learning.learn import learn
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.family import Family
+from atlas_jax.model.records import Scales
 from atlas_jax.model.state import State
-from atlas_jax.optimization import optimize
+from atlas_jax.optimization import Optimization, optimize
 from atlas_jax.paths.results import Paths
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.paths.stream import stream
 from atlas_jax.refitting import refit
-from atlas_jax.series.lags import scan_lags
+from atlas_jax.series.lags import LagScan, scan_lags
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
 from atlas_jax.statistics.correction.fresh import FreshBursts
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
 from atlas_jax.statistics.markov import transition_matrix
 from atlas_jax.statistics.passage import committor, mean_passage_time
-from atlas_jax.statistics.spectrum import spectrum, timescales
+from atlas_jax.statistics.spectrum import Spectrum, spectrum, timescales
 from atlas_jax.statistics.stationary import sample_stationary, stationary_mean
 from atlas_jax.statistics.uncertainty import burst_stderr, gradient
 from atlas_jax.storage import load, save
-from atlas_jax.validation.comparisons import compare_laws, compare_transition_times
+from atlas_jax.validation.comparisons import (
+    LawComparison,
+    TransitionComparison,
+    TransitionTimes,
+    compare_laws,
+    compare_transition_times,
+)
 from atlas_jax.validation.diagnosis import validate
+from atlas_jax.validation.report import DataReport, Report
 
 _checks.warn_of_faulty_compiler()
 
@@ -40,13 +49,24 @@ __all__ = [
     "Atlas",
     "AtlasWarning",
     "ConvergenceWarning",
+    "DataReport",
     "Estimate",
+    "Exploration",
+    "Family",
     "FreshBursts",
     "GradientWarning",
     "HostSimulator",
+    "LagScan",
+    "LawComparison",
+    "Optimization",
     "Paths",
+    "Report",
+    "Scales",
     "SimulatorError",
+    "Spectrum",
     "State",
+    "TransitionComparison",
+    "TransitionTimes",
     "burst_stderr",
     "choose_scales",
     "committor",
