@@ -58,7 +58,8 @@ def learn_family(
         n_bursts, checkpoint, progress: As for `refit`.
     """
     checks.refuse_tracing("learn_family", lower, upper, key, as_atlas(atlas))
-    box, plain = _Box(lower, upper), dataclasses.replace(atlas, is_smooth=False)
+    box = _Box(lower, upper)
+    plain = dataclasses.replace(atlas, is_smooth=False)
     *keys, check_key = noise.split(key, GROUPS + 1)
     runs = iter(progress_bar(count(), "parameters", progress))
 
@@ -85,7 +86,8 @@ def learn_family(
             model = fit_tables(model, keys[group])
         return columns_of(model).astype(float).ravel()
 
-    frames, options = atlas.embedding.frames, {"call": "learn_family", "n_bursts": n_bursts}
+    frames = atlas.embedding.frames
+    options = {"call": "learn_family", "n_bursts": n_bursts}
     with keeping(checkpoint, simulator, frames, key, box.ends, frames.metric, **options):
         centre = model_at(np.zeros(box.n_free), 0)
         size = _size_of_changes(centre, check_key)
@@ -95,7 +97,8 @@ def learn_family(
 
     powers = np.zeros((len(surface.powers), len(box.names)), np.int32)
     powers[:, box.is_free] = surface.powers
-    dtype, n_charts = centre.drift.dtype, centre.n_charts
+    dtype = centre.drift.dtype
+    n_charts = centre.n_charts
     models = Family(
         dataclasses.replace(centre, origin=Origin.unknown()),  # its params vary
         jnp.asarray(box.ends, dtype),
@@ -126,12 +129,15 @@ class _Box:
     """Its points run from -1 to 1 in each number that is not fixed."""
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
-        first, second = numbers_in(lower), numbers_in(upper)
-        if unmatched := sorted(first.keys() ^ second.keys()):
+        first = numbers_in(lower)
+        second = numbers_in(upper)
+        unmatched = sorted(first.keys() ^ second.keys())
+        if unmatched:
             raise ValueError(
                 f"lower and upper must be alike, but only one has params{unmatched[0]}."
             )
-        self.like, self.names = lower, tuple(first)
+        self.like = lower
+        self.names = tuple(first)
         self.ends = np.array([[float(own[name]) for name in first] for own in (first, second)])
         for name, a, b in zip(self.names, *self.ends, strict=True):
             if not (a <= b and np.isfinite(b - a)):
@@ -145,13 +151,15 @@ class _Box:
             )
 
     def params(self, x: Float[np.ndarray, " free"]) -> PyTree:
-        values, first = self._values(x), 0
+        values = self._values(x)
+        first = 0
 
         def filled(leaf: Any) -> Any:
             nonlocal first
             if not checks.is_number(leaf):
                 return leaf
-            own, first = slice(first, first + np.size(leaf)), first + np.size(leaf)
+            own = slice(first, first + np.size(leaf))
+            first = first + np.size(leaf)
             if not self.is_free[own].any():
                 return leaf
             if isinstance(leaf, int | float):
@@ -210,7 +218,8 @@ def _differences(
 
 
 def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray, key: PRNGKeyArray) -> None:
-    if large := [f"{k} {v:.0%}" for k, v in errors.items() if not v <= _MOST_ERROR[k]]:
+    large = [f"{k} {v:.0%}" for k, v in errors.items() if not v <= _MOST_ERROR[k]]
+    if large:
         checks.warn(
             f"At parameters left out, the family differs from refit: {', '.join(large)}. "
             "Shrink the box, raise n_bursts, or use the logarithm of a rate that spans decades."

@@ -68,7 +68,8 @@ def optimize(
     """
     import optax  # an extra, which whoever holds an optimiser has installed
 
-    n_steps, optimizer = checks.count("n_steps", n_steps), optax.with_extra_args_support(optimizer)
+    n_steps = checks.count("n_steps", n_steps)
+    optimizer = optax.with_extra_args_support(optimizer)
     free, fixed = eqx.partition(checks.floats_as_arrays(params), eqx.is_inexact_array)
     if not jax.tree.leaves(free):
         raise ValueError("params holds no floating-point values to fit. Write 1.0 and not 1.")
@@ -93,7 +94,10 @@ def optimize(
         finite = all_finite((value, slopes))
         return optax.apply_updates(free, changes), state, value, model, finite
 
-    state, losses, history, warned = optimizer.init(free), [], [], False
+    state = optimizer.init(free)
+    losses = []
+    history = []
+    warned = False
     *keys, final_key, edge_key = noise.split(key, n_steps + 2)
     for step in progress_bar(range(n_steps), "optimize", progress):
         moved, state, value, model, finite = update(atlas, free, state, keys[step])

@@ -45,10 +45,12 @@ Projection = Callable[[Array], Any] | None
 
 def net(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """The centres, and a line between each pair of neighbours."""
-    ax, y = _axes(ax), _project(as_atlas(atlas).net, project)
+    ax = _axes(ax)
+    y = _project(as_atlas(atlas).net, project)
     neighbours = np.asarray(atlas.charts.neighbours)
     k, slot = np.nonzero(neighbours > np.arange(atlas.n_charts)[:, None])
-    a, b = y[k], y[neighbours[k, slot]]
+    a = y[k]
+    b = y[neighbours[k, slot]]
     if y.shape[1] == 1:  # arcs, as straight lines would hide each other
         angle = np.linspace(0, np.pi, 17)[None]
         lines = np.stack(
@@ -68,7 +70,8 @@ def net(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -
 
 def drift(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """Each chart's drift: a curve in one dimension, and in two an arrow for the move in `t0`."""
-    ax, (y, rate, _) = _axes(ax), _coefficients(atlas, project)
+    ax = _axes(ax)
+    y, rate, _ = _coefficients(atlas, project)
     if y.shape[1] == 1:
         _curve(ax, y[:, 0], rate[:, 0])
     else:
@@ -78,7 +81,8 @@ def drift(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None)
 
 def diffusion(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """Each chart's sigma: a curve in one dimension, and in two an ellipse for one step's noise."""
-    ax, (y, _, sigma) = _axes(ax), _coefficients(atlas, project)
+    ax = _axes(ax)
+    y, _, sigma = _coefficients(atlas, project)
     if y.shape[1] == 1:
         size = np.linalg.norm(sigma[:, 0], axis=1)
         _curve(ax, y[:, 0], size)
@@ -105,7 +109,8 @@ def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = N
             f"potential needs one coordinate to plot against, but there are {y.shape[1]}. {remedy}"
         )
     order = np.argsort(y[:, 0])
-    x, force = y[order, 0], rate[order, 0]
+    x = y[order, 0]
+    force = rate[order, 0]
     energy = np.r_[0, -np.cumsum(np.diff(x) * (force[1:] + force[:-1]) / 2)]
     _curve(ax := _axes(ax), x, energy - energy.min())
     return _label(ax, 1, "effective potential")
@@ -121,7 +126,8 @@ def density(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A histogram of `n` samples of the stationary law."""
-    ax, y = _axes(ax), _shown(atlas, sample_stationary(atlas, n, key=key), project)
+    ax = _axes(ax)
+    y = _shown(atlas, sample_stationary(atlas, n, key=key), project)
     if y.shape[1] == 1:
         ax.stairs(*np.histogram(y[:, 0], bins, density=True), fill=True, alpha=0.6)
     else:
@@ -136,7 +142,8 @@ def paths(
     """The first `n` paths: against time in one dimension, and as tracks in two."""
     if paths.states is None:
         raise ValueError("paths holds an observable's values and no states. Plot paths.values.")
-    ax, y = _axes(ax), _shown(atlas, paths.states[:n], project)
+    ax = _axes(ax)
+    y = _shown(atlas, paths.states[:n], project)
     if y.shape[-1] == 2:
         ax.plot(y[..., 0].T, y[..., 1].T, linewidth=0.6)
         return _label(ax, 2, "")
@@ -159,10 +166,13 @@ def spectrum(
     """
     if not isinstance(modes, Spectrum):
         raise TypeError(f"modes must come from aj.spectrum, but is {type(modes).__name__}.")
-    atlas, times, frequencies = modes.atlas, modes.timescales, np.asarray(modes.frequencies.value)
+    atlas = modes.atlas
+    times = modes.timescales
+    frequencies = np.asarray(modes.frequencies.value)
     if mode is not None and mode not in range(len(frequencies)):
         raise ValueError(f"mode={mode}, but the modes are numbered 0 to {len(frequencies) - 1}.")
-    ax, y = _axes(ax), _project(atlas.net, project)
+    ax = _axes(ax)
+    y = _project(atlas.net, project)
     centres = State(jnp.zeros_like(atlas.drift), jnp.arange(atlas.n_charts))
     values = np.asarray(modes(centres))
 
@@ -202,7 +212,8 @@ def laws(comparison: LawComparison, *, label: str = "atlas", ax: "Axes | None" =
 
 def transition_times(comparison: TransitionComparison, *, ax: "Axes | None" = None) -> "Axes":
     """The result of `compare_transition_times`, with bars of two standard errors."""
-    ax, pairs = _axes(ax), np.nonzero(comparison.direct.count + comparison.atlas.count)
+    ax = _axes(ax)
+    pairs = np.nonzero(comparison.direct.count + comparison.atlas.count)
     places = np.arange(len(pairs[0]))
     for shift, name, times in (
         (-0.2, "direct", comparison.direct),
@@ -225,8 +236,11 @@ def lags(scan: LagScan, *, ax: "Axes | None" = None) -> "Axes":
     errors = scan.relaxed_stderr, *scan.stderr.T
     names = "slowest, with relax", "slowest", "second", "third"
     for value, error, name in zip(values, errors, names, strict=True):
-        if (shown := error < value).any():
-            x, y, factor = scan.lags[shown], value[shown], 1 + (error / value)[shown]
+        shown = error < value
+        if shown.any():
+            x = scan.lags[shown]
+            y = value[shown]
+            factor = 1 + (error / value)[shown]
             (line,) = ax.plot(x, y, "o-", markersize=3, label=name)
             ax.fill_between(x, y / factor, y * factor, color=line.get_color(), alpha=0.2, lw=0)
     ax.set(xscale="log", yscale="log", xlabel="lag", ylabel="timescale")
@@ -294,7 +308,8 @@ def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.nda
     x = jnp.broadcast_to(jnp.stack([steps, -steps]), (atlas.n_charts, 2, atlas.dim, atlas.dim))
     free = dataclasses.replace(atlas, embedding=dataclasses.replace(atlas.embedding, limits=None))
     ends = _shown(free, State(x, jnp.indices(x.shape[:3])[0]), project)
-    change, metric = ends[:, 0] - ends[:, 1], atlas.embedding.frames.metric
+    change = ends[:, 0] - ends[:, 1]
+    metric = atlas.embedding.frames.metric
     if isinstance(metric, Periodic) and project is None:
         period = np.broadcast_to(metric.period, atlas.net.shape[1:]).ravel()[:2]
         change -= np.nan_to_num(period, posinf=0) * np.round(change / period)

@@ -80,7 +80,8 @@ class BatchSimulator(eqx.Module):
     ) -> Shaped[Array, "*shape"]:
         """The end of one path from `y`."""
         duration = checks.positive("duration", duration, or_zero=True)
-        starts, index = jnp.asarray(y)[None], jnp.zeros(1, jnp.uint32)
+        starts = jnp.asarray(y)[None]
+        index = jnp.zeros(1, jnp.uint32)
         return self.bursts(noise.seed_from(key), index, starts, duration, params).ends[0]
 
     @abc.abstractmethod
@@ -142,15 +143,18 @@ class SDE(BatchSimulator):
             y, brownian, log_ratio, chance = carry
             end, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
             if likelihood:
-                before, score = lax.stop_gradient((y - first, brownian)), change - change.mean()
+                before = lax.stop_gradient((y - first, brownian))
+                score = change - change.mean()
                 chance = tuple(
                     a + einsum("...n,n->...", b, score) for a, b in zip(chance, before, strict=True)
                 )
             return end, brownian + weight * xi, log_ratio + change, chance
 
-        zeros, first = jnp.zeros((n_noises, len(index)), y.dtype), y
+        zeros = jnp.zeros((n_noises, len(index)), y.dtype)
+        first = y
         chance = (jnp.zeros_like(y[..., 0]), zeros[:, 0]) if likelihood else None
-        body, carry = noise.one_ahead(advance, draw, n_noises), (y, zeros, zeros[0], chance)
+        body = noise.one_ahead(advance, draw, n_noises)
+        carry = (y, zeros, zeros[0], chance)
         y, brownian, log_ratio, chance = lax.fori_loop(0, steps.n, body, (carry, draw(0)))[0]
         log_ratio = log_ratio if likelihood else None
         return Bursts(jnp.moveaxis(y, -1, 0), brownian.T, log_ratio, chance=chance)
@@ -179,7 +183,9 @@ class SDE(BatchSimulator):
         is_isotropic = self._diffusion(example, params).ndim == 0
 
         def step(dt: Array, root: Array, y: Array, xi: Array) -> tuple:
-            move, sigma, carried = dt * drift(y).ravel(), root * sigma_at(y), None
+            move = dt * drift(y).ravel()
+            sigma = root * sigma_at(y)
+            carried = None
             if not (drift_jumps or noise_jumps):
                 fixed, size = lax.stop_gradient((y, sizes_of(sigma)))
                 pull = jax.jvp(drift, (fixed,), (size.reshape(y.shape),))[1]
@@ -248,7 +254,8 @@ class HostSimulator(eqx.Module):
         executor = _impure(executor)
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(f"executor must be a concurrent.futures.Executor, but is {executor!r}.")
-        self.run, self.executor = run, executor
+        self.run = run
+        self.executor = executor
         self.batch_size = checks.count("batch_size", batch_size)
 
 
@@ -256,7 +263,8 @@ def _impure(executor: Any) -> Any:
     """Unless told not to, Dask answers a repeated call from memory, and repeats its error."""
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
-    if hasattr(client := getattr(executor, "_client", None), "get_executor"):
+    client = getattr(executor, "_client", None)
+    if hasattr(client, "get_executor"):
         return client.get_executor(**executor._kwargs | {"pure": False})  # type: ignore[union-attr]
     return executor
 

@@ -251,8 +251,10 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
         room = sizes["pooled"] - arrays["pool_first"]
         if ((arrays["pool_size"] < 1) | (arrays["pool_size"] > room)).any():
             raise ValueError("pool_size has an index out of range")
-    neighbours, own = arrays["neighbours"], np.arange(sizes["charts"])[:, None]
-    edges, back = own * len(own) + neighbours, neighbours.astype(int) * len(own) + own
+    neighbours = arrays["neighbours"]
+    own = np.arange(sizes["charts"])[:, None]
+    edges = own * len(own) + neighbours
+    back = neighbours.astype(int) * len(own) + own
     if (neighbours[:, :1] != own).any() or not np.isin(back, edges).all():
         raise ValueError(
             "neighbours is damaged: a chart must list itself first, and be listed back"
@@ -285,7 +287,8 @@ def _assemble(
             f"{metrics.describe(given)}"
         )
     delta, thickness, t0, dt = (float(header[name]) for name in ("delta", "thickness", "t0", "dt"))
-    metric, recipe = metric if given is None else given, header["recipe"]
+    metric = metric if given is None else given
+    recipe = header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
     reasons = tuple((str(name), str(why)) for name, why in recipe["reasons"])
     choices = tuple(Choice(*map(str, choice)) for choice in recipe.get("choices", ()))
@@ -313,7 +316,8 @@ def _assemble(
 
 def _family(header: dict[str, Any], arrays: dict[str, np.ndarray], atlas: Atlas) -> Family:
     box, powers, polynomials = (arrays[name] for name in ("box", "powers", "polynomials"))
-    names, is_free = tuple(map(str, header["names"])), box[0] < box[1]
+    names = tuple(map(str, header["names"]))
+    is_free = box[0] < box[1]
     is_sound = len(names) == len(is_free) and powers.min() >= 0 and powers.max() < len(powers)
     if not (is_sound and polynomials.shape[1:] == columns_of(atlas).shape):
         raise ValueError("its family does not fit its atlas")

@@ -84,7 +84,8 @@ def exact_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     info = jnp.finfo(terms.dtype)
     finer = 2.0 ** -(info.nmant - terms.shape[-1].bit_length())
     largest = lax.stop_gradient(abs(terms).max(-1, keepdims=True))
-    unit, parts = power_of_two(jnp.maximum(largest, info.tiny / finer**2)), []
+    unit = power_of_two(jnp.maximum(largest, info.tiny / finer**2))
+    parts = []
     for _ in range(2):
         unit *= finer
         parts.append(
@@ -119,9 +120,11 @@ def small_inverse(
 
     Gauss-Jordan sweeps across the whole batch compile and run faster than calls of LAPACK.
     """
-    index, pivots = lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - 1), []
+    index = lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - 1)
+    pivots = []
     for i in range(matrix.shape[-1]):
-        row, column = matrix[..., i : i + 1, :], matrix[..., i : i + 1]
+        row = matrix[..., i : i + 1, :]
+        column = matrix[..., i : i + 1]
         pivots.append(row[..., 0, i])
         row = jnp.where(index == i, 1, row) / row[..., i : i + 1]
         matrix = jnp.where(index.mT == i, row, jnp.where(index == i, 0, matrix) - column * row)

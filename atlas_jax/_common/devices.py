@@ -44,7 +44,8 @@ class Team:
         return lax.psum(function(*self._share(rows)), self.axes)
 
     def _share(self, rows: PyTree) -> tuple[PyTree, Bool[Array, " n"]]:
-        n, size = _n(rows), math.ceil(_n(rows) / self.size)
+        n = _n(rows)
+        size = math.ceil(_n(rows) / self.size)
         index = lax.axis_index(self.axes) * size + jnp.arange(size, dtype=jnp.int32)
         return jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], rows), index < n
 
@@ -76,7 +77,8 @@ def driver(function: Callable) -> Callable:
 
 def over_rows(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree) -> PyTree:
     """`function(shared, rows)`, row by row. If the rows divide evenly, so does the result."""
-    if (mesh := mesh_of(rows, shared)) is None:
+    mesh = mesh_of(rows, shared)
+    if mesh is None:
         return function(shared, rows)
     if _n(rows) % mesh.size:
         return _together(lambda team, a, b: team.map(lambda b: function(a, b), b), (shared, rows))
@@ -147,9 +149,11 @@ def _added_over_devices(team: Team, counts: Array, _near: PyTree) -> Array:
 
 def _together(function: Callable, arguments: tuple) -> PyTree:
     alone = functools.partial(function, Team())
-    if (mesh := mesh_of(arguments)) is None:
+    mesh = mesh_of(arguments)
+    if mesh is None:
         return alone(*arguments)
-    shared, whole = functools.partial(function, Team(mesh.axis_names, mesh.size)), PartitionSpec()
+    shared = functools.partial(function, Team(mesh.axis_names, mesh.size))
+    whole = PartitionSpec()
     return _mapped(shared, alone, arguments, mesh, (whole,) * len(arguments), whole)
 
 

@@ -55,13 +55,17 @@ def girsanov_step(
 
 @girsanov_step.defjvp
 def _girsanov_step_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (_, _, sigma, xi, floor, carried), (d_y, d_move, d_sigma, *_) = primals, tangents
-    inverse, d_mean = _inverse(sigma, floor), d_y + d_move
+    _, _, sigma, xi, floor, carried = primals
+    d_y, d_move, d_sigma, *_ = tangents
+    inverse = _inverse(sigma, floor)
+    d_mean = d_y + d_move
     d_end = d_mean + apply(d_sigma, xi)
     if carried is None:
-        shift, d_volume = apply(inverse, d_end), jnp.sum(inverse.T * d_sigma)
+        shift = apply(inverse, d_end)
+        d_volume = jnp.sum(inverse.T * d_sigma)
     else:
-        shift, d_volume = apply((1 - carried) * inverse, d_mean), jnp.zeros_like(xi[0])
+        shift = apply((1 - carried) * inverse, d_mean)
+        d_volume = jnp.zeros_like(xi[0])
     return girsanov_step(*primals), (
         d_end - apply(sigma, shift),
         -shift,

@@ -74,7 +74,8 @@ def map_rows(
 
     def share(rows: tuple) -> PyTree:
         n = len(rows[0])
-        if (index := _blocks(n, cost)) is None:
+        index = _blocks(n, cost)
+        if index is None:
             return lax.map(_unless_unused(lambda row: function(*row), n_used), rows)
         work = _unless_unused(jax.vmap(lambda row: function(*row)), n_used)
         found = lax.map(work, jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], rows))
@@ -100,10 +101,12 @@ def sum_rows(
         return jax.tree.map(lambda a: a.sum(0), jax.vmap(counted)(*rows))
 
     def share(rows: tuple, used: Bool[Array, " n"]) -> PyTree:
-        n, part = len(used), cast(Callable, counted)
+        n = len(used)
+        part = cast(Callable, counted)
         if not on_cpu() and (index := _blocks(n, cost)) is not None:
             rows, used = jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], (rows, used))
-            used, part = used & (index < n), together
+            used = used & (index < n)
+            part = together
 
         def add(total: PyTree, row: tuple) -> tuple[PyTree, None]:
             return jax.tree.map(jnp.add, total, part(*row)), None

@@ -47,7 +47,8 @@ def _installed_memory() -> int:
 @functools.cache
 def _group_limits(root: Path) -> tuple[float, float]:
     """The least memory, and the least quota of cores, in either version of control groups."""
-    memory, cores = [math.inf], [math.inf]
+    memory = [math.inf]
+    cores = [math.inf]
     for folder in _groups(root):
         memory += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
         quota = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
@@ -93,7 +94,8 @@ def near(*trees: PyTree) -> contextlib.AbstractContextManager:
 
     JAX's caches tell default devices apart, so a choice made for one never reaches another.
     """
-    if (device := bound_device(trees)) and (device.platform == "cpu") != on_cpu():
+    device = bound_device(trees)
+    if device and (device.platform == "cpu") != on_cpu():
         return jax.default_device(device.platform)
     return contextlib.nullcontext()
 

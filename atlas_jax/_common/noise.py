@@ -31,7 +31,8 @@ PARITY = np.uint32(0x1BD11BDA)
 
 def checked(key: PRNGKeyArray) -> PRNGKeyArray:
     """One typed or legacy key."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
         found = f"has dtype {dtype} and shape {shape}" if shape else f"is {key!r}"
@@ -86,7 +87,8 @@ def threefry(
         *(jnp.asarray(word).astype(jnp.uint32) for word in (*key, *counter))
     )
     schedule = (k0, k1, k0 ^ k1 ^ PARITY)
-    a, b = a + k0, b + k1
+    a = a + k0
+    b = b + k1
     for group in range(1, 6):
         for bits in ROTATIONS[(group - 1) % 2]:
             a = a + b
@@ -167,7 +169,8 @@ def even_normal(
     # The first axis is stratified. The others advance by the golden ratio and by roots of primes.
     primes = (p for p in count(2) if p != 5 and all(p % q for q in range(2, math.isqrt(p) + 1)))
     strides = np.array([1 / draws, (5**0.5 - 1) / 2, *(p**0.5 for p in islice(primes, n))][:n])
-    half, spread = draws // 2, (1,) * path.ndim
+    half = draws // 2
+    spread = (1,) * path.ndim
     lattice = (np.outer(strides, np.arange(half)) % 1 * 2**32).astype(np.uint32)
     stratum = np.array([draws] + [1] * (n - 1), np.uint32).reshape(n, 1, *spread)
     component = lax.broadcasted_iota(jnp.uint32, (n, 1, *path.shape), 0)

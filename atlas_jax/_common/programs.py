@@ -53,7 +53,8 @@ class Program:
         return jitted
 
     def _drop_old_versions(self) -> None:
-        if (call := this_call()) is self._last_call:
+        call = this_call()
+        if call is self._last_call:
             return
         self._last_call = call
         self._n_calls += 1

@@ -45,7 +45,8 @@ def task(label: str) -> Callable[[F], F]:
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
             with contextlib.ExitStack() as stack:
-                if (labels := _labels.get()) is None:
+                labels = _labels.get()
+                if labels is None:
                     stack.callback(_labels.reset, _labels.set(labels := []))
                     stack.enter_context(one_call())
                     stack.enter_context(near(arguments, list(keywords.values())))
@@ -77,7 +78,9 @@ def _tqdm(*arguments: Any, **keywords: Any) -> Any:
 @contextlib.contextmanager
 def _status_line(labels: list[str]) -> Iterator[None]:
     """Drawn by a thread, since the compiler holds the caller's until it is done."""
-    began, done, depth = time.monotonic(), threading.Event(), [0]
+    began = time.monotonic()
+    done = threading.Event()
+    depth = [0]
 
     def count(change: int, event: str, *_: Any, **__: Any) -> None:
         depth[0] += change * event.startswith("/jax/core/compile/")

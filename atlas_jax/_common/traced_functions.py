@@ -109,7 +109,8 @@ def this_call() -> object:
 
 
 def once_a_call(owner: object, name: Hashable, look: Callable[[], T]) -> T:
-    if (seen := _seen.get()) is None:
+    seen = _seen.get()
+    if seen is None:
         return look()
     if (id(owner), name) not in seen:
         seen[id(owner), name] = owner, look()  # held, so that its id is not used again
@@ -131,7 +132,9 @@ def _describe(jaxpr: Jaxpr) -> tuple[Hashable, bool]:
     """Equal for equal programs. And whether it has a custom derivative of the user's."""
     if jaxpr in _described:
         return _described[jaxpr]
-    numbers, objects, own_rules = dict[Any, int](), list[Hashable](), list[bool]()
+    numbers = dict[Any, int]()
+    objects = list[Hashable]()
+    own_rules = list[bool]()
 
     def text(value: Any) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
@@ -159,7 +162,8 @@ def _describe(jaxpr: Jaxpr) -> tuple[Hashable, bool]:
 
     lines = [[name(v) for v in (*jaxpr.constvars, *jaxpr.invars)]]
     for equation in jaxpr.eqns:
-        kind, params = equation.primitive.name, equation.params
+        kind = equation.primitive.name
+        params = equation.params
         if kind in ("custom_jvp_call", "custom_vjp_call"):
             params = {"call_jaxpr": params["call_jaxpr"]}
             place = params["call_jaxpr"].jaxpr.debug_info.func_filename or ""

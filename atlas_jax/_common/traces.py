@@ -53,7 +53,8 @@ def is_smooth_in_closure(function: Callable[[Array], Any], x: Array) -> bool:
 
 def _dependence(jaxpr: Jaxpr, inputs: Any, doubtful: set[str]) -> tuple[bool, bool]:
     """Whether `inputs` reach the result, and whether they reach a `doubtful` primitive."""
-    reached, jumps = set(filter(_is_real, inputs)), False
+    reached = set(filter(_is_real, inputs))
+    jumps = False
 
     def is_reached(atom: Any) -> bool:
         return not isinstance(atom, Literal) and atom in reached
@@ -96,7 +97,8 @@ def _tamed(jaxpr: Jaxpr, consts: Any, arguments: list) -> list:
         return [a.val if isinstance(a, Literal) else values[a] for a in atoms]
 
     for equation in jaxpr.eqns:
-        inputs, name = read(equation.invars), equation.primitive.name
+        inputs = read(equation.invars)
+        name = equation.primitive.name
         if name == "jit":
             inner = equation.params["jaxpr"]
             outputs = _tamed(inner.jaxpr, inner.consts, inputs)

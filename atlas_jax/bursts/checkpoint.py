@@ -69,11 +69,13 @@ class Store:
 
     def warn_if_unused(self) -> None:
         """At the end of a call that should have needed all that the folder held."""
-        if (folder := self.folder) is None or not self.written:
+        folder = self.folder
+        if folder is None or not self.written:
             return
         if self.written & folder.results:  # what followed from a failed result is rightly unused
             return
-        if unused := folder.results - self.sought:
+        unused = folder.results - self.sought
+        if unused:
             checks.warn(
                 f"{len(unused)} of the {len(folder.results)} results in checkpoint {folder.path} "
                 "were not those that this call needed, so other bursts ran. It was begun on "
@@ -158,7 +160,8 @@ def keeping(
         )
 
     store = Store(None if folder is None else opened(folder))
-    token, began = _active.set(store), time.monotonic()
+    token = _active.set(store)
+    began = time.monotonic()
     try:
         yield
         if options.get("call") in _REPEATABLE and form() > 1:

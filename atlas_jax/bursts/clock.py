@@ -70,12 +70,14 @@ def _fault(source: Source) -> str:
             return ""
         outcome, confirmation = (cache(partial(_outcome, source, _PATHS, i)) for i in (1, 2))
 
-    if (first := _next_edge(outcome, t0, t0)) is None:
+    first = _next_edge(outcome, t0, t0)
+    if first is None:
         # Paths that seldom jump stay the same too, but not those of a whole batch, and for so long.
         both = [_ends(source, _FIRST_PATHS, 0, duration) for duration in (t0, _LONGEST * t0)]
         ignores = np.array_equal(both[0], both[1]) and _has_moved(source, both[0])
         return f"ignores the duration: it does the same in t0={t0:g} as in {_LONGEST} t0" * ignores
-    if (second := _next_edge(outcome, first.after, t0)) is None:
+    second = _next_edge(outcome, first.after, t0)
+    if second is None:
         return ""
     step = second.place - first.place
     real = first.place - _lead(source, outcome, step)
@@ -86,11 +88,13 @@ def _fault(source: Source) -> str:
 
 def _next_edge(outcome: Outcome, duration: float, t0: float) -> _Edge | None:
     """The first above `duration`: by doubling, and then by bisection."""
-    before, gap = duration, _TOLERANCE * t0
+    before = duration
+    gap = _TOLERANCE * t0
     while outcome(duration + gap) == outcome(duration):
         if gap > _LONGEST * t0:
             return None
-        before, gap = duration + gap, 2 * gap
+        before = duration + gap
+        gap = 2 * gap
     after = duration + gap
     while after - before > _PRECISION * t0:
         middle = (before + after) / 2

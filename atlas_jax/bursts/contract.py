@@ -34,7 +34,8 @@ def check_noise(source: Source, is_duration_guessed: bool) -> None:
         while _fault(start, np.stack(calls)) and len(calls) < _CALLS:
             calls.append(_call(source, start, len(calls)))
         ends = np.stack(calls)
-        if fault := _fault(start, ends):
+        fault = _fault(start, ends)
+        if fault:
             raise ValueError(
                 f"simulator {fault}. This showed in {_CALLS} calls with {ends.shape[1]} copies of "
                 f"the state {checks.shown(start)}."
@@ -70,7 +71,8 @@ def _fault(start: np.ndarray, ends: Shaped[np.ndarray, "calls rows entries"]) ->
     if is_lost(ends, 2).any():
         return ""
     moved: Bool[np.ndarray, "calls rows"] = (ends != start.ravel()).any(2)
-    always, never = moved.all(0), ~moved.any(0)
+    always = moved.all(0)
+    never = ~moved.any(0)
     if always.any() and never.any() and (always | never).all():
         return (
             f"moves only {always.sum()} of the rows of starts, and never row {never.argmax()}. "

@@ -31,7 +31,8 @@ def heal(
     `learn`.
     """
     noise.checked(key)
-    points, duration = checks.point_cloud("points", points), checks.positive("duration", duration)
+    points = checks.point_cloud("points", points)
+    duration = checks.positive("duration", duration)
     source = Source(simulator, params, jnp.asarray(points[:1]), key, duration, points.dtype.name)
     ends = run_once(source, points, "points", progress)
     ends = ends.astype(points.dtype, copy=False) if points.dtype.kind == "f" else ends

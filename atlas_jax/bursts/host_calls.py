@@ -51,7 +51,9 @@ class _Call:
     """One job's next leg."""
 
     def __init__(self, job: Job, duration: float, dtype: str) -> None:
-        self.job, self.store, starts = job, checkpoint.active(), job.starts
+        self.job = job
+        self.store = checkpoint.active()
+        starts = job.starts
         self.lost = np.zeros(len(starts), bool)
         if job.stops:  # a path that is lost stays so, and the simulator never sees its NaN
             self.lost = is_lost(job.stops[-1], 1)
@@ -111,7 +113,8 @@ class _Call:
                 f"simulator failed in the bursts from {self.job.name}, with seed "
                 f"{self.arguments[0]} and duration {self.arguments[2]:g}: {error!r}"
             ) from error
-        ends, dtype = self.keep(returned), self.job.starts.dtype
+        ends = self.keep(returned)
+        dtype = self.job.starts.dtype
         if dtype.kind != "f" and (ends.astype(dtype) != ends).any():
             raise TypeError(
                 f"simulator returned values that the dtype of points, {dtype}, cannot hold. "
@@ -131,7 +134,10 @@ class _Cluster:
     """
 
     def __init__(self, client: Any) -> None:
-        self.client, self.pending, self.room, self.counted = client, set[Future](), 0, -np.inf
+        self.client = client
+        self.pending = set[Future]()
+        self.room = 0
+        self.counted = -np.inf
 
     @classmethod
     def behind(cls, executor: Executor | None) -> "_Cluster | None":
@@ -156,7 +162,8 @@ def _leg(
 
     def next_finished() -> Job:
         """In order, except that any call's error is raised as soon as it is known."""
-        if (awaited := waiting[0].future) is not None:
+        awaited = waiting[0].future
+        if awaited is not None:
             wait([awaited, failure], return_when=FIRST_COMPLETED)
         if failure.done():
             return failure.result().finish(simulator)

@@ -25,7 +25,8 @@ def once(
     source: Source, starts: np.ndarray, owners: np.ndarray | None, label: str, progress: bool | None
 ) -> Iterable[Any]:
     run = len(starts) if owners is None else len(starts) // len(owners)
-    size, seed = even_share(run, source.paths_at_once()), np.asarray(noise.seed_from(source.key))
+    size = even_share(run, source.paths_at_once())
+    seed = np.asarray(noise.seed_from(source.key))
     firsts = range(0, len(starts), size)
 
     def job(i: int) -> Job:
@@ -67,7 +68,8 @@ def _chunks(
     source: Source, n: int, size: int, label: str, progress: bool | None
 ) -> Iterator[Iterator[Bursts]]:
     """For each start in turn, its `n` bursts or a few more, in calls of `size`."""
-    seed, firsts = np.asarray(noise.seed_from(source.key)), range(0, n, size)
+    seed = np.asarray(noise.seed_from(source.key))
+    firsts = range(0, n, size)
     starts, pool = jax.tree.map(np.asarray, (source.starts, source.pool))
     on_host = dataclasses.replace(source, starts=starts, pool=pool)
     jobs = (

@@ -78,7 +78,8 @@ def traced_sums(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
     if isinstance(source.simulator, SDE):  # a gradient keeps every step of one chunk
         n_steps = (source.relax + source.duration) / source.simulator.dt
         cost += math.ceil(source.entries * n_steps / 16)
-    most, numbers = source.paths_at_once(cost), source.numbers
+    most = source.paths_at_once(cost)
+    numbers = source.numbers
     size = even_share(n, most)
     width = min(len(numbers), most // size)
     return _shared_sums(source.for_jit(), summary, n, size, width, numbers)

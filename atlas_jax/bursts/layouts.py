@@ -25,7 +25,8 @@ class PairStack:
         self.dtype = np.result_type(*self.both)
 
     def __getitem__(self, index: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        (row, frame), states = index, np.empty((len(index[0]), *self.shape[2:]), self.dtype)
+        row, frame = index
+        states = np.empty((len(index[0]), *self.shape[2:]), self.dtype)
         for i, array in enumerate(self.both):
             states[frame == i] = array[row[frame == i]]
         return states

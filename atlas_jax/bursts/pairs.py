@@ -41,14 +41,17 @@ class Pairing(NamedTuple):
 
     def n_pairs(self) -> int:
         """The bursts. Trajectories that are too short for one are reported."""
-        lengths, needed = self.recording.lengths, round(self.skip + self.lag) + 1
-        if not (n := sum(len(pairs.end) for pairs in self.chunks())):
+        lengths = self.recording.lengths
+        needed = round(self.skip + self.lag) + 1
+        n = sum(len(pairs.end) for pairs in self.chunks())
+        if not n:
             cause = "are too short" if lengths.max() < needed else "lack the frames for a pair"
             raise ValueError(
                 f"All {len(lengths)} trajectories {cause}: a burst needs {needed} frames, and the "
                 f"longest has {lengths.max()}. Change t0."
             )
-        if n_short := np.sum(lengths < needed):
+        n_short = np.sum(lengths < needed)
+        if n_short:
             self.recording.notes.append(
                 f"{n_short} of {len(lengths)} trajectories are too short, and are left out: a "
                 f"burst needs {needed} frames."

@@ -56,7 +56,8 @@ class Recording:
         self.dtype = np.result_type(*{stack.dtype for stack in stacks})
         self.size = max(64, min(2**16, CHUNK_ELEMENTS // math.prod(self.shape)))
         self.lengths = np.concatenate([np.full(*stack.shape[:2]) for stack in stacks])
-        self.borders, self.n_frames = np.r_[0, self.lengths.cumsum()], int(self.lengths.sum())
+        self.borders = np.r_[0, self.lengths.cumsum()]
+        self.n_frames = int(self.lengths.sum())
         self._stacks: list[Any] = stacks
         self._firsts = np.cumsum([0] + [math.prod(stack.shape[:2]) for stack in stacks])
         self.notes = [f"Read {self.n_frames} frames from {len(self.lengths)} trajectories."]
@@ -68,7 +69,8 @@ class Recording:
             self.missing[index] = is_lost(self.read(index), 1)
         self.times = None if times is None else self._clock(times)
         if times is None:
-            if not (frame_time := frame_time or t0):
+            frame_time = frame_time or t0
+            if not frame_time:
                 raise ValueError(
                     "t0 is needed for pairs (starts, ends): it is how far apart they are."
                 )
@@ -77,13 +79,15 @@ class Recording:
             raise ValueError(
                 "trajectories has no frame without NaN or infinity. Is a column empty?"
             )
-        if n_missing := self.missing.sum():
+        n_missing = self.missing.sum()
+        if n_missing:
             self.notes.append(f"{n_missing} frames hold NaN or infinity, and count as missing.")
 
     def chunks(self) -> Iterator[Index]:
         """All the frames that are there."""
         for first in range(0, self.n_frames, self.size):
-            if len(index := first + np.flatnonzero(~self.missing[first : first + self.size])):
+            index = first + np.flatnonzero(~self.missing[first : first + self.size])
+            if len(index):
                 yield index
 
     def excerpt(self, n: int, stride: int = 1, reach: tuple[float, ...] = ()) -> Index:
@@ -103,7 +107,8 @@ class Recording:
     def after(self, index: Index, lag: float, like: float | None = None) -> Index:
         """The frames `lag` frames later in the same runs. Uneven stamps get the slack of `like`."""
         if self.times is None:
-            found, is_near = index + round(lag), True
+            found = index + round(lag)
+            is_near = True
         else:
             wanted = self.times[index] + lag * self.frame_time
             found = np.searchsorted(self.times, wanted).clip(1, self.n_frames - 1)
@@ -125,7 +130,8 @@ class Recording:
         part = np.searchsorted(self._firsts, index, "right") - 1
         order = np.argsort(part, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(part[order])) + 1) if len(index) else ():
-            stack, first = self._stacks[part[own[0]]], self._firsts[part[own[0]]]
+            stack = self._stacks[part[own[0]]]
+            first = self._firsts[part[own[0]]]
             states[own] = stack[np.divmod(index[own] - first, stack.shape[1])]
         return states
 
@@ -144,10 +150,12 @@ class Recording:
         new.frame_time = self.frame_time * skip
         new.n_frames = len(kept)
         new.missing = self.missing[kept]
-        new.borders, new.dtype = np.unique(np.searchsorted(kept, self.borders)), states.dtype
+        new.borders = np.unique(np.searchsorted(kept, self.borders))
+        new.dtype = states.dtype
         new.lengths = np.diff(np.searchsorted(kept, np.r_[0, self.lengths.cumsum()]))
         new.times = None if self.times is None else self.times[kept]
-        new._stacks, new._firsts = [states[None]], np.array([0, len(kept)])
+        new._stacks = [states[None]]
+        new._firsts = np.array([0, len(kept)])
         return new
 
     def frames_in(self, name: str, time: float) -> float:
@@ -169,7 +177,8 @@ class Recording:
         stamps, are_dates = as_stamps(times, self.lengths)
         self.missing |= ~np.isfinite(stamps)
         gaps = np.diff(stamps[~self.missing])
-        if not len(gaps := gaps[gaps > 0]):
+        gaps = gaps[gaps > 0]
+        if not len(gaps):
             raise ValueError("times leaves no two frames of one trajectory that are not missing.")
         self.frame_time = float(f"{np.quantile(gaps, 0.5, method='lower'):.6g}")
         unit = " Times are in seconds." * are_dates

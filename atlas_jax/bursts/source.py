@@ -181,7 +181,8 @@ class Source(eqx.Module):
         self, key: PRNGKeyArray, first: Any, starts: Shaped[Array, "n *shape"], duration: Any
     ) -> Bursts:
         """Run a JAX simulator from each of `starts`, which are numbered from `first`."""
-        simulator, index = self.simulator, first + jnp.arange(len(starts), dtype=jnp.int32)
+        simulator = self.simulator
+        index = first + jnp.arange(len(starts), dtype=jnp.int32)
         assert not isinstance(simulator, HostSimulator)
         seed = noise.seed_from(key)
         if isinstance(simulator, SDE):

@@ -36,7 +36,8 @@ def as_stamps(
     runs = np.split(stamps, np.cumsum(lengths)[:-1])
     for i, run in enumerate(runs):
         known = np.flatnonzero(np.isfinite(run))
-        if len(wrong := known[1:][np.diff(run[known]) <= 0]):
+        wrong = known[1:][np.diff(run[known]) <= 0]
+        if len(wrong):
             raise ValueError(
                 f"times must increase, but does not at frame {wrong[0]} of trajectory {i}. Sort "
                 "the frames from old to new, drop repeated ones, and pass separate runs as a list."

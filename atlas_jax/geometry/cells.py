@@ -58,10 +58,12 @@ class Cells(NamedTuple):
             return net.nearest_centre(self.metric, self.features, points)
         if len(points) * len(self.features) > _MANY:
             return self._nearest_of_many(points)
-        index, gap = np.zeros(len(points), int), np.full(len(points), np.inf)
+        index = np.zeros(len(points), int)
+        gap = np.full(len(points), np.inf)
         for i in range(len(self.features)):
             new = self.gaps(i, points)
-            index[new < gap], gap = i, np.minimum(gap, new)
+            index[new < gap] = i
+            gap = np.minimum(gap, new)
         return index, gap
 
     def _nearest_of_many(self, points: np.ndarray) -> net.Neighbourhood:
@@ -101,9 +103,11 @@ class Cells(NamedTuple):
             new = old.gaps(i, self.features)
             first, second = np.minimum(first, new), np.minimum(second, np.maximum(first, new))
         free = np.flatnonzero(first >= self.delta)
-        own, limit = self.take(free), len(free) if limit is None else limit
+        own = self.take(free)
+        limit = len(free) if limit is None else limit
         grown = net.crystal(own.features, np.c_[first, second][free], own.gaps, self.delta)
-        if len(chosen := list(islice(grown, limit + 1))) > limit:
+        chosen = list(islice(grown, limit + 1))
+        if len(chosen) > limit:
             raise net.too_many_charts(self.delta, len(old.features) + limit)
         return free[chosen]
 

@@ -115,7 +115,9 @@ def fit_charts(
     Where coordinates come from distances they bend, so the fit is then a local one around the
     border, on the `trusted` landmarks.
     """
-    n_charts, n_slots, dim = len(graph), max(map(len, graph)), patches[0].shape[-1]
+    n_charts = len(graph)
+    n_slots = max(map(len, graph))
+    dim = patches[0].shape[-1]
     neighbours = np.repeat(np.arange(n_charts)[:, None], n_slots, axis=1)
     centres = np.zeros((n_charts, n_slots, dim), dtype)
     matrix = np.tile(np.eye(dim, dtype=dtype), (n_charts, n_slots, 1, 1))

@@ -80,7 +80,8 @@ def fit_decoder(
     points: Shaped[np.ndarray, "points *shape"],
 ) -> Decoder:
     """Fit to the landmarks `patches[k]`, which lie at `positions[k]` in chart `k`."""
-    metric, dtype = frames.metric, frames.weights.dtype
+    metric = frames.metric
+    dtype = frames.weights.dtype
     if isinstance(metric, FlatMetric):
         stored = np.asarray(frames.landmarks).reshape(-1, *frames.shape)
         coefficients = [
@@ -106,7 +107,8 @@ def _box(metric: FlatMetric, points: np.ndarray) -> np.ndarray:
     """Follow the user's convention for angles: from zero, about zero, or around the points."""
     if not isinstance(metric, Periodic):
         return np.zeros(points.shape[1:])
-    low, high = points.min(0), points.max(0)
+    low = points.min(0)
+    high = points.max(0)
     period = np.where(np.isfinite(metric.period), metric.period, 0)
     slack = 1e-6 * period
     from_zero = (low >= -slack) & (high <= period + slack)

@@ -89,7 +89,8 @@ def distances(metric: Metric, a: np.ndarray, b: np.ndarray) -> Float[np.ndarray,
     if isinstance(metric, Periodic):
         changes = (metric.measure(one[None].astype(float), a.astype(float)) for one in b)
         return np.stack([np.linalg.norm(change, axis=1) for change in changes], 1)
-    height, width = tile_rows(a) if len(a) > _COLUMNS else _COLUMNS, _COLUMNS if len(b) > 1 else 1
+    height = tile_rows(a) if len(a) > _COLUMNS else _COLUMNS
+    width = _COLUMNS if len(b) > 1 else 1
     columns = [padded(b[j : j + width], width) for j in range(0, len(b), width)]
     now = with_metric_for_jit(metric, metric, _one_distance, a)
     tiles = [

@@ -69,7 +69,8 @@ class Frames(eqx.Module):
 
     def distance(self, chart: Int[Array, ""], a: Array, b: Array) -> Float[Array, ""]:
         """Between two features, as one chart measures it."""
-        metric, dtype = self.metric.base, self.weights.dtype
+        metric = self.metric.base
+        dtype = self.weights.dtype
         if self.rulers is None:
             return metric.distance(a, b).astype(dtype)
         assert isinstance(metric, FlatMetric)
@@ -81,7 +82,8 @@ class Frames(eqx.Module):
         return jax.vmap(self.distance, (0, 0, None))(jnp.arange(len(centres)), centres, features)
 
     def nearest(self, centres: Array, features: Array) -> Int[Array, ""]:
-        metric, dtype = self.metric.base, self.weights.dtype
+        metric = self.metric.base
+        dtype = self.weights.dtype
         if not isinstance(metric, Euclidean | Periodic) or features.size > _UNROLLED:
             return jnp.argmin(self.distances(centres, features)).astype(jnp.int32)
         change = metric.measure(centres.astype(dtype), features.astype(dtype)[None], self.delta)
@@ -104,9 +106,11 @@ class Frames(eqx.Module):
         self, chart: Int[Array, ""], y: Shaped[Array, "n *shape"]
     ) -> Float[Array, "n dim"]:
         """Some states in the coordinates of one chart."""
-        metric, dtype = self.metric.base, self.weights.dtype
+        metric = self.metric.base
+        dtype = self.weights.dtype
         features = jax.vmap(self.metric.features)
-        points, centre = features(y), features(self.landmarks[chart, :1])
+        points = features(y)
+        centre = features(self.landmarks[chart, :1])
         if isinstance(metric, FlatMetric):
             measured = metric.measure(centre.astype(dtype), points.astype(dtype), self.delta)
         else:
@@ -167,7 +171,8 @@ def fit_frames(
             variances, axes = spectra.principal_axes(measure(k, chosen, flat[patch]))
         else:
             variances, axes = spectra.scaling(measure(k, chosen, flat[chosen]) ** 0.5)
-        if (rank := int(np.sum(variances > _RANK_TOLERANCE * variances[0]))) < dim:
+        rank = int(np.sum(variances > _RANK_TOLERANCE * variances[0]))
+        if rank < dim:
             raise ValueError(
                 f"dim={dim}, but the states around chart {k} span only {rank} "
                 "dimensions. Lower dim, or check that the noise reaches every direction."
@@ -195,7 +200,8 @@ def locate(
     states: Shaped[Array, "charts landmarks *shape"] | None = None,
 ) -> Float[np.ndarray, "n dim"]:
     """Some of the landmarks, or of `states` laid out like them, in the coordinates of one chart."""
-    states, index = frames.landmarks if states is None else states, index.astype(np.int32)
+    states = frames.landmarks if states is None else states
+    index = index.astype(np.int32)
     if isinstance(frames.metric, Euclidean | Periodic):
         centre = np.asarray(frames.landmarks)[chart, :1].astype(float)
         change = frames.metric.measure(centre, np.asarray(states).reshape(-1, *frames.shape)[index])

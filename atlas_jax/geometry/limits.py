@@ -45,11 +45,13 @@ class Limits(eqx.Module):
 
 def is_clear(limits: Limits, cells: Cells) -> Bool[np.ndarray, " n"]:
     """Which places have room for a cell between them and every wall."""
-    sides, n = np.asarray(limits.sides, float), len(cells.features)
+    sides = np.asarray(limits.sides, float)
+    n = len(cells.features)
     if not np.isfinite(sides).any():
         return np.ones(n, bool)
     assert isinstance(cells.metric, FlatMetric)
-    flat, unit = cells.features.reshape(n, -1), cells.metric.unit(sides.shape[1])
+    flat = cells.features.reshape(n, -1)
+    unit = cells.metric.unit(sides.shape[1])
     width = 1 if cells.rulers is None else np.linalg.norm(np.linalg.pinv(cells.rulers), axis=2)
     gap = unit * np.minimum(flat - sides[0], sides[1] - flat) / (width * cells.delta)
     # Across the manifold there may be no room anywhere.
@@ -73,9 +75,12 @@ def fit_walls(
     delta: float,
 ) -> Float[np.ndarray, "charts walls dim+2"] | None:
     """The sides as planes in each chart, in the form of `Charts.walls`. None if none is near."""
-    sides, absorbs = np.asarray(limits.sides, float), np.asarray(limits.absorbs)
+    sides = np.asarray(limits.sides, float)
+    absorbs = np.asarray(limits.absorbs)
     side, entry = np.nonzero(np.isfinite(sides))
-    flat, sign, found = features.reshape(-1, *features.shape[2:]), 1 - 2 * side, []
+    flat = features.reshape(-1, *features.shape[2:])
+    sign = 1 - 2 * side
+    found = []
     for patch, x in zip(patches, positions, strict=True) if len(side) else ():
         centre = flat[patch[:1]].astype(float)
         change = metric.difference(centre, flat[patch].astype(float)).reshape(len(patch), -1)

@@ -47,7 +47,8 @@ def further_centres(
     as wide as they need be, and half as much error again in the stationary law. So the net first
     grows outwards like a crystal, by the free point that fits most snugly against two others.
     """
-    radius, free = delta - _rounding(metric, points, delta), np.arange(len(points))
+    radius = delta - _rounding(metric, points, delta)
+    free = np.arange(len(points))
     if len(centres):
         free = np.flatnonzero(nearest_centre(metric, centres, points)[1] >= radius)
         points = points[free]
@@ -74,7 +75,8 @@ def too_many_charts(delta: float, limit: int) -> ValueError:
 
 def nearest_centre(metric: Metric, centres: np.ndarray, points: np.ndarray) -> Neighbourhood:
     """For each point, which of `centres` is nearest, and how far it is."""
-    if (tree := _tree(metric, centres)) is not None:
+    tree = _tree(metric, centres)
+    if tree is not None:
         gap, index = tree.query(_tree_coordinates(metric, points))
         return index, gap
     size = tile_rows(points)
@@ -102,7 +104,8 @@ def _surely_exceeds(metric: Metric, points: np.ndarray, radius: float, limit: in
 
     # Wald's sequential test, of a net that just meets the limit against a clearly larger one.
     within = limit / len(sample)
-    beyond, log_odds = min(2 * within, (1 + within) / 2), 0.0
+    beyond = min(2 * within, (1 + within) / 2)
+    log_odds = 0.0
     for i in np.random.default_rng(1).integers(len(sample), size=_PROBES).tolist():
         log_odds += math.log(beyond / within if is_kept(i) else (1 - beyond) / (1 - within))
         if not -3 < log_odds < _SURE:
@@ -135,7 +138,8 @@ def crystal(
     `nearest` holds the distances to the two nearest centres so far, and `gaps(i, others)` gives
     those from point `i`.
     """
-    left, (first, second) = np.arange(len(points)), nearest.T
+    left = np.arange(len(points))
+    first, second = nearest.T
     while len(left):
         # Rounded, so that exact ties on a grid are broken alike in every unit.
         best = int(np.argmin(np.round((first + second) / radius, 4)))
@@ -186,7 +190,8 @@ def within(metric: Metric, centres: np.ndarray, radius: np.ndarray | float) -> l
     """For each centre, the centres within `radius` and their distances, nearest first."""
     radii = np.broadcast_to(radius, len(centres))
     found = []
-    if (tree := _tree(metric, centres)) is not None:
+    tree = _tree(metric, centres)
+    if tree is not None:
         for k, ball in enumerate(tree.query_ball_point(tree.data, radii, return_sorted=True)):
             found.append((np.array(ball), distances(metric, centres[ball], centres[[k]])[:, 0]))
     else:
@@ -223,7 +228,8 @@ def linked(candidates: list[Neighbourhood], radius: float) -> Graph:
 
 def parts_of(graph: Graph) -> Int[np.ndarray, " charts"]:
     """The number of the connected part that each chart lies in."""
-    tails, heads = np.repeat(np.arange(len(graph)), [*map(len, graph)]), np.concatenate(graph)
+    tails = np.repeat(np.arange(len(graph)), [*map(len, graph)])
+    heads = np.concatenate(graph)
     return connected_components(csr_array((np.ones(len(heads)), (tails, heads))))[1]
 
 

@@ -43,7 +43,8 @@ def fit_overlaps(
 ) -> Overlaps:
     """`frames` holds features, and the metric between these."""
     n_charts, stride = frames.landmarks.shape[:2]
-    dim, delta = frames.weights.shape[1], frames.delta
+    dim = frames.weights.shape[1]
+    delta = frames.delta
     n_own = stride if frames.thickness else min(stride, 4 * n_monomials(dim) + 1)
     degree = 2 if n_own >= 2 * n_monomials(dim) else 1
     # Each chart's map is fitted on its own landmarks and on the centres around it.
@@ -75,7 +76,8 @@ def fit_overlaps(
     maps[:, :, 1 : dim + 1] = np.eye(dim)
     noise = np.zeros((n_charts, width, dim, dim), maps.dtype)
     for k in progress_bar(range(n_charts), "overlaps", progress):
-        if len(others := balls[k][1:width]):
+        others = balls[k][1:width]
+        if len(others):
             needed, inverse = np.unique(samples[others].ravel(), return_inverse=True)
             here = locate(frames, k, needed)[inverse].reshape(len(others), -1, dim) / delta
             overlapping[k, 1 : len(others) + 1] = others

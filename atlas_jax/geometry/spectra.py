@@ -26,7 +26,8 @@ def scaling(distance: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, Float[np.nd
     squared = (squared + squared.T) / 2
     gram = -0.5 * (squared - squared.mean(0) - squared.mean(1)[:, None] + squared.mean())
     values, vectors = np.linalg.eigh(gram)
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     lengths = np.sqrt(np.maximum(values, np.finfo(float).tiny))
     return values / len(values), -0.5 * (vectors / lengths).T
 

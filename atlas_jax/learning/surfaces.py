@@ -43,7 +43,8 @@ def fitted_surface(
     size: Callable[[np.ndarray], float],
 ) -> Surface:
     """Of `run(point, group)`. The degree grows while it lowers the `size` of the errors."""
-    points, found = np.zeros((0, n_numbers)), list[np.ndarray]()
+    points = np.zeros((0, n_numbers))
+    found = list[np.ndarray]()
     for degree in (d for d in _DEGREES if math.comb(n_numbers + d, d) <= _MOST_TERMS):
         n = math.ceil(_RUNS_A_TERM * math.comb(n_numbers + degree, degree)) + GROUPS + 1
         points = _with_more(points, n, degree)
@@ -82,7 +83,8 @@ def _with_more(points: Points, n: int, degree: int) -> Points:
     powers = _powers(points.shape[1], degree + 2)
     candidates = np.cos(np.pi * qmc.Sobol(points.shape[1], seed=0).random_base2(11))
     weights = np.r_[np.ones(GROUPS), 0.5 ** powers[1:].sum(1)]
-    doubt, rows = np.diag(weights**2), _design(candidates, np.zeros(len(candidates), int), powers)
+    doubt = np.diag(weights**2)
+    rows = _design(candidates, np.zeros(len(candidates), int), powers)
     for i in range(n):
         if i >= len(points):
             rows[:, :GROUPS] = np.eye(GROUPS)[i % GROUPS]

@@ -81,7 +81,8 @@ class Atlas(eqx.Module):
     @property
     def scales(self) -> Scales:
         """`delta`, `t0`, `dim` and `relax`, with the reasons for those that learning chose."""
-        recipe, thickness = self.recipe, self.embedding.frames.thickness
+        recipe = self.recipe
+        thickness = self.embedding.frames.thickness
         return Scales(self.delta, self.t0, self.dim, recipe.relax, thickness, recipe.reasons)
 
     @property
@@ -119,7 +120,8 @@ class Atlas(eqx.Module):
             and not (inside := np.asarray(distance) <= REACH * self.delta).all()
         ):
             index = tuple(np.argwhere(~inside)[0].tolist())
-            name, gap = f"y{list(index) if index else ''}", np.asarray(distance)[index]
+            name = f"y{list(index) if index else ''}"
+            gap = np.asarray(distance)[index]
             if np.isnan(gap):
                 raise ValueError(f"{name} is not finite. Leave such states out.")
             raise ValueError(
@@ -138,7 +140,8 @@ class Atlas(eqx.Module):
         For a Euclidean, periodic or RMSD metric this is a quadratic map fitted in each chart.
         For any other it is the nearest stored state.
         """
-        state, landmarks = as_state(self, state, "state"), self.embedding.frames.landmarks
+        state = as_state(self, state, "state")
+        landmarks = self.embedding.frames.landmarks
         size = state.chart.size * math.prod(landmarks.shape[2:]) * landmarks.dtype.itemsize
         remedy = "Decode a part at a time, or give simulate an observable."
         check_fits(f"state holds {state.chart.size:,} states, which decoded", size, remedy, state)
@@ -182,7 +185,8 @@ def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
 
 
 def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:
-    arrays, n_used = (as_atlas(atlas).drift, atlas.diffusion, atlas.charts), None
+    arrays = (as_atlas(atlas).drift, atlas.diffusion, atlas.charts)
+    n_used = None
     if pad and can_pad(arrays):
         arrays = (
             padded_table(atlas.drift),
@@ -205,7 +209,8 @@ def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:
 @compiled
 def _step(stepper: Stepper, state: State, seed: noise.Seed) -> State:
     def share(shared: tuple[Stepper, noise.Seed], rows: tuple[State, Array]) -> State:
-        (stepper, seed), (state, path) = shared, rows
+        stepper, seed = shared
+        state, path = rows
         x, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path))
         return State(join(x), chart)
 
@@ -218,7 +223,8 @@ def as_state(atlas: Atlas, state: State, name: str) -> State:
     as_atlas(atlas)
     if not isinstance(state, State):
         raise TypeError(f"{name} must be a State, but is {type(state).__name__}. Use atlas.encode.")
-    x, chart = jnp.asarray(state.x, atlas.drift.dtype), jnp.asarray(state.chart, jnp.int32)
+    x = jnp.asarray(state.x, atlas.drift.dtype)
+    chart = jnp.asarray(state.chart, jnp.int32)
     if x.shape != (*chart.shape, atlas.dim):
         raise ValueError(
             f"{name}.x has shape {x.shape}, but with {name}.chart of shape {chart.shape} and "
@@ -228,7 +234,8 @@ def as_state(atlas: Atlas, state: State, name: str) -> State:
         exists = (chart >= 0) & (chart < atlas.n_charts)
         return State(jnp.where(exists[..., None], x, jnp.nan), jnp.where(exists, chart, 0))
     named = np.asarray(chart)
-    if len(wrong := named[(named < 0) | (named >= atlas.n_charts)]):
+    wrong = named[(named < 0) | (named >= atlas.n_charts)]
+    if len(wrong):
         raise ValueError(
             f"{name} names chart {wrong[0]}, but the atlas has {atlas.n_charts} charts. "
             "Encode it with this atlas."

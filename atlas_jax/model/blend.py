@@ -38,10 +38,12 @@ class BlendedStepper(Stepper):
     ) -> "BlendedStepper":
         charts = lax.stop_gradient(charts)
         delta, dt = (jnp.asarray(a, drift.dtype) for a in (delta, dt))
-        nearby, (slot_back, used) = charts.neighbours, charts.ways_back()
+        nearby = charts.neighbours
+        slot_back, used = charts.ways_back()
         back = charts.switch_matrix[nearby, slot_back]
         spread = einsum("ksij,ksjl->ksil", back, diffusion[nearby] * (dt**0.5 / delta))
-        moves, slope = drift[nearby] * (dt / delta), None
+        moves = drift[nearby] * (dt / delta)
+        slope = None
         if charts.damping is not None:  # it is a drift that is affine in x, and is blended alike
             pull = charts.damping[nearby] - jnp.eye(drift.shape[1], dtype=drift.dtype)[None, None]
             moves += einsum("ksij,ksj->ksi", pull, charts.switch_offset / delta)

@@ -95,7 +95,8 @@ class Embedding(eqx.Module):
 
     def in_blocks(self, function: Callable[[Any], PyTree], rows: PyTree) -> Any:
         """`function` of rows on the host, in blocks of only two sizes, which share programs."""
-        n, size = len(jax.tree.leaves(rows)[0]), tile_rows(np.empty((0, *self.frames.shape)))
+        n = len(jax.tree.leaves(rows)[0])
+        size = tile_rows(np.empty((0, *self.frames.shape)))
         size *= 16 if n >= 64 * size else 1
         blocks = [
             function(jax.tree.map(lambda a, i=i: padded(np.asarray(a)[i : i + size], size), rows))
@@ -184,7 +185,9 @@ def _observe(observer: Observer, state: State) -> PyTree:
 
 @compiled
 def _observe_original(observer: Observer, y: Array) -> PyTree:
-    function, frames, decoder = observer.function, observer.frames, observer.decoder
+    function = observer.function
+    frames = observer.frames
+    decoder = observer.decoder
     assert function is not None
 
     def one(y: Array) -> PyTree:

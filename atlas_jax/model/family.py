@@ -51,7 +51,8 @@ class Family(eqx.Module):
 
     def __call__(self, params: PyTree) -> Atlas:
         given = numbers_in(params)
-        if extra := [name for name in given if name not in self.names]:
+        extra = [name for name in given if name not in self.names]
+        if extra:
             raise ValueError(f"params{extra[0]} is not in this family, which has {self._listed()}.")
         values = []
         for i, name in enumerate(self.names):
@@ -117,7 +118,8 @@ def with_columns(atlas: Atlas, columns: Float[Array, "charts columns"]) -> Atlas
 def _evaluated(
     box: Array, powers: Array, polynomials: Array, degree: int, values: Array
 ) -> tuple[Array, Array]:
-    (lower, upper), slack = box, 4 * jnp.finfo(jnp.float32).eps * abs(box).max(0)
+    lower, upper = box
+    slack = 4 * jnp.finfo(jnp.float32).eps * abs(box).max(0)
     is_inside = (lower - slack <= values) & (values <= upper + slack)
     x = (2 * values - lower - upper) / jnp.where(upper > lower, upper - lower, 1)
     columns = einsum("t,tkc->kc", chebyshev(x, powers, degree), polynomials)

@@ -37,7 +37,8 @@ def run_fused(
     lengths: Int[Array, " legs"],
 ) -> tuple[State, State]:
     """In one launch: the states after all the legs, and those before each, with legs first."""
-    (n_paths, dim), dtype = state.x.shape, state.x.dtype
+    n_paths, dim = state.x.shape
+    dtype = state.x.dtype
     centres = jnp.concatenate([join(block) for block in stepper.centres], 1)[:, : stepper.n_slots]
     maps = (
         join([*(a for row in matrix for a in row), *offset])
@@ -74,7 +75,8 @@ def _threefry(
     k0: wp.uint32, k1: wp.uint32, step: wp.uint32, path: wp.uint32
 ) -> tuple[wp.uint32, wp.uint32]:
     schedule = wp.vec3ui(k0, k1, k0 ^ k1 ^ _PARITY)
-    a, b = step + k0, path + k1
+    a = step + k0
+    b = path + k1
     for group in range(5):
         for i in range(4):
             bits = _ROTATIONS[4 * (group % 2) + i]
@@ -88,9 +90,14 @@ def _threefry(
 @functools.cache
 @no_type_check
 def kernel_for(dim: int, n_walls: int, dtype: str) -> wp.Kernel:
-    real, n_pairs, n_bounces = getattr(wp, dtype), (dim + 1) // 2, max(2 * n_walls - 1, 0)
-    vector, table, cube = wp.types.vector(dim, real), wp.array2d[real], wp.array3d[real]
-    unit, turn = real(2.0**-31), real(math.pi * 2.0**-32)
+    real = getattr(wp, dtype)
+    n_pairs = (dim + 1) // 2
+    n_bounces = max(2 * n_walls - 1, 0)
+    vector = wp.types.vector(dim, real)
+    table = wp.array2d[real]
+    cube = wp.array3d[real]
+    unit = real(2.0**-31)
+    turn = real(math.pi * 2.0**-32)
 
     @wp.func
     def normal(k0: wp.uint32, k1: wp.uint32, step: wp.uint32, path: wp.uint32) -> vector:
@@ -98,7 +105,8 @@ def kernel_for(dim: int, n_walls: int, dtype: str) -> wp.Kernel:
         for pair in range(n_pairs):
             radial, angular = _threefry(k0, k1 + wp.uint32(pair), step, path)
             uniform = (real(radial >> wp.uint32(1)) + real(0.5)) * unit
-            radius, angle = wp.sqrt(real(-2.0) * wp.log(uniform)), real(wp.int32(angular)) * turn
+            radius = wp.sqrt(real(-2.0) * wp.log(uniform))
+            angle = real(wp.int32(angular)) * turn
             xi[pair] = radius * wp.sin(angle)
             if pair < dim // 2:
                 is_odd = (radial & wp.uint32(1)) == wp.uint32(1)
@@ -146,7 +154,8 @@ def kernel_for(dim: int, n_walls: int, dtype: str) -> wp.Kernel:
             inward = entry(walls, chart, w)
             offset = walls[chart, w, dim]
             margin = walls[chart, w, dim + 1]
-            before, after = offset + wp.dot(inward, origin), offset + wp.dot(inward, x)
+            before = offset + wp.dot(inward, origin)
+            after = offset + wp.dot(inward, x)
             stuck = margin > real(0.0) and (before < depth / real(4.0) or after < margin)
             x += inward * wp.where(stuck, -depth - after, real(-2.0) * wp.min(after, real(0.0)))
         return x
@@ -167,9 +176,14 @@ def kernel_for(dim: int, n_walls: int, dtype: str) -> wp.Kernel:
         saved_chart: wp.array2d[int],
     ) -> None:
         p = wp.tid()
-        x, chart, path = vector(), int(first_chart[p]), wp.uint32(paths[p])
-        k0, k1, step = wp.uint32(address[0]), wp.uint32(address[1]), wp.uint32(address[2])
-        delta, scale = scales[0], scales[1]
+        x = vector()
+        chart = int(first_chart[p])
+        path = wp.uint32(paths[p])
+        k0 = wp.uint32(address[0])
+        k1 = wp.uint32(address[1])
+        step = wp.uint32(address[2])
+        delta = scales[0]
+        scale = scales[1]
         for i in range(dim):
             x[i] = first_x[p, i]
         for leg in range(lengths.shape[0] + 1):

@@ -36,8 +36,10 @@ def plain_tables(moments: Moments, units: Any) -> tuple[Array, Array]:
 
 def burst_motion(moments: Moments) -> Motion:
     """The growth of the bursts' mean and covariance over `t0`: the paper's fit."""
-    dim, n = moments.burst_start.shape[1], lax.stop_gradient(moments.burst_count)[:, None, None]
-    start, mean = moments.burst_start, moments.burst_change[:, :dim]
+    dim = moments.burst_start.shape[1]
+    n = lax.stop_gradient(moments.burst_count)[:, None, None]
+    start = moments.burst_start
+    mean = moments.burst_change[:, :dim]
     covariance = symmetric(moments.burst_change[:, dim:]) - _square(start + mean) + _square(start)
     return Motion(mean, _root(covariance * (n / (n - 1)), jnp.sum((start + mean) ** 2, axis=1)))
 

@@ -124,7 +124,8 @@ def _kept(table: Array, name: Any, change: Callable[[np.ndarray], np.ndarray]) -
     """`change(table)` by NumPy, which compiles nothing. It is kept for as long as `table` lives."""
     if not isinstance(table, jax.Array):  # it could be changed in place
         return jax.device_put(change(np.asarray(table)))
-    if (key := (id(table), name)) not in _copies:
+    key = (id(table), name)
+    if key not in _copies:
         _copies[key] = like(np.array(change(np.asarray(table))), table)
         weakref.finalize(table, _copies.pop, key, None)
     return _copies[key]

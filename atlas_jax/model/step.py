@@ -95,7 +95,8 @@ class Stepper(eqx.Module):
         charts = lax.stop_gradient(charts)
         _, n_slots, dim = charts.centres.shape
         delta, dt = (jnp.asarray(a, drift.dtype) for a in (delta, dt))
-        matrix, offset = charts.switch_matrix, charts.switch_offset
+        matrix = charts.switch_matrix
+        offset = charts.switch_offset
         if charts.damping is not None:  # folded into the switch, so that it costs nothing
             pull = charts.damping[charts.neighbours]
             matrix = einsum("ksij,ksjl->ksil", pull, matrix)
@@ -128,7 +129,8 @@ class Stepper(eqx.Module):
         integer = jnp.int32 if x[0].dtype.itemsize == 4 else jnp.int64
         width = self.centres[0][0].shape[1]
         mask = 2 ** (width * len(self.centres) - 1).bit_length() - 1
-        scores, x = [], [a * (1 / power_of_two(self.delta)) for a in x]
+        scores = []
+        x = [a * (1 / power_of_two(self.delta)) for a in x]
         for b, block in enumerate(self.centres):
             squared = sum(
                 (rows(c, chart) - a[..., None]) ** 2 for c, a in zip(block, x, strict=True)
@@ -172,7 +174,8 @@ class Stepper(eqx.Module):
                 rows(wall.offset, chart) + sum(n * a for n, a in zip(normal, y, strict=True))
                 for y in (origin, x)
             )
-            margin, depth = rows(wall.margin, chart), DEPTH * self.delta
+            margin = rows(wall.margin, chart)
+            depth = DEPTH * self.delta
             stuck = (margin > 0) & ((before < depth / 4) | (after < margin * fraction**0.5))
             push = jnp.where(stuck, -depth - after, -2 * jnp.minimum(after, 0))
             x = [a + push * n for a, n in zip(x, normal, strict=True)]

@@ -78,12 +78,15 @@ def _try_out(device: Any, dim: int, n_walls: int, dtype: str) -> None:
                 neighbours, draw(3, 3, dim), draw(3, 3, dim, dim), draw(3, 3, dim), None, walls
             )
             stepper = Stepper.of(charts, draw(3, dim), draw(3, dim, dim), 1.0, 1.0)
-            path, seed = jnp.arange(256, dtype=jnp.int32), jnp.array([1, 2], jnp.uint32)
+            path = jnp.arange(256, dtype=jnp.int32)
+            seed = jnp.array([1, 2], jnp.uint32)
             start = State(draw(256, dim), path % 3)
             expected = stepper.run(stepper.begin(start, seed, path), 8, (8,)).state.x
-            address, lengths = (seed, jnp.uint32(0)), jnp.full(1, 8, "i")
+            address = (seed, jnp.uint32(0))
+            lengths = jnp.full(1, 8, "i")
             found = fused_run()(stepper, start, path, address, lengths)[0].x
-            if (share := np.mean(abs(np.asarray(found) - np.asarray(expected)) < 1e-3)) < 0.97:
+            share = np.mean(abs(np.asarray(found) - np.asarray(expected)) < 1e-3)
+            if share < 0.97:
                 raise ArithmeticError(f"only {share:.0%} of its paths agree with those of XLA")
 
     with ThreadPoolExecutor(1) as thread:

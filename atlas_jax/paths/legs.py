@@ -93,7 +93,8 @@ def run_legs(
         )
 
     # NumPy cuts and joins the shares, since JAX would compile each of these operations first.
-    device, start = start.x.sharding if start.x.committed else None, jax.tree.map(np.asarray, start)
+    device = start.x.sharding if start.x.committed else None
+    start = jax.tree.map(np.asarray, start)
     shares = np.resize(path, (n_threads, math.ceil(n_paths / n_threads)))
     jobs = [(stepper, start[share], share, seed, legs, observer) for share in shares]
     parts = run_each(_run, jobs, n_threads, runs_long=True)
@@ -113,7 +114,8 @@ def _run(
 
 
 def _share(shared: tuple, rows: tuple[State, Array]) -> tuple[State, PyTree]:
-    (stepper, seed, legs, observer), (start, path) = shared, rows
+    stepper, seed, legs, observer = shared
+    start, path = rows
     record = (lambda state: state) if observer is None else observer
     walk = stepper.begin(start, seed.at[0].add(legs.first[0]), path, legs.first[1])
 
@@ -121,7 +123,8 @@ def _share(shared: tuple, rows: tuple[State, Array]) -> tuple[State, PyTree]:
         return stepper.run(walk, legs.length(i)), record(walk.state)
 
     def run(walk: Walk, n_steps: int) -> Walk:
-        if n_whole := n_steps // _LONGEST:
+        n_whole = n_steps // _LONGEST
+        if n_whole:
             walk = lax.fori_loop(
                 0, n_whole, lambda _, w: stepper.run(w, _LONGEST, [_LONGEST]), walk
             )
@@ -154,7 +157,8 @@ def _fused(
     size = even_share(legs.n_pieces, max(1, min(CHUNK_ELEMENTS // start.x.size, legs.most_pieces)))
 
     def launch(carry: tuple, first: Array) -> tuple[tuple, PyTree]:
-        (state, address), lengths = carry, legs.length(first + jnp.arange(size, dtype=jnp.int32))
+        state, address = carry
+        lengths = legs.length(first + jnp.arange(size, dtype=jnp.int32))
         state, saved = fused_run()(stepper, state, jnp.asarray(path), address, lengths)
         address = noise.later(address[0], address[1], lengths.sum(dtype=jnp.uint32))
         return (state, address), saved if observer is None else observer(saved)

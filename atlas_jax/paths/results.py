@@ -74,7 +74,8 @@ class Chunk(eqx.Module):
 
     @classmethod
     def of(cls, paths: Paths) -> "Chunk":
-        first, steps = paths.first_step, paths.steps
+        first = paths.first_step
+        steps = paths.steps
         return cls(
             paths.final,
             paths.states,
@@ -96,7 +97,8 @@ class Chunk(eqx.Module):
 
     @property
     def steps(self) -> Any:
-        first, saved = self.first_step, self.saved
+        first = self.first_step
+        saved = self.saved
         if checks.is_traced(first):
             return first + np.array(saved, np.int32)
         return range(first + saved.start, first + saved.stop, saved.step)

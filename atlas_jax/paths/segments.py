@@ -30,7 +30,9 @@ def run_in_segments(
     if n_steps <= longest or checks.is_transformed(dynamics, start, seed, observer):
         return run_legs(dynamics, start, seed, first_step, n_steps, stride, observer, is_fused)
 
-    state, done, parts = start, 0, []
+    state = start
+    done = 0
+    parts = []
     while done < n_steps:
         if stride <= longest:
             length = min(longest // stride * stride, n_steps - done)

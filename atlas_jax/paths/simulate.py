@@ -55,8 +55,10 @@ def simulate(
             noise. `"auto"` takes that on a CUDA device if Warp is installed and passes a trial,
             but not under `vmap` or `jax.export`.
     """
-    start, seed = as_paths(atlas, start), noise.seed_from(key)
-    n_steps, first = steps_of_run(duration, atlas.dt), as_step(first_step)
+    start = as_paths(atlas, start)
+    seed = noise.seed_from(key)
+    n_steps = steps_of_run(duration, atlas.dt)
+    first = as_step(first_step)
     stride = max(n_steps, 1) if save_every is None else stride_of(save_every, atlas.dt)
     steps = range(first, first + n_steps + 1, stride)
     observer = observer_of(atlas, observable)
@@ -91,7 +93,8 @@ def _warn_of_hidden_losses(observer: Observer, start: State, final: State) -> No
     if checks.is_traced(final) or all(jnp.issubdtype(a.dtype, jnp.inexact) for a in shapes):
         return
     before, after = (np.isnan(np.asarray(readable(state.x))).any(1) for state in (start, final))
-    if (newly_lost := after & ~before).any():
+    newly_lost = after & ~before
+    if newly_lost.any():
         checks.warn(
             f"{newly_lost.sum()} of {len(after)} paths became NaN, first path "
             f"{newly_lost.argmax()}, and the observable's whole numbers and truth values do not "
@@ -110,7 +113,8 @@ def as_paths(atlas: Atlas, start: State) -> State:
 
 
 def as_step(first_step: int) -> int:
-    if (first := checks.count("first_step", first_step, 0)) >= 2**62:
+    first = checks.count("first_step", first_step, 0)
+    if first >= 2**62:
         raise ValueError(f"first_step must be below 2**62, but is {first}.")
     return first
 

@@ -61,7 +61,9 @@ def stream(
             chunk takes a few seconds and holds at most 128 MiB.
         progress: As for `learn`.
     """
-    start, first, dt = as_paths(as_atlas(atlas), start), as_step(first_step), atlas.dt
+    start = as_paths(as_atlas(atlas), start)
+    first = as_step(first_step)
+    dt = atlas.dt
     noise.checked(key)
     is_fused(backend, atlas, start)  # a wrong backend is refused now, and not at the first chunk
     last = steps_of_run(duration, dt, bits=62)

@@ -25,13 +25,15 @@ class Coordinates:
     """
 
     def __init__(self, recording: Recording, metric: Metric) -> None:
-        self.recording, self.metric = recording, metric
+        self.recording = recording
+        self.metric = metric
         n = min(recording.size, 2**13)
         states = recording.read(recording.excerpt(n, max(1, recording.n_frames // (2 * n))))
         self._anchors = features_of(metric, states[:: -(-len(states) // _MOST)])
         self._is_narrow = has_few_entries(metric, states)
         raw = self._raw(features_of(metric, states))
-        self._mean, size = raw.mean(0), raw.std(0)
+        self._mean = raw.mean(0)
+        size = raw.std(0)
         moves = size > 8 * np.finfo(np.float32).eps ** 2 * abs(self._mean)
         if not moves.any():
             raise ValueError("trajectories does not move, as this metric sees it.")
@@ -43,7 +45,8 @@ class Coordinates:
         self.sample = (raw - self._mean) @ self._axes
 
     def at(self, index: Index) -> Rows:
-        size, read = self.recording.size, self.recording.read
+        size = self.recording.size
+        read = self.recording.read
         parts = (read(index[i : i + size]) for i in range(0, len(index), size))
         return np.concatenate([self.of(states) for states in parts])
 

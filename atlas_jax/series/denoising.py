@@ -78,13 +78,16 @@ class _Sampler:
         self.spacing = np.where(upper > self.lower, upper - self.lower, 1) / self.shape[0]
 
     def chain(self, index: Index, is_next: Bool[np.ndarray, " n"]) -> _Chain:
-        recording, skip = self.recording, self.noise.skip
-        is_seen, n = ~recording.missing[index], len(index)
+        recording = self.recording
+        skip = self.noise.skip
+        is_seen = ~recording.missing[index]
+        n = len(index)
         run = np.searchsorted(recording.borders, index, "right")
         durations = recording.elapsed(np.roll(index, 1), index) / skip
         is_linked = is_next & (run == np.roll(run, 1)) & (durations > 0) & (durations <= _LONGEST)
         # What is missing at either end of a run has no part in it.
-        part, there = np.cumsum(~is_linked), np.flatnonzero(is_seen)
+        part = np.cumsum(~is_linked)
+        there = np.flatnonzero(is_seen)
         for side, (order, other) in enumerate(((np.maximum, -1), (np.minimum, n))):
             ends = np.where(is_seen, np.arange(n), other)[:: 1 - 2 * side]
             nearest = order.accumulate(ends)[:: 1 - 2 * side]
@@ -104,15 +107,18 @@ class _Sampler:
         return _Chain(seen, steps, durations + (durations == 0), is_linked, is_seen)
 
     def first_prior(self) -> _Prior:
-        n_nodes, n = int(np.prod(self.shape)), len(self.step)
+        n_nodes = int(np.prod(self.shape))
+        n = len(self.step)
         return _prior(np.zeros((n_nodes, n)), np.tile(np.diag(self.step), (n_nodes, 1, 1)))
 
     def fitted_prior(self, chain: _Chain, offsets: Series) -> _Prior:
         used = np.flatnonzero(chain.is_linked & chain.is_seen & np.roll(chain.is_seen, 1))
         node = self._node(chain.seen[:, used - 1], offsets[:, used - 1])
         steps = chain.steps[:, used] + offsets[:, used] - offsets[:, used - 1]
-        durations, n = chain.durations[used], len(steps)
-        mean, rest = np.zeros((n, np.prod(self.shape))), steps
+        durations = chain.durations[used]
+        n = len(steps)
+        mean = np.zeros((n, np.prod(self.shape)))
+        rest = steps
         for _ in range(3):  # smoothing only once would weaken the drift more in every round
             mean += self._smoothed(node, rest, durations)
             rest = steps - mean[:, node] * durations
@@ -135,7 +141,8 @@ class _Sampler:
             expected += prior.mean[:, node] * chain.durations[own]
             ahead = offsets[:, after] + chain.steps[:, after]
             pinned = (chain.is_seen[own] | (arrives + leaves == 0)) / self.variance
-            local, whiten = prior.precision[:, node], prior.whiten[:, :, node]
+            local = prior.precision[:, node]
+            whiten = prior.whiten[:, :, node]
             precision = pinned + local * (arrives + leaves)
             centre = local * (arrives * expected + leaves * ahead) / precision
             # From the tail of a normal proposal, a state would never come back.
@@ -167,7 +174,8 @@ class _Sampler:
 
     def _smoothed(self, node: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Local means of `values / weights`, over as narrow a neighbourhood as has enough steps."""
-        n_nodes, axes = np.prod(self.shape), range(1, 1 + len(self.shape))
+        n_nodes = np.prod(self.shape)
+        axes = range(1, 1 + len(self.shape))
         sums = np.array([np.bincount(node, a, n_nodes) for a in (weights, *values)])
         found = sums[1:].sum(1, keepdims=True) / sums[0].sum()
         step = np.linalg.norm(self.noise.modes * self.step**0.5, axis=1) / self.spacing[:, 0]
@@ -196,11 +204,13 @@ def denoised(
     recording: Recording, metric: Metric, noise: Noise, generator: np.random.Generator
 ) -> Recording:
     """One frame in every `noise.skip`, without the noise."""
-    sampler, kept = _Sampler(recording, metric, noise, generator), recording.thinned(noise.skip)
+    sampler = _Sampler(recording, metric, noise, generator)
+    kept = recording.thinned(noise.skip)
     there = np.flatnonzero(~recording.missing[kept])
     some = stretches(len(kept), _FITTED * min(8, len(kept) // len(there)))
     chain = sampler.chain(kept[some], np.diff(some, prepend=-2) == 1)
-    prior, offsets = sampler.first_prior(), np.zeros(chain.steps.shape)
+    prior = sampler.first_prior()
+    offsets = np.zeros(chain.steps.shape)
     for round_ in range(_ROUNDS):
         for _ in range(sampler.n_sweeps // (5 if round_ else 1)):
             sampler.sweep(chain, offsets, prior)

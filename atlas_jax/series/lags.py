@@ -109,8 +109,10 @@ class Scanner:
     """Measures the rates of a recording at any lag."""
 
     def __init__(self, recording: Recording, metric: Metric, key: PRNGKeyArray) -> None:
-        self.recording, self.coordinates = recording, Coordinates(recording, metric)
-        self.metric, sample = metric, self.coordinates.sample
+        self.recording = recording
+        self.coordinates = Coordinates(recording, metric)
+        self.metric = metric
+        sample = self.coordinates.sample
         generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
         draws = generator.multinomial(_BLOCKS, np.full(_BLOCKS, 1 / _BLOCKS), _RESAMPLES)
         self._weights = np.r_[np.ones((1, _BLOCKS)), draws]
@@ -125,19 +127,23 @@ class Scanner:
 
     def rates_in(self, thinned: Recording, lag: float) -> Rates | None:
         """Of another version of the recording, but in the frames of this one."""
-        other, ratio = copy.copy(self), thinned.frame_time / self.recording.frame_time
-        other.recording, other.coordinates = thinned, copy.copy(self.coordinates)
+        other = copy.copy(self)
+        ratio = thinned.frame_time / self.recording.frame_time
+        other.recording = thinned
+        other.coordinates = copy.copy(self.coordinates)
         other.coordinates.recording = thinned
         found = other.rates(lag / ratio, lag / ratio)
         return found and found._replace(skip=lag, lag=lag, resampled=found.resampled / ratio)
 
     def rates(self, skip: float, lag: float) -> Rates | None:
         """None if there are too few pairs."""
-        recording, stride = self.recording, max(1, int(lag) // 4)
+        recording = self.recording
+        stride = max(1, int(lag) // 4)
         n = min(2**17, 32 * recording.size)
         origins = recording.excerpt(n, stride, (skip, skip + lag))
         pairs = Pairing(recording, skip, lag).of(origins)
-        if (n_lags := len(pairs.end) * stride / lag) < 16 or len(pairs.end) < 2 * _BLOCKS:
+        n_lags = len(pairs.end) * stride / lag
+        if n_lags < 16 or len(pairs.end) < 2 * _BLOCKS:
             return None
         frames, where = np.unique(pairs, return_inverse=True)
         x = self.coordinates.at(frames)
@@ -166,7 +172,8 @@ class Scanner:
 
     def choice(self) -> Rates | None:
         """The shortest skip and lag that have no memory, or else the longest that will do."""
-        if not (rows := [row for row in self.rows if row.rate > 0]):
+        rows = [row for row in self.rows if row.rate > 0]
+        if not rows:
             return None
         slowest = min((row.rate + row.error for row in rows if row.doubt < MOST_DOUBT), default=1)
         usable = rows[:1] + [
@@ -215,9 +222,11 @@ class Scanner:
         return any(used.ratio_to(row, _CLEARLY[1]) > _CLEARLY[0] for row in faster)
 
     def _rows(self) -> Iterator[Rates]:
-        lag, longest = 1, np.diff(self.recording.borders).max()
+        lag = 1
+        longest = np.diff(self.recording.borders).max()
         while 2 * lag < longest:
-            if row := self.rates(lag, lag):
+            row = self.rates(lag, lag)
+            if row:
                 if not np.isfinite(row.rate + row.error + row.plain[0]):
                     return
                 yield row
@@ -233,7 +242,8 @@ def _rates(first: np.ndarray, second: np.ndarray, share: float, chance: float) -
     """
     left, values, right = np.linalg.svd(second[0] + first[0] * bool(share))
     found = np.full((len(first), _SHOWN), np.nan)
-    if n := min(8, int(np.sum(values > max(share * values[0], chance * (1 + bool(share)))))):
+    n = min(8, int(np.sum(values > max(share * values[0], chance * (1 + bool(share))))))
+    if n:
         a, b = (left[:, :n].T @ matrix @ right[:n].T for matrix in (first, second))
         sizes = np.sort(abs(np.linalg.eigvals(np.linalg.pinv(a) @ b)))[:, ::-1][:, :_SHOWN]
         found[:, :n] = -np.log(sizes + 1e-300)
@@ -259,12 +269,15 @@ def scan_lags(
         raise ValueError("scan_lags needs frame_time or times.")
     recording, metric = screened(trajectories, frame_time, times, None, metric)
     scanner = Scanner(recording, metric, key)
-    if (used := scanner.choice()) is None:
+    used = scanner.choice()
+    if used is None:
         raise ValueError(
             "trajectories has no lag to scan: it is too short, or one frame says nothing of the "
             "next."
         )
-    time, rows, notes = recording.frame_time, scanner.rows, recording.notes
+    time = recording.frame_time
+    rows = scanner.rows
+    notes = recording.notes
     notes += [str(found)] if (found := scanner.noise(used.skip)) else []
     settled = f"The slowest timescale has settled at t0={used.lag * time:g}"
     other = scanner.memory(used)

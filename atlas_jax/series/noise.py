@@ -55,7 +55,9 @@ def measured_noise(recording: Recording, metric: Metric, skip: float) -> Noise |
     """What is forgotten in `skip` frames. None if there is none, or the states are wide."""
     if not skip or not has_few_entries(metric, recording.read(np.zeros(1, int))):
         return None
-    base, found, lags = metric.base, [], []
+    base = metric.base
+    found = []
+    lags = []
     assert isinstance(base, FlatMetric)
     reach = skip, 2 * skip, 3 * skip
     together = recording.excerpt(2**18, max(1, int(skip) // 2), reach)
@@ -80,7 +82,8 @@ def measured_noise(recording: Recording, metric: Metric, skip: float) -> Noise |
     rates = np.diff(without_one, axis=0) / np.diff(lags)[:, None, None]
     slowing = np.clip(rates[0] / np.maximum(rates[1], 1e-9), 0.5, 2)
     shares = without_one[0] - lags[0] * np.maximum(rates[0], 0) * slowing
-    share, error = shares.mean(0), shares.std(0) * (_BLOCKS - 1) ** 0.5
+    share = shares.mean(0)
+    error = shares.std(0) * (_BLOCKS - 1) ** 0.5
     counts = share > np.maximum(_LEAST, _SIGMAS * error)
     if not counts.any():
         return None

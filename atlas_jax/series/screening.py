@@ -27,7 +27,8 @@ def screened(
     data: Any, frame_time: Any, times: Any, t0: float | None, metric: Any
 ) -> tuple[Recording, Metric]:
     """The recording and the metric to use. That is `metric`, unless it is None."""
-    recording, used = Recording(data, frame_time, times, t0), as_metric(metric)
+    recording = Recording(data, frame_time, times, t0)
+    used = as_metric(metric)
     if recording.dtype.kind != "f" and isinstance(used, FlatMetric):
         recording.dtype = np.dtype(float)
     if has_few_entries(used, recording.read(recording.excerpt(1))):
@@ -117,7 +118,8 @@ def _periods(metric: Metric, n_columns: int) -> Float[np.ndarray, " columns"]:
 def _refuse_clocks(before: np.ndarray, after: np.ndarray, metric: Metric) -> None:
     steps = after - before
     for column in np.flatnonzero(np.isinf(_periods(metric, steps.shape[1])) & (len(steps) > 32)):
-        step, usual = steps[:, column], np.median(steps[:, column])
+        step = steps[:, column]
+        usual = np.median(steps[:, column])
         is_even = np.mean(abs(step - usual) < 1e-3 * abs(usual)) > 0.9
         follows = np.mean(before[1:, column] == after[:-1, column]) > 0.98
         if is_even or (follows and np.mean(step * usual >= 0) > 0.999 and usual):
@@ -132,7 +134,8 @@ def _with_periods(
     recording: Recording, before: np.ndarray, after: np.ndarray, metric: Metric, is_given: bool
 ) -> Metric:
     """An angle fills a whole turn, and crosses from end to end far more often than half way."""
-    periods, sizes = _periods(metric, before.shape[1]), abs(after - before)
+    periods = _periods(metric, before.shape[1])
+    sizes = abs(after - before)
     for column, (size, width) in enumerate(zip(sizes.T, np.ptp(before, axis=0), strict=True)):
         unit = next((name for name, turn in _TURNS.items() if 0.97 < width / turn < 1.001), None)
         period = periods[column]
@@ -169,9 +172,13 @@ def _cut_at_jumps(recording: Recording, metric: Metric) -> None:
     usual = [
         np.quantile(a[a > 0], 0.7) if a.any() else np.inf for a in moves(*_sample(recording)).T
     ]
-    found, lengths, total, last = [], [], 0.0, np.zeros(0, int)
+    found = []
+    lengths = []
+    total = 0.0
+    last = np.zeros(0, int)
     for index in recording.chunks():
-        (first, second), last = _steps(recording, np.r_[last, index]), index[-1:]
+        first, second = _steps(recording, np.r_[last, index])
+        last = index[-1:]
         if len(first):
             size = (moves(first, second) / usual).max(1)
             around = sliding_window_view(np.pad(size, _AROUND, "symmetric"), 2 * _AROUND + 1)
@@ -180,12 +187,14 @@ def _cut_at_jumps(recording: Recording, metric: Metric) -> None:
             found.append(second[size > _JUMP])
             lengths.append(size[size > _JUMP])
             total += size @ size
-    jumps, sizes = np.concatenate(found), np.concatenate(lengths)
+    jumps = np.concatenate(found)
+    sizes = np.concatenate(lengths)
     if not len(jumps) or (sizes.max() < _SURE and sizes @ sizes < _SHARE * total):
         return
     for i in np.flatnonzero(np.diff(jumps) < _AROUND):  # out and back
         recording.missing[jumps[i] : jumps[i + 1]] = True
-    cuts, action = jumps, "No pair across one is used."
+    cuts = jumps
+    action = "No pair across one is used."
     if len(jumps) > 4 and (spacing := np.gcd.reduce(jumps)) > _AROUND:
         cuts = np.arange(0, recording.n_frames, spacing)
         action = f"It is cut into runs of {spacing} frames, as each jump lies between two of those."

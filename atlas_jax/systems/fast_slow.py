@@ -32,22 +32,28 @@ def manifold_brownian(shape: str = "sphere", ambient_dim: int = 20) -> System:
     checks.one_of("shape", shape, ("sphere", "torus"))
     ambient_dim = checks.count("ambient_dim", ambient_dim, 3)
     n = 8000
-    share, angle = (np.arange(n) + 0.5) / n, np.pi * (3 - 5**0.5) * np.arange(n)
-    radius, height = 2 * np.sqrt(share * (1 - share)), 2 * share - 1
+    share = (np.arange(n) + 0.5) / n
+    angle = np.pi * (3 - 5**0.5) * np.arange(n)
+    radius = 2 * np.sqrt(share * (1 - share))
+    height = 2 * share - 1
     if shape == "torus":
-        radius, height = 1 + _TUBE * np.cos(2 * np.pi * share), _TUBE * np.sin(2 * np.pi * share)
+        radius = 1 + _TUBE * np.cos(2 * np.pi * share)
+        height = _TUBE * np.sin(2 * np.pi * share)
     points = np.zeros((n, ambient_dim))
     points[:, :3] = np.c_[radius * np.cos(angle), radius * np.sin(angle), height]
     options = {"n_bursts": 2000, "relax": 2 * _EPSILON}
-    simulator, params = _confined(shape), as_arrays(_MANIFOLD)
+    simulator = _confined(shape)
+    params = as_arrays(_MANIFOLD)
     return System(simulator, params, points, Euclidean(), 0.2, 0.04, 2, (_east, _west), options)
 
 
 def _confined(shape: str) -> SDE:
     def drift(y: Array, params: Params) -> Array:
-        core, radius = jnp.zeros(3, y.dtype), 1.0
+        core = jnp.zeros(3, y.dtype)
+        radius = 1.0
         if shape == "torus":
-            core, radius = core.at[:2].set(y[:2] / jnp.sqrt(y[0] ** 2 + y[1] ** 2)), _TUBE
+            core = core.at[:2].set(y[:2] / jnp.sqrt(y[0] ** 2 + y[1] ** 2))
+            radius = _TUBE
         out = y[:3] - core
         nearest = core + radius * out / jnp.sqrt(out[0] ** 2 + out[1] ** 2 + out[2] ** 2)
         return 2 / _EPSILON * (jnp.pad(nearest, (0, len(y) - 3)) - y)
@@ -82,12 +88,14 @@ class _Moons(BatchSimulator):
     def bursts(
         self, seed: noise.Seed, index: Array, starts: Array, duration: float, params: Params
     ) -> Bursts:
-        hidden, sde = jax.vmap(_hidden)(starts), SDE(_moons_drift, _moons_noise, 0.05)
+        hidden = jax.vmap(_hidden)(starts)
+        sde = SDE(_moons_drift, _moons_noise, 0.05)
         return Bursts(jax.vmap(_observed)(sde.bursts(seed, index, hidden, duration, params).ends))
 
 
 def _observed(z: Float[Array, "20"]) -> Float[Array, "20"]:
-    r, angle = z[1], z[0] + z[1] - 1
+    r = z[1]
+    angle = z[0] + z[1] - 1
     return jnp.concatenate([r * jnp.stack([jnp.cos(angle), jnp.sin(angle)]), r + z[2:]])
 
 
@@ -123,9 +131,11 @@ def butane() -> System:
     two gauche sides.
     """
     dihedral = np.linspace(-np.pi, np.pi, 800, endpoint=False)
-    out, back = _BOND * math.sin(_ANGLE), _BOND * math.cos(_ANGLE)
+    out = _BOND * math.sin(_ANGLE)
+    back = _BOND * math.cos(_ANGLE)
     points = np.tile([-out, back, _BOND, 0, _BOND - back, 0], (len(dihedral), 1))
-    points[:, 3], points[:, 5] = out * np.cos(dihedral), out * np.sin(dihedral)
+    points[:, 3] = out * np.cos(dihedral)
+    points[:, 5] = out * np.sin(dihedral)
     options = {"n_bursts": 20_000, "relax": 5e-5}
     regions = _trans, _gauche_plus, _gauche_minus
     params = as_arrays(_BUTANE)
@@ -142,7 +152,8 @@ def _butane() -> SDE:
 
 def _butane_energy(y: Float[Array, "6"], torsion: Array) -> Float[Array, ""]:
     x1, y1, y3, x4, y4, z4 = y
-    first, last = jnp.sqrt(x1**2 + y1**2), jnp.sqrt(x4**2 + (y4 - y3) ** 2 + z4**2)
+    first = jnp.sqrt(x1**2 + y1**2)
+    last = jnp.sqrt(x4**2 + (y4 - y3) ** 2 + z4**2)
     bonds = sum((length - _BOND) ** 2 for length in (first, y3, last))
     angles = sum((jnp.arccos(cosine) - _ANGLE) ** 2 for cosine in (y1 / first, (y3 - y4) / last))
     c = _cosine(y)

@@ -28,8 +28,10 @@ def lorenz96(n_points: int = 20_000) -> System:
     `r > 7/4`. The solver is deterministic, so each run starts with a perturbation of 1e-5. The
     points are `n_points` healed ones from the disk `r < 2.8`.
     """
-    params, generator = as_arrays(_DEFAULTS), np.random.default_rng(0)
-    radius, angle = 2.8 * generator.random(n_points) ** 0.5, 2 * np.pi * generator.random(n_points)
+    params = as_arrays(_DEFAULTS)
+    generator = np.random.default_rng(0)
+    radius = 2.8 * generator.random(n_points) ** 0.5
+    angle = 2 * np.pi * generator.random(n_points)
     fast = _FAST_SCALE * (2.3 + 3.6 * generator.standard_normal((n_points, 80)))
     rough = np.c_[radius * np.cos(angle), radius * np.sin(angle), fast]
     simulator = perturb_starts(_Lorenz(), 1e-5)

@@ -42,7 +42,8 @@ class _String(BatchSimulator):
     def bursts(
         self, seed: noise.Seed, index: Array, starts: Array, duration: float, params: Params
     ) -> Bursts:
-        dtype, walk = as_float(starts).dtype, np.tri(100) - np.eye(100)[0]
+        dtype = as_float(starts).dtype
+        walk = np.tri(100) - np.eye(100)[0]
         bridge = (walk - _GRID[:, None] * walk[-1]).astype(dtype)
         kick = _smooth(jnp.asarray(complete(params, _DEFAULTS)["forcing"], dtype) * bridge)
 
@@ -53,7 +54,8 @@ class _String(BatchSimulator):
         def draw(i: Array | int) -> Array:
             return noise.packed(seed, i, index, 100, dtype)
 
-        body, first = noise.one_ahead(step, draw, 100), (starts.T.astype(dtype), draw(0))
+        body = noise.one_ahead(step, draw, 100)
+        first = (starts.T.astype(dtype), draw(0))
         return Bursts(lax.fori_loop(0, round(duration), body, first)[0].T)
 
 

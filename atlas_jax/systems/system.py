@@ -45,6 +45,7 @@ def as_arrays(defaults: Params) -> Params:
 
 
 def complete(params: Params | None, defaults: Params) -> Params:
-    if unknown := set(params or {}) - set(defaults):
+    unknown = set(params or {}) - set(defaults)
+    if unknown:
         raise ValueError(f"params has the unknown names {sorted(unknown)}. Use {list(defaults)}.")
     return defaults | (params or {})

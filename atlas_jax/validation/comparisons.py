@@ -82,7 +82,8 @@ def compare_laws(
         coarse_delta: The spacing of the coarse net. By default it is `atlas.delta`; give one value
             for all atlases that are to be compared with each other.
     """
-    starts, n_paths = checks.point_cloud("starts", starts), checks.count("n_paths", n_paths, 2)
+    starts = checks.point_cloud("starts", starts)
+    n_paths = checks.count("n_paths", n_paths, 2)
     n_frames = checks.count(
         "duration / t0", int(checks.positive("duration", duration) / atlas.t0 + 1e-6)
     )
@@ -158,7 +159,9 @@ def transition_times(
     path, frame = np.nonzero(labels >= 0)
     region = labels[path, frame].astype(int)
     entered = (np.diff(region, prepend=-1) != 0) | (np.diff(path, prepend=-1) != 0)
-    path, frame, region = path[entered], frame[entered], region[entered]
+    path = path[entered]
+    frame = frame[entered]
+    region = region[entered]
     same_path = np.diff(path) == 0
     pair = (region[:-1] * n_regions + region[1:])[same_path]
     time = interval * np.diff(frame)[same_path]
@@ -175,11 +178,13 @@ def _direct_frames(
     atlas: Atlas, simulator: Simulator, params: PyTree, starts: np.ndarray, key: PRNGKeyArray
 ) -> Iterator[np.ndarray]:
     """The simulator's paths after `t0`, `2 t0`, and so on."""
-    y, source = starts.astype(atlas.net.dtype), source_for(atlas, simulator, params, key)
+    y = starts.astype(atlas.net.dtype)
+    source = source_for(atlas, simulator, params, key)
     for frame in itertools.count():
         keyed = dataclasses.replace(source, key=jax.random.fold_in(key, frame))
         y = run_once(keyed, y, "the direct paths", False)
-        if (lost := is_lost(y, 1)).any():
+        lost = is_lost(y, 1)
+        if lost.any():
             raise ValueError(
                 f"simulator returned NaN or infinity in {lost.sum()} of {len(y)} direct paths by "
                 f"time {(frame + 1) * atlas.t0:g}. Shorten its time step."
@@ -191,14 +196,16 @@ class SoftBins:
     """Laws on a coarse net, by way of the atlas's own. The last bin is for what lies outside."""
 
     def __init__(self, atlas: Atlas, spacing: float) -> None:
-        self.atlas, self.metric = atlas, atlas.embedding.frames.metric
+        self.atlas = atlas
+        self.metric = atlas.embedding.frames.metric
         self.cells = atlas.embedding.frames.cells()
         wide = self.cells._replace(delta=spacing)
         self.coarsen = _soft_bins(wide.take(wide.cover()).distances(self.cells.features) / spacing)
 
     def of_points(self, y: np.ndarray) -> Float[np.ndarray, "2 bins"]:
         """For each half of `y`, so that their difference shows the noise."""
-        atlas, halves = self.atlas, (y[::2], y[1::2])
+        atlas = self.atlas
+        halves = (y[::2], y[1::2])
         if atlas.embedding.frames.thickness:  # distances would measure the fast variables
             encode = atlas.embedding.encode
             return np.stack([self.of_states(encode(jnp.asarray(half))[0]) for half in halves])
@@ -223,7 +230,8 @@ def _soft_bins(distance: Float[np.ndarray, "n bins"]) -> Float[np.ndarray, "n bi
 def _chart_law(atlas: Atlas, state: State) -> Float[np.ndarray, " charts+1"]:
     """Reduced states binned softly on the net, by distances in their nearest chart."""
     atlas = dataclasses.replace(atlas, charts=atlas.charts.undamped())
-    stepper, x = stepper_of(dynamics_of(atlas)), split(state.x)
+    stepper = stepper_of(dynamics_of(atlas))
+    x = split(state.x)
     x, chart = stepper.switch(x, state.chart, stepper.choose(x, state.chart))
     bins = np.asarray(atlas.charts.neighbours[chart])
     distance = np.linalg.norm(

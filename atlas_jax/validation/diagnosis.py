@@ -75,7 +75,8 @@ def validate(
     is_stored = isinstance(simulator, tuple | list) or hasattr(simulator, "__array__")
     if is_stored or frame_time is not None or times is not None:
         return validate_on_data(as_atlas(atlas), simulator, frame_time, times, noise.checked(key))
-    n_starts, n_bursts = checks.count("n_starts", n_starts), checks.count("n_bursts", n_bursts, 100)
+    n_starts = checks.count("n_starts", n_starts)
+    n_bursts = checks.count("n_bursts", n_bursts, 100)
     noise_key, real_key, model_key = (jax.random.fold_in(noise.checked(key), i) for i in range(3))
     seed = noise.seed_from(key)  # as in the statistics, whose solve it may then share
     cloud, law, converged, wall = _stationary(ordinary(atlas), seed)
@@ -86,7 +87,11 @@ def validate(
     charts = np.searchsorted(np.cumsum(interest), (np.arange(n_starts) + 0.5) / n_starts)
     weight = interest[charts] / interest[charts].sum()  # makes the choice one by mass
 
-    frames, real, model, unseen, all_ends = atlas.embedding.frames, [], [], [], []
+    frames = atlas.embedding.frames
+    real = []
+    model = []
+    unseen = []
+    all_ends = []
     source = source_for(atlas, simulator, params, real_key)
     starts = fresh_starts(atlas, source, charts, n_bursts, progress)
     begun = jax.device_put(atlas.embedding.encode_in_blocks(starts)[0])
@@ -182,8 +187,10 @@ def _leaves_net(
     state = atlas.embedding.encode_in_blocks(ends.reshape(-1, *ends.shape[2:]))[0]
     state = jax.tree.map(lambda a: a.reshape(*ends.shape[:2], *a.shape[1:]), state)
     radius = np.linalg.norm(state.x / atlas.delta, axis=-1)
-    outside, enclosed = radius > OUTSIDE, np.zeros(radius.shape, bool)
-    metric, cells = atlas.embedding.frames.metric, atlas.embedding.frames.cells()
+    outside = radius > OUTSIDE
+    enclosed = np.zeros(radius.shape, bool)
+    metric = atlas.embedding.frames.metric
+    cells = atlas.embedding.frames.cells()
     found = np.argwhere(outside)
     for first in range(0, len(found), 1024):
         index = tuple(found[first : first + 1024].T)
@@ -196,7 +203,8 @@ def _leaves_net(
 
 def _law_noise(atlas: Atlas, cloud: Cloud, seed: noise.Seed, key: PRNGKeyArray) -> float:
     """How far the charts' weights move, in L1, when the bursts' moments move by their own error."""
-    dynamics, moments = ordinary(atlas), jax.tree.map(np.asarray, atlas.moments)
+    dynamics = ordinary(atlas)
+    moments = jax.tree.map(np.asarray, atlas.moments)
     values, vectors = np.linalg.eigh(moments.burst_error.astype(float))
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
     draws = generator.normal(size=(_REPEATS, *values.shape)) * np.sqrt(abs(values))

@@ -35,9 +35,12 @@ def validate_on_data(
     recording, metric = screened(data, frame_time, times, atlas.t0, atlas.embedding.frames.metric)
     if recording.shape != (shape := atlas.embedding.frames.shape):
         raise ValueError(f"The data has states of shape {recording.shape}, but the atlas {shape}.")
-    scanner, time = Scanner(recording, metric, key), recording.frame_time
-    coordinates, best = scanner.coordinates, scanner.choice()
-    skip, lag = round(atlas.recipe.relax / time), max(1, round(atlas.t0 / time))
+    scanner = Scanner(recording, metric, key)
+    time = recording.frame_time
+    coordinates = scanner.coordinates
+    best = scanner.choice()
+    skip = round(atlas.recipe.relax / time)
+    lag = max(1, round(atlas.t0 / time))
     windows = Windows.of(recording, atlas, time / best.rate if best else 0)
     real = windows.data(coordinates)
     made = windows.replicas(atlas, coordinates, scanner.noise(skip), _REPLICAS, key)
@@ -69,17 +72,20 @@ def validate_on_data(
         "autocorrelation": _beyond_chance(correlations, correlations[1:].mean(0)),
         "transitions": _beyond_chance(unlike, 0),
     }
-    if used := scanner.rates(skip, lag) if scanner.rows else None:
+    used = scanner.rates(skip, lag) if scanner.rows else None
+    if used:
         other = scanner.memory(used)
         measured |= {"memory": used.ratio_to(other, 0) if other else 1, "length": used.doubt}
-    times_, errors = lags * windows.spacing, {}
+    times_ = lags * windows.spacing
+    errors = {}
     decays = np.array([_decay_time(times_, own[:, 0]) for own in correlations])
     if np.isfinite(decays).all():
         ratio = decays[1:].mean() / decays[0]
         found = Compared(
             *map(float, (decays[1:].mean(), ratio - 1, decays[1:].std(ddof=1) / decays[0]))
         )
-        errors["decay time of the autocorrelation"], measured["decay"] = found, found.sure_error
+        errors["decay time of the autocorrelation"] = found
+        measured["decay"] = found.sure_error
     edges = np.linspace(np.nanmin(real[..., 0]) - 0.5, np.nanmax(real[..., 0]) + 0.5, 41)
     counts = np.array([np.histogram(x[:, 1:, 0], edges)[0] for x in every])
     return DataReport(

@@ -31,13 +31,15 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, recording: Recording, atlas: Atlas, timescale: float) -> "Windows":
-        time, borders = recording.frame_time, recording.borders
+        time = recording.frame_time
+        borders = recording.borders
         spans = recording.elapsed(borders[:-1], np.maximum(borders[1:] - 1, borders[:-1]))
         wanted = max(atlas.t0, atlas.recipe.relax, _TIMESCALES * timescale / _LONGEST) / time
         lags = max(1, round(min(wanted, max(atlas.t0 / time, spans.max() / 8)))) + np.arange(64)
         steps = lags * time / atlas.dt  # the model saves after whole steps
         lag = lags[np.argmax(abs(steps - steps.round()) < 0.02 * steps)]
-        if (length := int(min(_LONGEST, spans.max() // lag + 1))) < 2:
+        length = int(min(_LONGEST, spans.max() // lag + 1))
+        if length < 2:
             raise ValueError(f"The trajectories are too short to check a model of t0={atlas.t0:g}.")
         there = np.flatnonzero(~recording.missing)
         run = np.searchsorted(borders, there, "right") - 1
@@ -46,7 +48,8 @@ class Windows(NamedTuple):
         n = max(4, min(_MOST_FRAMES, 4 * recording.size) // length)
         first = first[np.unique(np.linspace(0, len(first) - 1, n).astype(int))]
         gaps = atlas.embedding.encode_in_blocks(recording.read(first))[1]
-        if (is_inside := gaps <= REACH * atlas.delta).mean() < 0.5:
+        is_inside = gaps <= REACH * atlas.delta
+        if is_inside.mean() < 0.5:
             raise ValueError(
                 "Most of the data lies outside the atlas. Check its columns and units."
             )
@@ -61,7 +64,8 @@ class Windows(NamedTuple):
         self, atlas: Atlas, coordinates: Coordinates, blur: Noise | None, n: int, key: PRNGKeyArray
     ) -> Iterator[Stretches]:
         """Paths from the same first frames, with the data's own gaps and measurement noise."""
-        embedding, (count, length) = atlas.embedding, self.frames.shape
+        embedding = atlas.embedding
+        count, length = self.frames.shape
         first = coordinates.recording.read(self.frames[:, 0])
         start = jax.device_put(embedding.encode_in_blocks(np.concatenate([first] * n))[0])
         every = round(self.spacing / atlas.dt) * atlas.dt

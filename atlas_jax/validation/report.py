@@ -150,9 +150,11 @@ class Verdict:
     @property
     def problems(self) -> dict[str, str]:
         """What to change, for each check that failed, with likely causes before their effects."""
-        found, advised = {}, dict[str, int]()
+        found = {}
+        advised = dict[str, int]()
         for name, check in self.checks.items():
-            if (value := self.measured.get(name, 0)) <= check.most:
+            value = self.measured.get(name, 0)
+            if value <= check.most:
                 continue
             if not math.isfinite(value):
                 found[name] = f"The check {name!r} could not be made: its bursts do not spread."

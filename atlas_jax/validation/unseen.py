@@ -61,9 +61,12 @@ def hidden_bias(
 ) -> float:
     """How far a chart's mean move is from that of the paths that reach it, over their spread."""
     y = _learned_from(atlas, np.searchsorted(np.cumsum(mass), (np.arange(n) + 0.5) / n))
-    duration, embedding, found = atlas.recipe.relax + atlas.t0, atlas.embedding, []
+    duration = atlas.recipe.relax + atlas.t0
+    embedding = atlas.embedding
+    found = []
     for leg in range(_WANDER):
-        starts, y = y, run_on(source, y, n, duration, 200 + leg, False)[0]
+        starts = y
+        y = run_on(source, y, n, duration, 200 + leg, False)[0]
         if leg >= _WANDER - 4:
             begun = embedding.encode_in_blocks(starts)[0]
             final = simulate(
@@ -74,7 +77,8 @@ def hidden_bias(
     chart, error = (np.concatenate(a) for a in zip(*found, strict=True))
     count = np.bincount(chart)
     totals = np.stack([np.bincount(chart, a) for a in error.T])[:, count > 0]
-    variance, n_means = np.sum(error**2) / len(error), totals.shape[1]
+    variance = np.sum(error**2) / len(error)
+    n_means = totals.shape[1]
     # What the noise of the means alone could give is taken off.
     squared = np.sum(totals**2 / count[count > 0]) / variance - n_means - 2 * (2 * n_means) ** 0.5
     return float(max(2 * squared / len(error), 0) ** 0.5)
@@ -88,12 +92,14 @@ def free_direction(
     `ends` holds bursts of two durations, and `seen` their coordinates.
     """
     metric = atlas.embedding.frames.metric
-    base, size = metric.base, features_of(metric, ends[0][0, :1]).size
+    base = metric.base
+    size = features_of(metric, ends[0][0, :1]).size
     if not (isinstance(base, FlatMetric) and atlas.dim < size <= _MOST_FEATURES):
         return 0.0
 
     def unexplained(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        features, design = features_of(metric, y).astype(float), monomials(x - x.mean(0))
+        features = features_of(metric, y).astype(float)
+        design = monomials(x - x.mean(0))
         change = base.measure(features[:1], features)
         return change - design @ np.linalg.lstsq(design, change, rcond=None)[0]
 

@@ -22,12 +22,15 @@ def grow(
     Drag from what is hidden makes a slope look steeper than it is. So once the growth ends, any
     walkers settle and scout again, and it may go on.
     """
-    walkers, batch, cells = scouts.walkers, scouts.batch, np.arange(len(scouts.net.centres))
+    walkers = scouts.walkers
+    batch = scouts.batch
+    cells = np.arange(len(scouts.net.centres))
     spent, each = _costs(scouts, first_are_learned, budget)
     for round_ in itertools.count():
         scouts.send(cells, jax.random.fold_in(key, round_))
         weights = scouts.weights(max(1e-3 * tolerance, 1e-14))
-        leaving, negligible = float(weights @ scouts.left), tolerance / len(weights)
+        leaving = float(weights @ scouts.left)
+        negligible = tolerance / len(weights)
         # Where bursts left, the estimate has to be renewed once the net has grown.
         doubtful = np.flatnonzero(weights * scouts.left > negligible)
         claim = weights * scouts.uncovered()
@@ -40,7 +43,8 @@ def grow(
         spent += len(new) * each
         is_full = not len(new) and claim.any() and rooms[limit] < 1
         again = doubtful[: 0 if is_full else int(min(len(doubtful), (budget - spent) / batch))]
-        cells, spent = np.r_[again, new], spent + len(again) * batch
+        cells = np.r_[again, new]
+        spent = spent + len(again) * batch
 
         if not len(cells) and walkers and walkers.n_settled < len(weights):
             cells = np.arange(walkers.n_settled, len(weights))
@@ -57,12 +61,14 @@ def grow(
 
 def _costs(scouts: Scouts, first_are_learned: bool, budget: float) -> tuple[int, int]:
     """In bursts: of all the first cells, and of each further one."""
-    plan, n_first = scouts.plan, len(scouts.net.centres)
+    plan = scouts.plan
+    n_first = len(scouts.net.centres)
     scouting = scouts.batch * scouts.n_legs
     learning = plan.n_bursts + 2 * plan.n_landmarks + 1
     each = scouting * (2 if scouts.walkers else 1) + learning
     first = n_first * (scouting + plan.n_landmarks + 1 if first_are_learned else each)
-    if (least := first + (n_first == 1) * each) > budget:
+    least = first + (n_first == 1) * each
+    if least > budget:
         raise ValueError(
             f"max_bursts={budget} is less than the {least} that the first charts need."
         )

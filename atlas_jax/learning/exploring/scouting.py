@@ -45,32 +45,47 @@ class Scouts:
         walkers: Walkers | None,
         progress: bool | None,
     ) -> None:
-        self.source, self.plan, self.progress = source, plan, progress
-        self.net, self.n_roots, centres = net, len(net.centres), net.centres
-        self.walkers, n_bursts = walkers, plan.n_bursts
-        self.batch, self.n_legs = int(np.clip(n_bursts // 20, 64, 512)), 1
+        self.source = source
+        self.plan = plan
+        self.progress = progress
+        self.net = net
+        self.n_roots = len(net.centres)
+        centres = net.centres
+        self.walkers = walkers
+        n_bursts = plan.n_bursts
+        self.batch = int(np.clip(n_bursts // 20, 64, 512))
+        self.n_legs = 1
         if walkers:
-            self.batch, self.n_legs = N_WALKERS, int(np.clip(n_bursts // (2 * N_WALKERS), 2, 32))
-        self.parent, self.left = np.arange(len(centres)), np.zeros(len(centres))
+            self.batch = N_WALKERS
+            self.n_legs = int(np.clip(n_bursts // (2 * N_WALKERS), 2, 32))
+        self.parent = np.arange(len(centres))
+        self.left = np.zeros(len(centres))
         self.ends, self.seen = centres[:0], net.cells.features[:0]  # states, and their features
-        self.origin, self.cell, self.gap = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+        self.origin = np.zeros(0, int)
+        self.cell = np.zeros(0, int)
+        self.gap = np.zeros(0)
 
     def send(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> None:
         """Run a batch from each of `cells`."""
-        new, legs = np.setdiff1d(cells, self.origin), [self._leg(cells, key)]
+        new = np.setdiff1d(cells, self.origin)
+        legs = [self._leg(cells, key)]
         for i in range(1, self.n_legs if len(new) else 1):
             legs.append(self._leg(new, jax.random.fold_in(key, i + 1)))
         origin, cell, gap, seen, ends = map(np.concatenate, zip(*legs, strict=True))
         gone = np.bincount(origin, gap > _GONE * self.plan.scales.delta)
         self.left[cells] = gone[cells] / np.bincount(origin)[cells]
-        self.ends, self.seen = np.concatenate([self.ends, ends]), np.concatenate([self.seen, seen])
-        self.origin, self.cell = np.r_[self.origin, origin], np.r_[self.cell, cell]
+        self.ends = np.concatenate([self.ends, ends])
+        self.seen = np.concatenate([self.seen, seen])
+        self.origin = np.r_[self.origin, origin]
+        self.cell = np.r_[self.cell, cell]
         self.gap = np.r_[self.gap, gap]
 
     def _leg(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> tuple[np.ndarray, ...]:
         """Each burst's origin, nearest cell, gap and features, and the ends that are uncovered."""
-        plan, (run_key, mean_key) = self.plan, jax.random.split(key)
-        origin, duration = np.repeat(cells, self.batch), plan.scales.relax + plan.scales.t0
+        plan = self.plan
+        run_key, mean_key = jax.random.split(key)
+        origin = np.repeat(cells, self.batch)
+        duration = plan.scales.relax + plan.scales.t0
         if self.walkers:
             ends, seen = self.walkers.step(self.net, cells, run_key)
         else:
@@ -103,7 +118,8 @@ class Scouts:
 
     def uncovered(self) -> Float[np.ndarray, " cells"]:
         """The share of each cell's bursts that ended `delta` or more from every centre."""
-        n, free = len(self.net.centres), self.gap >= self.plan.scales.delta
+        n = len(self.net.centres)
+        free = self.gap >= self.plan.scales.delta
         return np.bincount(self.origin, free, n) / np.bincount(self.origin, minlength=n).clip(1)
 
     def grow(
@@ -115,7 +131,8 @@ class Scouts:
         offered = np.flatnonzero(claim[self.origin[free]] > 0)
         bursts = local_bursts(self.source, key)
         found, index = places_among(self.plan, self.ends[offered], bursts)
-        origin, chosen = self.origin[free[offered[index]]], found.cells.cover(self.net.cells)
+        origin = self.origin[free[offered[index]]]
+        chosen = found.cells.cover(self.net.cells)
         chosen = chosen[np.argsort(-claim[origin[chosen]], kind="stable")[:room]]
         new = len(self.net.centres) + np.arange(len(chosen))
         if len(new):

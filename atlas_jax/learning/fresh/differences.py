@@ -39,7 +39,8 @@ _UNRELIABLE = {
 def differentiable(compute: Callable[[], tuple[Moments, Probe]], gradient: str) -> Moments:
     """The moments, differentiated by differences, or else by autodiff with a check."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    structure, jaxpr = jax.tree.structure(shapes), traced.jaxpr
+    structure = jax.tree.structure(shapes)
+    jaxpr = traced.jaxpr
 
     def evaluate(inputs: list) -> tuple[Moments, Probe]:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, inputs))
@@ -49,7 +50,8 @@ def differentiable(compute: Callable[[], tuple[Moments, Probe]], gradient: str) 
     probe = jax.jit(lambda inputs: evaluate(inputs)[1])
 
     def rule(primals: tuple[list], tangents: tuple[list]) -> tuple[Moments, Moments]:
-        (inputs,), (changes,) = primals, tangents
+        inputs = primals
+        changes = tangents
         live = [
             i
             for i, change in enumerate(changes)

@@ -81,7 +81,8 @@ def find_stencil(probe: Callable[[Array], Probe], theta: Array, direction: Array
         is_last = search.n_tried + 1 == most_tries
 
         is_central = search.ends == 0
-        even, near_even = (high + low) / 2 - here, (near_high + near_low) / 2 - here
+        even = (high + low) / 2 - here
+        near_even = (near_high + near_low) / 2 - here
         is_kinked = is_central & _is_kink(even, near_even / _PART, _KINK * effect + rounding)
         # With no effect on both sides the slope is zero. On one side, the other may yet have one.
         has_failed = jnp.where(is_long, is_last, is_kinked | (is_short & is_last & ~is_central))
@@ -108,6 +109,7 @@ def _beyond_noise(values: Probe) -> Float[Array, ""]:
 
 def _is_kink(even: Probe, from_part: Probe, least: Array) -> Bool[Array, ""]:
     """What the two sides have in common grows like the step at a kink, and else like its square."""
-    whole, part = even.mean(1), from_part.mean(1)
+    whole = even.mean(1)
+    part = from_part.mean(1)
     is_linear = jnp.sum(part * whole) > (1 + _PART) / 2 * jnp.sum(whole**2)
     return is_linear & (_beyond_noise(from_part) > least)

@@ -21,7 +21,9 @@ class Region:
     def __init__(
         self, metric: FlatMetric, features: np.ndarray, axes: np.ndarray, dense: bool
     ) -> None:
-        self.metric, self.origin, self.axes = metric, features[:1].astype(float), axes
+        self.metric = metric
+        self.origin = features[:1].astype(float)
+        self.axes = axes
         seen = self._seen(features)
         # In coordinates in which the points are round, as a grid of them is then about square.
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(seen.T)) + np.eye(len(axes)))
@@ -42,7 +44,8 @@ class Region:
 
     def is_lone(self, cells: Cells, dim: int) -> Bool[np.ndarray, " n"]:
         """Which places lie beyond the hull, with too few of the points nearby to fill a cell."""
-        seen, lone = self._seen(cells.features), np.zeros(len(cells.features), bool)
+        seen = self._seen(cells.features)
+        lone = np.zeros(len(cells.features), bool)
         n = self.in_cells.n  # the points come first
         if dim > 1 and n > 4 * dim:
             beyond = np.flatnonzero(~self._is_inside(seen))
