@@ -27,7 +27,8 @@ from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
 from atlas_jax.statistics.solution import stationary_solution
 from atlas_jax.statistics.spectrum import spectrum
 
-_MOST_NUMBERS, _LEFT_OUT = 8, 4
+_MOST_NUMBERS = 8
+_LEFT_OUT = 4
 
 _MOST_ERROR = {"motion": 0.1, "law": 0.05, "timescale": 0.1}
 
@@ -109,15 +110,15 @@ def learn_family(
         surface.degree,
         1 + len(surface.points) + _LEFT_OUT,
     )
-    found = []
+    differences = []
     for i, (x, direct) in enumerate(zip(unseen, refits, strict=True)):
         # With the noise that they share, only the fit's own error is left.
         columns = columns_of(models(box.params(x))) + surface.levels[i % GROUPS].reshape(
             n_charts, -1
         )
         model = with_columns(centre, jnp.asarray(columns, dtype))
-        found.append(_differences(model, direct, size, check_key))
-    errors = {name: float(np.max([own[name] for own in found])) for name in found[0]}
+        differences.append(_differences(model, direct, size, check_key))
+    errors = {name: float(np.max([own[name] for own in differences])) for name in differences[0]}
     centre = dataclasses.replace(
         models(box.params(np.zeros(box.n_free))), is_smooth=atlas.is_smooth
     )
@@ -181,9 +182,9 @@ class _Box:
 
 
 def _shares(model: Atlas, key: PRNGKeyArray) -> Float[np.ndarray, " charts"]:
-    found = stationary_solution(dynamics_of(model), noise.seed_from(key), 1.0)
+    solution = stationary_solution(dynamics_of(model), noise.seed_from(key), 1.0)
     # Unlike `Law.shares`, a failed solve must stay NaN here, or two of them would agree.
-    mass = np.asarray(found.law.mass, float)[: model.n_charts].clip(0)
+    mass = np.asarray(solution.law.mass, float)[: model.n_charts].clip(0)
     return mass / mass.sum()
 
 
@@ -206,15 +207,18 @@ def _size_of_changes(model: Atlas, key: PRNGKeyArray) -> Callable[[np.ndarray], 
 def _differences(
     model: Atlas, direct: Atlas, size: Callable, key: PRNGKeyArray
 ) -> dict[str, float]:
-    found = {"motion": size((columns_of(model) - columns_of(direct))[None].astype(float))}
+    differences = {"motion": size((columns_of(model) - columns_of(direct))[None].astype(float))}
     if not has_law(model):
-        return found
+        return differences
     with warnings.catch_warnings():  # the user's own statistics will say so
         warnings.simplefilter("ignore", checks.ConvergenceWarning)
         (law, time), (true_law, true_time) = (
             (_shares(a, key), spectrum(a, 1, key=key).timescales.value[0]) for a in (model, direct)
         )
-    return found | {"law": abs(law - true_law).sum() / 2, "timescale": abs(time / true_time - 1)}
+    return differences | {
+        "law": abs(law - true_law).sum() / 2,
+        "timescale": abs(time / true_time - 1),
+    }
 
 
 def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray, key: PRNGKeyArray) -> None:

@@ -112,7 +112,8 @@ def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = N
     x = y[order, 0]
     force = rate[order, 0]
     energy = np.r_[0, -np.cumsum(np.diff(x) * (force[1:] + force[:-1]) / 2)]
-    _curve(ax := _axes(ax), x, energy - energy.min())
+    ax = _axes(ax)
+    _curve(ax, x, energy - energy.min())
     return _label(ax, 1, "effective potential")
 
 

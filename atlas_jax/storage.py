@@ -31,7 +31,8 @@ from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.family import Family, columns_of
 from atlas_jax.model.records import METHODS, Choice, Gauge, Moments, Origin, Recipe, step_for
 
-FORMAT, VERSION = "atlas_jax", 3
+FORMAT = "atlas_jax"
+VERSION = 3
 
 #: Each array's axes and kind. A name stands for one length wherever it appears.
 _LAYOUT = {
@@ -229,9 +230,9 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
         layout, kinds = _LAYOUT[name]
         axes = layout.split()
         n = len(axes) - 1
-        found = (*array.shape[:n], array.shape[n:]) if layout.endswith("...") else array.shape
-        if len(found) != len(axes) or any(
-            sizes.setdefault(a, n) != n for a, n in zip(axes, found, strict=True)
+        lengths = (*array.shape[:n], array.shape[n:]) if layout.endswith("...") else array.shape
+        if len(lengths) != len(axes) or any(
+            sizes.setdefault(a, n) != n for a, n in zip(axes, lengths, strict=True)
         ):
             raise ValueError(f"{name} has shape {array.shape}, which does not fit ({layout})")
         is_sound = (lambda a: ~np.isnan(a)) if name in _MAY_BE_INFINITE else np.isfinite

@@ -24,7 +24,8 @@ Sigma = Float[Array, "entries *noises"]
 _FAINT = 1e-3
 
 #: At most this share is carried on, and less if the change would grow by more than this factor.
-_CARRIED, _GROWTH = 0.75, 1.1
+_CARRIED = 0.75
+_GROWTH = 1.1
 
 
 def apply(sigma: Sigma, xi: Array) -> Array:

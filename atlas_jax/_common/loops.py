@@ -103,7 +103,8 @@ def sum_rows(
     def share(rows: tuple, used: Bool[Array, " n"]) -> PyTree:
         n = len(used)
         part = cast(Callable, counted)
-        if not on_cpu() and (index := _blocks(n, cost)) is not None:
+        index = None if on_cpu() else _blocks(n, cost)
+        if index is not None:
             rows, used = jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], (rows, used))
             used = used & (index < n)
             part = together

@@ -18,7 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 #: The seconds before anything is drawn, and between two drawings.
-_DELAY, _TICK = 1.0, 0.25
+_DELAY = 1.0
+_TICK = 0.25
 
 _labels = ContextVar[list[str] | None]("labels", default=None)
 
@@ -47,7 +48,8 @@ def task(label: str) -> Callable[[F], F]:
             with contextlib.ExitStack() as stack:
                 labels = _labels.get()
                 if labels is None:
-                    stack.callback(_labels.reset, _labels.set(labels := []))
+                    labels = []
+                    stack.callback(_labels.reset, _labels.set(labels))
                     stack.enter_context(one_call())
                     stack.enter_context(near(arguments, list(keywords.values())))
                     if jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]

@@ -17,7 +17,8 @@ _MAY_JUMP = {
     *("eig", "eigh", "svd", "qr", "while", "custom_vjp_call", "pure_callback", "ffi_call"),
 }
 
-_ROOTS, _VOUCHED = ("sqrt", "cbrt", "pow"), "known_to_be_continuous"
+_ROOTS = ("sqrt", "cbrt", "pow")
+_VOUCHED = "known_to_be_continuous"
 
 
 def uses(jaxpr: Jaxpr, primitive: str) -> bool:

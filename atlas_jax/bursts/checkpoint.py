@@ -50,7 +50,8 @@ class Store:
     def get(self, name: str) -> list[np.ndarray] | None:
         if self.folder is None:
             return None
-        self.sought.add(path := self.folder.file_for(name))
+        path = self.folder.file_for(name)
+        self.sought.add(path)
         try:
             with open(path, "rb") as file, np.load(file) as archive:
                 return [archive[f"arr_{i}"] for i in range(len(archive.files))]
@@ -60,7 +61,8 @@ class Store:
     def put(self, name: str, arrays: list[np.ndarray]) -> None:
         with self._writing:
             if self.folder is not None:
-                with replacing(path := self.folder.file_for(name)) as file:
+                path = self.folder.file_for(name)
+                with replacing(path) as file:
                     np.savez(file, *arrays)
                 self.written.add(path)
             elif name not in self.held and self.room > 0:

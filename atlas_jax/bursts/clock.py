@@ -22,11 +22,13 @@ Outcome = Callable[[float], Hashable]
 
 #: A clock may be off by this share, which is about a model's own error. Edges are found to within
 #: the second share of the duration.
-_TOLERANCE, _PRECISION = 0.02, 0.002
+_TOLERANCE = 0.02
+_PRECISION = 0.002
 
 #: The paths that must not move within a hundredth of the duration for steps to be suspected, which
 #: is enough for most jump processes to show a jump; and the paths that then find the edges.
-_FIRST_PATHS, _PATHS = 32, 4
+_FIRST_PATHS = 32
+_PATHS = 4
 
 #: A simulator ignores the duration if this multiple of it changes nothing.
 _LONGEST = 8

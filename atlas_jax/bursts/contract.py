@@ -19,7 +19,8 @@ _CALLS = 8
 
 #: Where few rows move, as from an absorbing state or in too short a time, little can be told. So
 #: many starts are then tried, and any duration that is a guess grows by this factor each time.
-_TRIES, _GROWTH = 3, 30
+_TRIES = 3
+_GROWTH = 30
 
 #: Where some row moves by this many rounding errors, hardly any is rounded back to its start.
 _ROUNDINGS = 1000

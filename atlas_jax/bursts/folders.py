@@ -53,15 +53,15 @@ def open_folder(path: Path, settings: dict[str, Any]) -> Opened:
         record = _recorded(settings, FORM) | {"form": FORM}
         create_once(path / _SETTINGS, json.dumps(record, indent=1).encode())
 
-    found = _read_settings(path)
-    form = found.pop("form", 1)
+    recorded = _read_settings(path)
+    form = recorded.pop("form", 1)
     if form not in range(1, FORM + 1):
         raise ValueError(f"checkpoint {path} has the newer form {form}. Upgrade atlas_jax.")
     given = _recorded(settings, form)
-    changed = [name for name in found | given if found.get(name) != given.get(name)]
+    changed = [name for name in recorded | given if recorded.get(name) != given.get(name)]
     if changed:
         changes = "; ".join(
-            f"{name} was {found.get(name)}, and is {given.get(name)}" for name in changed
+            f"{name} was {recorded.get(name)}, and is {given.get(name)}" for name in changed
         )
         raise ValueError(
             f"checkpoint {path} was made with other settings: {changes}. "
@@ -104,13 +104,13 @@ def _kind_of(simulator: Simulator, form: int) -> str:
 
 def _read_settings(path: Path) -> dict[str, Any]:
     try:
-        found = json.loads((path / _SETTINGS).read_text())
+        recorded = json.loads((path / _SETTINGS).read_text())
     except ValueError:
-        found = None
-    if not (isinstance(found, dict) and found):
+        recorded = None
+    if not (isinstance(recorded, dict) and recorded):
         raise ValueError(
             f"checkpoint {path} has an empty or damaged {_SETTINGS}, as a crash or a full disk can "
             "leave it, so nothing says what its bursts belong to. Restore that file, or give a "
             "new folder."
         )
-    return found
+    return recorded

@@ -18,7 +18,8 @@ from atlas_jax.bursts.lost import is_lost, is_mostly_lost
 from atlas_jax.simulators import HostSimulator, SimulatorError, checked_ends
 
 #: Calls are submitted ahead of the one that is awaited, up to this many and this many bytes.
-_AHEAD, _AHEAD_BYTES = 4096, 2**29
+_AHEAD = 4096
+_AHEAD_BYTES = 2**29
 
 #: After a failure, the seconds to wait for the calls that are running. Later ones are still kept in
 #: a folder as they finish, but one that hangs must not hold back the error.
@@ -171,7 +172,8 @@ def _leg(
 
     try:
         for job in jobs:
-            waiting.append(call := _Call(job, duration, dtype))
+            call = _Call(job, duration, dtype)
+            waiting.append(call)
             if simulator.executor is not None and not call.kept:
                 call.submit(simulator.executor, simulator.run, failure)
                 if cluster and call.future:

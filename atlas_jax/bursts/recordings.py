@@ -107,17 +107,17 @@ class Recording:
     def after(self, index: Index, lag: float, like: float | None = None) -> Index:
         """The frames `lag` frames later in the same runs. Uneven stamps get the slack of `like`."""
         if self.times is None:
-            found = index + round(lag)
+            later = index + round(lag)
             is_near = True
         else:
             wanted = self.times[index] + lag * self.frame_time
-            found = np.searchsorted(self.times, wanted).clip(1, self.n_frames - 1)
-            found -= wanted - self.times[found - 1] < self.times[found] - wanted
+            later = np.searchsorted(self.times, wanted).clip(1, self.n_frames - 1)
+            later -= wanted - self.times[later - 1] < self.times[later] - wanted
             slack = max(0.499, _SLACK * (like or lag)) * self.frame_time
-            is_near = abs(self.times[found] - wanted) <= slack
+            is_near = abs(self.times[later] - wanted) <= slack
         run = np.searchsorted(self.borders, index, "right").clip(1)
-        is_there = (index >= 0) & (self.borders[run - 1] <= found) & (found < self.borders[run])
-        return np.where(is_there & is_near & ~self.missing[found * is_there], found, -1)
+        is_there = (index >= 0) & (self.borders[run - 1] <= later) & (later < self.borders[run])
+        return np.where(is_there & is_near & ~self.missing[later * is_there], later, -1)
 
     def elapsed(self, first: Index, second: Index) -> Float[np.ndarray, " n"]:
         """In frames."""
@@ -168,7 +168,8 @@ class Recording:
         return n + fraction
 
     def name(self, frame: int) -> str:
-        run = np.searchsorted(ends := self.lengths.cumsum(), frame, "right")
+        ends = self.lengths.cumsum()
+        run = np.searchsorted(ends, frame, "right")
         own = f"frame {frame - ends[run] + self.lengths[run]}"
         return own if len(ends) == 1 else f"{own} of trajectory {run}"
 

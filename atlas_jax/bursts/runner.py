@@ -68,7 +68,10 @@ def traced_sweep(source: Source, summary: Summary, n: int, cost: int) -> PyTree:
 
 def _screened(source: Source, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """`ends`, with any outliers reported and turned into lost bursts."""
-    if source.outliers is None or not (is_outlier := source.outliers(starts, ends)).any():
+    if source.outliers is None:
+        return ends
+    is_outlier = source.outliers(starts, ends)
+    if not is_outlier.any():
         return ends
     report_outliers(is_outlier, 1, starts)
     ends = ends.astype(np.result_type(ends, np.float32))

@@ -142,9 +142,9 @@ class Source(eqx.Module):
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
         shapes = tuple(str(jax.typeof(a)) for a in jax.tree.leaves(shared) if eqx.is_array(a))
         name = self.duration, self.relax, dtype, shapes
-        found = once_a_call(self.simulator, name, lambda: trace_now(shared, Source._probe))
+        traced = once_a_call(self.simulator, name, lambda: trace_now(shared, Source._probe))
         # Nor could a gradient pass back through it, to what the simulator closes over.
-        return trace_now(plain, Source._probe) if found.closed_over else found.with_values(shared)
+        return trace_now(plain, Source._probe) if traced.closed_over else traced.with_values(shared)
 
     def _wants_integers(self) -> bool:
         return bool(self.host_dtype) and np.dtype(self.host_dtype).kind in "biu"

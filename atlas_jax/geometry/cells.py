@@ -17,7 +17,8 @@ from atlas_jax.metrics import FlatMetric, Metric
 Rulers = Float[np.ndarray, "n axes entries"]
 
 #: So many distances are worth compiling for. They are taken for this many points at a time.
-_MANY, _TILE = 2**24, 2**13
+_MANY = 2**24
+_TILE = 2**13
 
 
 class Cells(NamedTuple):
@@ -71,20 +72,21 @@ class Cells(NamedTuple):
         size = 2 ** len(self.features).bit_length()
         features, rulers = (padded(a, size) for a in (self.features, self.rulers / self.delta))
         tiles = (padded(points[i : i + _TILE], _TILE) for i in range(0, len(points), _TILE))
-        found = [_nearest(self.metric, features, rulers, len(self.features), a) for a in tiles]
-        index, squared = (np.concatenate(a)[: len(points)] for a in zip(*found, strict=True))
+        by_tile = [_nearest(self.metric, features, rulers, len(self.features), a) for a in tiles]
+        index, squared = (np.concatenate(a)[: len(points)] for a in zip(*by_tile, strict=True))
         return index, self.delta * np.sqrt(squared)
 
     def within(self, radius: np.ndarray | float) -> list[net.Neighbourhood]:
         """For each place, those within `radius` and their distances, nearest first."""
         if self.rulers is None:
             return net.within(self.metric, self.features, radius)
-        found = []
+        balls = []
         for i, reach in enumerate(np.broadcast_to(radius, len(self.features))):
-            ball = np.flatnonzero((gaps := self.gaps(i, self.features)) <= reach)
+            gaps = self.gaps(i, self.features)
+            ball = np.flatnonzero(gaps <= reach)
             ball = ball[np.argsort(gaps[ball], kind="stable")]
-            found.append((ball, gaps[ball]))
-        return found
+            balls.append((ball, gaps[ball]))
+        return balls
 
     def graph(self, reach: float) -> net.Graph:
         if self.rulers is None:

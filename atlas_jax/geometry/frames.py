@@ -117,8 +117,8 @@ class Frames(eqx.Module):
             anchors = features(self.stored(self.anchors[chart]))
 
             def squared(point: Array) -> Array:
-                found = jax.vmap(metric.distance, (None, 0))(point, anchors)
-                return (found.astype(dtype) / self.delta) ** 2
+                to_anchors = jax.vmap(metric.distance, (None, 0))(point, anchors)
+                return (to_anchors.astype(dtype) / self.delta) ** 2
 
             measured = jax.vmap(squared)(points) - squared(centre[0])[None]
         return self.delta * einsum("dm,nm->nd", self.weights[chart], measured)

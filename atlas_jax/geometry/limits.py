@@ -76,24 +76,28 @@ def fit_walls(
 ) -> Float[np.ndarray, "charts walls dim+2"] | None:
     """The sides as planes in each chart, in the form of `Charts.walls`. None if none is near."""
     sides = np.asarray(limits.sides, float)
-    absorbs = np.asarray(limits.absorbs)
     side, entry = np.nonzero(np.isfinite(sides))
+    if not len(side):
+        return None
+    inwards = 1 - 2 * side
+    absorbs = np.asarray(limits.absorbs)[side, entry]
     flat = features.reshape(-1, *features.shape[2:])
-    sign = 1 - 2 * side
-    found = []
-    for patch, x in zip(patches, positions, strict=True) if len(side) else ():
+    dim = positions[0].shape[1]
+
+    walls = np.zeros((len(patches), 2 * dim, dim + 2))
+    for own, patch, x in zip(walls, patches, positions, strict=True):
+        # Each feature that has a side, as an affine function of the chart's coordinates.
         centre = flat[patch[:1]].astype(float)
         change = metric.difference(centre, flat[patch].astype(float)).reshape(len(patch), -1)
-        plane = local_regression(x / delta)[: 1 + x.shape[1]] @ change[:, entry]
-        gap = sign * (centre.ravel()[entry] + plane[0] - sides[side, entry])
-        slope = np.linalg.norm(plane[1:], axis=0)
-        near = gap < _NEAR * slope
-        planes = (sign * plane[1:]).T[near], delta * gap[near]
-        own = np.c_[np.c_[planes] / slope[near, None], absorbs[side, entry][near]]
-        found.append(own[np.argsort(own[:, -2])[: 2 * x.shape[1]]])
-    if not any(map(len, found)):
-        return None
-    walls = np.zeros((len(found), max(map(len, found)), found[0].shape[1]))
-    for row, own in zip(walls, found, strict=True):
-        row[: len(own)] = own
-    return walls
+        coefficients = local_regression(x / delta)[: 1 + dim] @ change[:, entry]
+        gradients = inwards[:, None] * coefficients[1:].T
+        gaps = inwards * (centre.ravel()[entry] + coefficients[0] - sides[side, entry])
+
+        slopes = np.linalg.norm(gradients, axis=1)
+        is_near = gaps < _NEAR * slopes
+        planes = np.c_[gradients, delta * gaps][is_near] / slopes[is_near, None]
+        nearest = np.argsort(planes[:, -1])[: len(own)]
+        own[: len(nearest)] = np.c_[planes, absorbs[is_near]][nearest]
+
+    n_used = walls[..., :dim].any((0, 2)).sum()
+    return walls[:, :n_used] if n_used else None

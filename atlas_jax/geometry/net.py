@@ -19,13 +19,15 @@ from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
 _TREE_DIMENSIONS = 8
 
 #: The most points, and the most numbers, that the net is grown on before its gaps are filled.
-_SAMPLE_POINTS, _SAMPLE_ELEMENTS = 2**15, 2**24
+_SAMPLE_POINTS = 2**15
+_SAMPLE_ELEMENTS = 2**24
 
 #: A net of fewer centres than this is built no more slowly than its size is estimated.
 _FEW = 1000
 
 #: The estimate looks at this many points for each centre allowed, and probes at most so many.
-_OVERSAMPLING, _PROBES = 16, 2000
+_OVERSAMPLING = 16
+_PROBES = 2000
 
 #: A net within its limit is refused with a chance below the exponential of minus this.
 _SURE = 12.0
@@ -166,7 +168,8 @@ def _fill(metric: Metric, points: np.ndarray, radius: float, net: list[int]) -> 
 
 def _greedy(metric: Metric, points: np.ndarray, left: np.ndarray, radius: float) -> Iterator[int]:
     """Each of the points `left` in turn that no earlier one of them covers."""
-    if len(left) and (tree := _tree(metric, points[left])) is not None:
+    tree = _tree(metric, points[left]) if len(left) else None
+    if tree is not None:
         free = np.ones(len(left), bool)
         for i in range(len(left)):
             if free[i]:
@@ -189,19 +192,19 @@ def _rounding(metric: Metric, points: np.ndarray, delta: float) -> float:
 def within(metric: Metric, centres: np.ndarray, radius: np.ndarray | float) -> list[Neighbourhood]:
     """For each centre, the centres within `radius` and their distances, nearest first."""
     radii = np.broadcast_to(radius, len(centres))
-    found = []
+    balls = []
     tree = _tree(metric, centres)
     if tree is not None:
         for k, ball in enumerate(tree.query_ball_point(tree.data, radii, return_sorted=True)):
-            found.append((np.array(ball), distances(metric, centres[ball], centres[[k]])[:, 0]))
+            balls.append((np.array(ball), distances(metric, centres[ball], centres[[k]])[:, 0]))
     else:
         for first in range(0, len(centres), 64):
             for k, row in enumerate(distances(metric, centres[first : first + 64], centres), first):
                 row[k] = 0
                 ball = np.flatnonzero(row <= radii[k])
-                found.append((ball, row[ball]))
-    orders = [np.argsort(length, kind="stable") for _, length in found]
-    return [(ball[o], length[o]) for (ball, length), o in zip(found, orders, strict=True)]
+                balls.append((ball, row[ball]))
+    orders = [np.argsort(length, kind="stable") for _, length in balls]
+    return [(ball[o], length[o]) for (ball, length), o in zip(balls, orders, strict=True)]
 
 
 def neighbour_graph(metric: Metric, centres: np.ndarray, delta: float, reach: float = 2.0) -> Graph:

@@ -43,12 +43,12 @@ def dimension(cloud: Cloud, delta: float) -> int:
     Curvature gives a cloud further axes, but along them it is a polynomial of the first ones.
     """
     left = (cloud - cloud.mean(0)) / delta
-    found: list[np.ndarray] = []
-    while len(found) < cloud.shape[1] and n_monomials(len(found)) < len(cloud) / 4:
+    components: list[np.ndarray] = []
+    while len(components) < cloud.shape[1] and n_monomials(len(components)) < len(cloud) / 4:
         variances, axes = principal_axes(left)
-        if found and variances[0] < THIN**2:
+        if components and variances[0] < THIN**2:
             break
-        found.append(left @ axes[0])
-        design = monomials(np.stack(found, axis=1))
+        components.append(left @ axes[0])
+        design = monomials(np.stack(components, axis=1))
         left -= design @ np.linalg.lstsq(design, left, rcond=None)[0]
-    return len(found)
+    return len(components)

@@ -19,7 +19,9 @@ Points = Float[np.ndarray, "n numbers"]
 
 GROUPS = 3
 
-_DEGREES, _MOST_TERMS, _RUNS_A_TERM = (2, 3, 4, 6, 8, 12), 130, 1.4
+_DEGREES = (2, 3, 4, 6, 8, 12)
+_MOST_TERMS = 130
+_RUNS_A_TERM = 1.4
 
 #: A degree is enough if it leaves out this share of how the runs differ.
 _ENOUGH = 0.01
@@ -44,17 +46,22 @@ def fitted_surface(
 ) -> Surface:
     """Of `run(point, group)`. The degree grows while it lowers the `size` of the errors."""
     points = np.zeros((0, n_numbers))
-    found = list[np.ndarray]()
-    for degree in (d for d in _DEGREES if math.comb(n_numbers + d, d) <= _MOST_TERMS):
-        n = math.ceil(_RUNS_A_TERM * math.comb(n_numbers + degree, degree)) + GROUPS + 1
-        points = _with_more(points, n, degree)
-        found += [run(points[i], i % GROUPS) for i in range(len(found), n)]
-        fits = [_fit(points, np.array(found), d, size) for d in range(degree + 1)]
+    values = list[np.ndarray]()
+    for degree in _DEGREES:
+        n_terms = math.comb(n_numbers + degree, degree)
+        if n_terms > _MOST_TERMS:
+            break
+        n_runs = math.ceil(_RUNS_A_TERM * n_terms) + GROUPS + 1
+        points = _with_more(points, n_runs, degree)
+        values += [run(points[i], i % GROUPS) for i in range(len(values), n_runs)]
+        fits = [_fit(points, np.array(values), lower, size) for lower in range(degree + 1)]
         best = min(fits[1:], key=lambda fit: fit.error)
+
         # Noise hides what is left out, so that is guessed from how the last terms fall.
-        squares = np.array([fit.error for fit in fits]) ** 2
-        before, last = np.maximum(-np.diff(squares)[-2:], 1e-30)
-        if best.degree < degree - 1 or min(squares[-1], last**2 / before) < _ENOUGH**2 * squares[0]:
+        squared_errors = np.array([fit.error for fit in fits]) ** 2
+        gain_before, last_gain = np.maximum(-np.diff(squared_errors)[-2:], 1e-30)
+        left_out = min(squared_errors[-1], last_gain**2 / gain_before)
+        if best.degree < degree - 1 or left_out < _ENOUGH**2 * squared_errors[0]:
             break
     return best
 
@@ -72,8 +79,10 @@ def _fit(points: Points, values: np.ndarray, degree: int, size: Callable) -> Sur
     powers = _powers(points.shape[1], max(degree, 1))[: None if degree else 1]
     design = _design(points, np.arange(len(points)) % GROUPS, powers)
     solve = np.linalg.pinv(design)
-    levels, rest = np.split(whole := solve @ values, [GROUPS])
-    left_out = (values - design @ whole) / (1 - np.sum(design * solve.T, 1, keepdims=True))
+    solution = solve @ values
+    levels, rest = np.split(solution, [GROUPS])
+    leverage = np.sum(design * solve.T, 1, keepdims=True)
+    left_out = (values - design @ solution) / (1 - leverage)  # each run's error, if left out
     coefficients = np.r_[levels.mean(0, keepdims=True), rest]
     return Surface(powers, coefficients, levels - levels.mean(0), size(left_out), points)
 
@@ -83,12 +92,14 @@ def _with_more(points: Points, n: int, degree: int) -> Points:
     powers = _powers(points.shape[1], degree + 2)
     candidates = np.cos(np.pi * qmc.Sobol(points.shape[1], seed=0).random_base2(11))
     weights = np.r_[np.ones(GROUPS), 0.5 ** powers[1:].sum(1)]
-    doubt = np.diag(weights**2)
+    covariance = np.diag(weights**2)  # of a Gaussian prior on the coefficients
     rows = _design(candidates, np.zeros(len(candidates), int), powers)
     for i in range(n):
         if i >= len(points):
             rows[:, :GROUPS] = np.eye(GROUPS)[i % GROUPS]
-            points = np.r_[points, candidates[None, np.sum(rows @ doubt * rows, 1).argmax()]]
-        row = _design(points[None, i], np.array([i % GROUPS]), powers)[0]
-        doubt -= np.outer(doubt @ row, doubt @ row) / (row @ doubt @ row + 0.01)
+            variances = np.sum(rows @ covariance * rows, 1)
+            points = np.r_[points, candidates[None, variances.argmax()]]
+        (row,) = _design(points[None, i], np.array([i % GROUPS]), powers)
+        gain = covariance @ row
+        covariance -= np.outer(gain, gain) / (row @ covariance @ row + 0.01)
     return points

@@ -115,20 +115,8 @@ class Atlas(eqx.Module):
         """
         y = as_atlas(self)._as_points(y)
         state, distance = self.embedding.encode(y, strict=True)
-        if (
-            checks.is_readable(distance)
-            and not (inside := np.asarray(distance) <= REACH * self.delta).all()
-        ):
-            index = tuple(np.argwhere(~inside)[0].tolist())
-            name = f"y{list(index) if index else ''}"
-            gap = np.asarray(distance)[index]
-            if np.isnan(gap):
-                raise ValueError(f"{name} is not finite. Leave such states out.")
-            raise ValueError(
-                f"{name} is outside the atlas: the nearest centre is {gap:.3g} away, and delta is "
-                f"{self.delta:g}. "
-                "Learn from points that cover it."
-            )
+        if checks.is_readable(distance):
+            _refuse_out_of_reach(np.asarray(distance), self.delta)
         if checks.is_readable(y) and checks.is_readable(state.chart):
             self.embedding.warn_if_beyond_bounds(np.asarray(y), np.asarray(state.chart))
         return state
@@ -170,6 +158,20 @@ class Atlas(eqx.Module):
         if y.shape[max(0, y.ndim - len(shape)) :] != shape:
             raise ValueError(f"y has shape {y.shape}, but must end in a state's shape, {shape}.")
         return y
+
+
+def _refuse_out_of_reach(distances: Float[np.ndarray, "*batch"], delta: float) -> None:
+    is_inside = distances <= REACH * delta
+    if is_inside.all():
+        return
+    index = tuple(np.argwhere(~is_inside)[0].tolist())
+    name = f"y{list(index) if index else ''}"
+    if np.isnan(distances[index]):
+        raise ValueError(f"{name} is not finite. Leave such states out.")
+    raise ValueError(
+        f"{name} is outside the atlas: the nearest centre is {distances[index]:.3g} away, and "
+        f"delta is {delta:g}. Learn from points that cover it."
+    )
 
 
 def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:

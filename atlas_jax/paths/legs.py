@@ -22,7 +22,8 @@ from atlas_jax.model.step import Stepper, Walk
 from atlas_jax.paths.backends import fused_run
 
 #: A thread is worth starting for this many paths, if they take this many steps in all.
-_THREAD_PATHS, _THREAD_STEPS = 64, 200_000
+_THREAD_PATHS = 64
+_THREAD_STEPS = 200_000
 
 #: The most steps that one loop counts. A longer leg is cut into pieces.
 _LONGEST = 2**31 - 2
@@ -128,7 +129,8 @@ def _share(shared: tuple, rows: tuple[State, Array]) -> tuple[State, PyTree]:
             walk = lax.fori_loop(
                 0, n_whole, lambda _, w: stepper.run(w, _LONGEST, [_LONGEST]), walk
             )
-        return stepper.run(walk, rest, [rest]) if (rest := n_steps % _LONGEST) else walk
+        rest = n_steps % _LONGEST
+        return stepper.run(walk, rest, [rest]) if rest else walk
 
     def leg(walk: Walk, _: None) -> tuple[Walk, PyTree]:
         return run(walk, legs.known[0]), record(walk.state)

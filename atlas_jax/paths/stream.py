@@ -26,7 +26,8 @@ from atlas_jax.paths.simulate import (
 )
 
 #: By default a chunk saves at most this many bytes, and all its paths take at most this many steps.
-_CHUNK_BYTES, _CHUNK_STEPS = 2**27, 2**28
+_CHUNK_BYTES = 2**27
+_CHUNK_STEPS = 2**28
 
 
 def stream(

@@ -1,5 +1,6 @@
 """A few numbers for each frame, whatever the metric and the units."""
 
+import math
 import warnings
 
 import numpy as np
@@ -16,6 +17,8 @@ Rows = Float[np.ndarray, "n axes"]
 #: Wide states are reduced to so many principal components, or distances to so many frames.
 _MOST = 16
 
+_SAMPLED = 2**13
+
 
 class Coordinates:
     """They have mean zero and variance one, and are uncorrelated.
@@ -27,27 +30,30 @@ class Coordinates:
     def __init__(self, recording: Recording, metric: Metric) -> None:
         self.recording = recording
         self.metric = metric
-        n = min(recording.size, 2**13)
+        n = min(recording.size, _SAMPLED)
         states = recording.read(recording.excerpt(n, max(1, recording.n_frames // (2 * n))))
-        self._anchors = features_of(metric, states[:: -(-len(states) // _MOST)])
-        self._is_narrow = has_few_entries(metric, states)
+        self._anchors = features_of(metric, states[:: math.ceil(len(states) / _MOST)])
         raw = self._raw(features_of(metric, states))
         self._mean = raw.mean(0)
-        size = raw.std(0)
-        moves = size > 8 * np.finfo(np.float32).eps ** 2 * abs(self._mean)
+        spread = raw.std(0)
+        moves = spread > 8 * np.finfo(np.float32).eps ** 2 * abs(self._mean)
         if not moves.any():
             raise ValueError("trajectories does not move, as this metric sees it.")
-        unit = np.where(moves, size if self._is_narrow else size.max(), np.inf)
+
+        # A few columns may each have a unit of their own. Many share one, as pixels do.
+        is_narrow = has_few_entries(metric, states)
+        unit = np.where(moves, spread if is_narrow else spread.max(), np.inf)
         scaled = ((raw - self._mean) / unit)[: 2**21 // raw.shape[1]]
         _, values, vectors = np.linalg.svd(scaled, full_matrices=False)
-        kept = np.flatnonzero(values > 1e-4 * values[0])[: None if self._is_narrow else _MOST]
+        kept = np.flatnonzero(values > 1e-4 * values[0])[: None if is_narrow else _MOST]
         self._axes = (vectors[kept] / unit).T / values[kept] * len(scaled) ** 0.5
         self.sample = (raw - self._mean) @ self._axes
 
-    def at(self, index: Index) -> Rows:
-        size = self.recording.size
-        read = self.recording.read
-        parts = (read(index[i : i + size]) for i in range(0, len(index), size))
+    def at(self, index: Index, version: Recording | None = None) -> Rows:
+        """At some frames of the recording, or of another `version` of it."""
+        recording = version or self.recording
+        size = recording.size
+        parts = (recording.read(index[i : i + size]) for i in range(0, len(index), size))
         return np.concatenate([self.of(states) for states in parts])
 
     def of(self, states: States) -> Rows:

@@ -23,7 +23,8 @@ Series = Float[np.ndarray, "modes n"]
 _NODES = (192, 64, 24, 12)
 
 #: The prior is fitted in so many rounds, to at most so many frames.
-_ROUNDS, _FITTED = 30, 2**17
+_ROUNDS = 30
+_FITTED = 2**17
 
 #: A node leans on a wider neighbourhood as if that gave it so many steps.
 _LEAN = 30
@@ -78,33 +79,31 @@ class _Sampler:
         self.spacing = np.where(upper > self.lower, upper - self.lower, 1) / self.shape[0]
 
     def chain(self, index: Index, is_next: Bool[np.ndarray, " n"]) -> _Chain:
+        """`is_next` says which of the frames follow the one before them in `index`."""
         recording = self.recording
-        skip = self.noise.skip
         is_seen = ~recording.missing[index]
-        n = len(index)
         run = np.searchsorted(recording.borders, index, "right")
-        durations = recording.elapsed(np.roll(index, 1), index) / skip
+        durations = recording.elapsed(np.roll(index, 1), index) / self.noise.skip
         is_linked = is_next & (run == np.roll(run, 1)) & (durations > 0) & (durations <= _LONGEST)
-        # What is missing at either end of a run has no part in it.
-        part = np.cumsum(~is_linked)
+        is_loose = _is_loose(is_linked, is_seen)
+        is_linked &= ~is_loose & ~np.roll(is_loose, 1)
+
+        # Angles are unwrapped, and missing frames get a first guess on a straight line.
         there = np.flatnonzero(is_seen)
-        for side, (order, other) in enumerate(((np.maximum, -1), (np.minimum, n))):
-            ends = np.where(is_seen, np.arange(n), other)[:: 1 - 2 * side]
-            nearest = order.accumulate(ends)[:: 1 - 2 * side]
-            is_loose = (nearest == other) | (part[nearest.clip(0, n - 1)] != part)
-            is_linked &= ~is_loose & ~np.roll(is_loose, 1)
         states = recording.read(index[there]).astype(float)
-        moves = self.metric.difference(states[:-1], states[1:]).reshape(
-            len(there) - 1, len(self.step)
-        )
+        moves = self.metric.difference(states[:-1], states[1:])
+        moves = moves.reshape(len(there) - 1, len(self.step))
         unwrapped = np.c_[self._from_reference(states[:1]), moves.T].cumsum(1)
-        filled = np.array([np.interp(np.arange(n), there, own) for own in unwrapped])
+        filled = np.array([np.interp(np.arange(len(index)), there, own) for own in unwrapped])
         steps = np.linalg.solve(self.noise.modes, filled - np.roll(filled, 1, 1))
-        found = filled, steps * is_linked, np.where(is_linked, durations, 1), is_linked, is_seen
-        seen, steps, durations, is_linked, is_seen = (
-            np.pad(a, [(0, 0)] * (a.ndim - 1) + [(1, 1)]) for a in found
+
+        return _Chain(
+            seen=np.pad(filled, [(0, 0), (1, 1)]),
+            steps=np.pad(steps * is_linked, [(0, 0), (1, 1)]),
+            durations=np.pad(np.where(is_linked, durations, 1), 1, constant_values=1),
+            is_linked=np.pad(is_linked, 1),
+            is_seen=np.pad(is_seen, 1),
         )
-        return _Chain(seen, steps, durations + (durations == 0), is_linked, is_seen)
 
     def first_prior(self) -> _Prior:
         n_nodes = int(np.prod(self.shape))
@@ -177,7 +176,7 @@ class _Sampler:
         n_nodes = np.prod(self.shape)
         axes = range(1, 1 + len(self.shape))
         sums = np.array([np.bincount(node, a, n_nodes) for a in (weights, *values)])
-        found = sums[1:].sum(1, keepdims=True) / sums[0].sum()
+        means = sums[1:].sum(1, keepdims=True) / sums[0].sum()
         step = np.linalg.norm(self.noise.modes * self.step**0.5, axis=1) / self.spacing[:, 0]
         for factor in (4, 2, 1, 0.5):
             widths = np.clip(factor * step, 0.3, self.shape[0] / 4)
@@ -185,8 +184,19 @@ class _Sampler:
                 sums.reshape(-1, *self.shape), widths, mode="constant", axes=axes
             )
             near = near.reshape(len(sums), -1) * np.prod(np.maximum(1, 2.5 * widths))
-            found = (near[1:] + _LEAN * found) / (near[0] + _LEAN)
-        return found
+            means = (near[1:] + _LEAN * means) / (near[0] + _LEAN)
+        return means
+
+
+def _is_loose(is_linked: np.ndarray, is_seen: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """Which frames are missing at either end of a linked stretch, and so have no part in it."""
+    n = len(is_seen)
+    stretch = np.cumsum(~is_linked)
+    seen_before = np.maximum.accumulate(np.where(is_seen, np.arange(n), -1))
+    seen_after = np.minimum.accumulate(np.where(is_seen, np.arange(n), n)[::-1])[::-1]
+    is_held = (seen_before >= 0) & (stretch[seen_before] == stretch)
+    is_held &= (seen_after < n) & (stretch[seen_after.clip(max=n - 1)] == stretch)
+    return ~is_held
 
 
 def _prior(mean: np.ndarray, covariance: np.ndarray) -> _Prior:
@@ -218,13 +228,13 @@ def denoised(
 
     states = np.full((len(kept), *recording.shape), np.nan, np.result_type(recording.dtype, "f"))
     for own in np.array_split(np.arange(len(kept)), 1 + len(kept) // 2**15):
-        if recording.missing[index := kept[own]].all():
+        index = kept[own]
+        if recording.missing[index].all():
             continue
         chain = sampler.chain(index, own > own[0])
         offsets = np.zeros(chain.steps.shape)
         for _ in range(sampler.n_sweeps):
             sampler.sweep(chain, offsets, prior)
-        states[own] = recording.read(index) + (noise.modes @ offsets[:, 1:-1]).T.reshape(
-            -1, *recording.shape
-        )
+        corrections = (noise.modes @ offsets[:, 1:-1]).T.reshape(-1, *recording.shape)
+        states[own] = recording.read(index) + corrections
     return recording.replaced(kept, states, noise.skip)

@@ -17,7 +17,8 @@ from atlas_jax.metrics import FlatMetric, Metric
 Matrix = Float[np.ndarray, "entries entries"]
 
 #: Noise counts if it makes up this share of the squared step, and is beyond doubt.
-_LEAST, _SIGMAS = 0.07, 3.5
+_LEAST = 0.07
+_SIGMAS = 3.5
 
 _BLOCKS = 32
 
@@ -55,36 +56,53 @@ def measured_noise(recording: Recording, metric: Metric, skip: float) -> Noise |
     """What is forgotten in `skip` frames. None if there is none, or the states are wide."""
     if not skip or not has_few_entries(metric, recording.read(np.zeros(1, int))):
         return None
-    base = metric.base
-    found = []
+    measured = _squared_moves(recording, metric, skip)
+    if measured is None:
+        return None
+    squares, lags = measured
+
+    # Along the modes that the first two lags share, noise and motion separate one by one.
+    first, second, _ = squares.mean(1)
+    unit = np.sqrt(np.diag(first)) + (np.diag(first) == 0)
+    units = np.outer(unit, unit)
+    _, vectors = linalg.eigh(second / units, first / units + 1e-9 * np.eye(len(unit)))
+    to_modes = (vectors / unit[:, None]).T
+    by_block = np.einsum("ai,lbij,aj->lba", to_modes, squares, to_modes)
+
+    # The jackknife: each block is left out in turn.
+    without_one = (by_block.sum(1, keepdims=True) - by_block) / (_BLOCKS - 1)
+    early_growth, late_growth = np.diff(without_one, axis=0) / np.diff(lags)[:, None, None]
+    slowing = np.clip(early_growth / np.maximum(late_growth, 1e-9), 0.5, 2)
+    at_lag_zero = without_one[0] - lags[0] * np.maximum(early_growth, 0) * slowing
+    share = at_lag_zero.mean(0)
+    error = at_lag_zero.std(0) * (_BLOCKS - 1) ** 0.5
+
+    is_noisy = share > np.maximum(_LEAST, _SIGMAS * error)
+    if not is_noisy.any():
+        return None
+    return Noise(skip, np.linalg.inv(to_modes), np.where(is_noisy, share.clip(max=0.98), 0))
+
+
+def _squared_moves(
+    recording: Recording, metric: Metric, skip: float
+) -> tuple[Float[np.ndarray, "3 blocks entries entries"], list[float]] | None:
+    """Over one, two and three times `skip`, and these lags as they really are."""
+    assert isinstance(metric.base, FlatMetric)
+    nominal_lags = skip, 2 * skip, 3 * skip
+    stride = max(1, int(skip) // 2)
+    with_all_lags = recording.excerpt(2**18, stride, nominal_lags)
+    squares = []
     lags = []
-    assert isinstance(base, FlatMetric)
-    reach = skip, 2 * skip, 3 * skip
-    together = recording.excerpt(2**18, max(1, int(skip) // 2), reach)
-    for lag in reach:
+    for lag in nominal_lags:
         # The same starts make the differences more exact, unless too few have all their frames.
-        own = recording.excerpt(2**18, max(1, int(skip) // 2), (lag,))
-        first = together if 8 * len(together) > len(own) else own
+        with_this_lag = recording.excerpt(2**18, stride, (lag,))
+        first = with_all_lags if 8 * len(with_all_lags) > len(with_this_lag) else with_this_lag
         if len(first) < 8 * _BLOCKS:
             return None
         second = recording.after(first, lag)
-        a, b = (features_of(metric, recording.read(i)).astype(float) for i in (first, second))
-        moves = base.difference(a, b).reshape(len(a), -1)
-        found.append([part.T @ part / len(part) for part in np.array_split(moves, _BLOCKS)])
+        before = features_of(metric, recording.read(first)).astype(float)
+        after = features_of(metric, recording.read(second)).astype(float)
+        moves = metric.base.difference(before, after).reshape(len(first), -1)
+        squares.append([block.T @ block / len(block) for block in np.array_split(moves, _BLOCKS)])
         lags.append(recording.elapsed(first, second).mean())
-    squares = np.array(found)
-    one, two, _ = squares.mean(1)
-    unit = np.sqrt(np.diag(one)) + (np.diag(one) == 0)
-    whole = one / np.outer(unit, unit) + 1e-9 * np.eye(len(unit))
-    to_modes = (linalg.eigh(two / np.outer(unit, unit), whole)[1] / unit[:, None]).T
-    by_block = np.einsum("ai,lbij,aj->lba", to_modes, squares, to_modes)
-    without_one = (by_block.sum(1, keepdims=True) - by_block) / (_BLOCKS - 1)
-    rates = np.diff(without_one, axis=0) / np.diff(lags)[:, None, None]
-    slowing = np.clip(rates[0] / np.maximum(rates[1], 1e-9), 0.5, 2)
-    shares = without_one[0] - lags[0] * np.maximum(rates[0], 0) * slowing
-    share = shares.mean(0)
-    error = shares.std(0) * (_BLOCKS - 1) ** 0.5
-    counts = share > np.maximum(_LEAST, _SIGMAS * error)
-    if not counts.any():
-        return None
-    return Noise(skip, np.linalg.inv(to_modes), np.where(counts, share.clip(max=0.98), 0))
+    return np.array(squares), lags

@@ -14,10 +14,15 @@ from atlas_jax.geometry.distances import features_of, has_few_entries, paired_di
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, as_metric
 
 #: A jump is this many times as long as is usual, both overall and for the frames around it.
-_JUMP, _AROUND = 6.0, 8
+_JUMP = 6.0
+_AROUND = 8
 
 #: Jumps matter if one is so long, or if they hold this share of all the squared steps.
-_SURE, _SHARE = 30.0, 0.03
+_SURE = 30.0
+_SHARE = 0.03
+
+#: For normal steps, this quantile of their lengths is about one standard deviation.
+_USUAL = 0.7
 
 _TURNS = {"radians": 2 * math.pi, "degrees": 360.0}
 
@@ -72,24 +77,32 @@ def _sampled_steps(recording: Recording, metric: Metric) -> list[np.ndarray]:
 
 def _drop_markers(recording: Recording, metric: Metric) -> None:
     """A marker is a value far more common than any other, which is reached by long steps."""
-    for column, (a, b) in enumerate(
-        zip(*(x.T for x in _sampled_steps(recording, metric)), strict=True)
-    ):
-        values, counts = np.unique(b, return_counts=True)
-        if len(values) < 16 or counts.max() < 4 * np.sort(counts)[-2]:
+    all_before, all_after = _sampled_steps(recording, metric)
+    for column, (before, after) in enumerate(zip(all_before.T, all_after.T, strict=True)):
+        marker = _marker_among(before, after)
+        if marker is None:
             continue
-        marker = values[counts.argmax()]
-        into, others = (abs(b - a)[(a != marker) & own] for own in (b == marker, b != marker))
-        if len(into) > 2 and len(others) > 2 and np.median(into) > 2 * np.median(others):
-            n_before = recording.missing.sum()
-            for index in recording.chunks():
-                recording.missing[index] = _columns(recording, metric, index)[:, column] == marker
-            _tell(
-                recording,
-                f"Column {column} jumps to exactly {marker:g} in "
-                f"{recording.missing.sum() - n_before} frames. That looks like padding or a marker "
-                "for missing values, so these frames are left out. Replace it by NaN.",
-            )
+        n_missing = recording.missing.sum()
+        for index in recording.chunks():
+            recording.missing[index] = _columns(recording, metric, index)[:, column] == marker
+        _tell(
+            recording,
+            f"Column {column} jumps to exactly {marker:g} in "
+            f"{recording.missing.sum() - n_missing} frames. That looks like padding or a marker "
+            "for missing values, so these frames are left out. Replace it by NaN.",
+        )
+
+
+def _marker_among(before: np.ndarray, after: np.ndarray) -> float | None:
+    values, counts = np.unique(after, return_counts=True)
+    if len(values) < 16 or counts.max() < 4 * np.sort(counts)[-2]:
+        return None
+    commonest = values[counts.argmax()]
+    lengths = abs(after - before)
+    into_it = lengths[(before != commonest) & (after == commonest)]
+    others = lengths[(before != commonest) & (after != commonest)]
+    is_far = len(into_it) > 2 and len(others) > 2 and np.median(into_it) > 2 * np.median(others)
+    return commonest if is_far else None
 
 
 def _drop_repeats(recording: Recording) -> None:
@@ -99,7 +112,8 @@ def _drop_repeats(recording: Recording) -> None:
         return (recording.read(first) == recording.read(second)).reshape(len(first), -1).all(1)
 
     first, second = _sample(recording)
-    moving = recording.read(second[~(is_repeat := repeats(first, second))])
+    is_repeat = repeats(first, second)
+    moving = recording.read(second[~is_repeat])
     if is_repeat.mean() > _SHARE and len(np.unique(moving, axis=0)) > 0.9 * len(moving) > 16:
         steps = (_steps(recording, np.r_[max(i[0] - 1, 0), i]) for i in recording.chunks())
         filled = np.concatenate([b[repeats(a, b) & (a < b)] for a, b in steps if len(a)])
@@ -159,43 +173,54 @@ def _with_periods(
     return metric
 
 
-def _cut_at_jumps(recording: Recording, metric: Metric) -> None:
-    def moves(first: Index, second: Index) -> Float[np.ndarray, "n columns"]:
-        a, b = (features_of(metric, recording.read(index)) for index in (first, second))
-        if isinstance(metric.base, Euclidean | Periodic) and has_few_entries(metric.base, a):
-            found = abs(metric.base.measure(a.astype(float), b.astype(float)))
-        else:
-            found = paired_distances(metric.base, a, b)[:, None]
-        return found / np.sqrt(np.maximum(recording.elapsed(first, second), 1))[:, None]
+def _step_lengths(
+    recording: Recording, metric: Metric, first: Index, second: Index
+) -> Float[np.ndarray, "n columns"]:
+    """For each column if there are few, and as if the frames were next to each other."""
+    before = features_of(metric, recording.read(first))
+    after = features_of(metric, recording.read(second))
+    if isinstance(metric.base, Euclidean | Periodic) and has_few_entries(metric.base, before):
+        lengths = abs(metric.base.measure(before.astype(float), after.astype(float)))
+    else:
+        lengths = paired_distances(metric.base, before, after)[:, None]
+    return lengths / np.sqrt(np.maximum(recording.elapsed(first, second), 1))[:, None]
 
-    # For normal steps this quantile is about one standard deviation.
-    usual = [
-        np.quantile(a[a > 0], 0.7) if a.any() else np.inf for a in moves(*_sample(recording)).T
-    ]
-    found = []
-    lengths = []
+
+def _jumps(recording: Recording, metric: Metric) -> tuple[Index, np.ndarray, float]:
+    """The frames that end a jump, its size in usual steps, and the sum of all squared sizes."""
+    sampled = _step_lengths(recording, metric, *_sample(recording))
+    usual = [np.quantile(own[own > 0], _USUAL) if own.any() else np.inf for own in sampled.T]
+    jumps = []
+    jump_sizes = []
     total = 0.0
-    last = np.zeros(0, int)
+    last_frame = np.zeros(0, int)
     for index in recording.chunks():
-        first, second = _steps(recording, np.r_[last, index])
-        last = index[-1:]
-        if len(first):
-            size = (moves(first, second) / usual).max(1)
-            around = sliding_window_view(np.pad(size, _AROUND, "symmetric"), 2 * _AROUND + 1)
-            long = np.flatnonzero(size > _JUMP / 2)
-            size[long] /= np.maximum(np.quantile(around[long], 0.7, axis=1), 1)
-            found.append(second[size > _JUMP])
-            lengths.append(size[size > _JUMP])
-            total += size @ size
-    jumps = np.concatenate(found)
-    sizes = np.concatenate(lengths)
+        first, second = _steps(recording, np.r_[last_frame, index])
+        last_frame = index[-1:]
+        if not len(first):
+            continue
+        sizes = (_step_lengths(recording, metric, first, second) / usual).max(1)
+        around = sliding_window_view(np.pad(sizes, _AROUND, "symmetric"), 2 * _AROUND + 1)
+        is_long = sizes > _JUMP / 2
+        sizes[is_long] /= np.maximum(np.quantile(around[is_long], _USUAL, axis=1), 1)
+        jumps.append(second[sizes > _JUMP])
+        jump_sizes.append(sizes[sizes > _JUMP])
+        total += sizes @ sizes
+    return np.concatenate(jumps), np.concatenate(jump_sizes), total
+
+
+def _cut_at_jumps(recording: Recording, metric: Metric) -> None:
+    jumps, sizes, total = _jumps(recording, metric)
     if not len(jumps) or (sizes.max() < _SURE and sizes @ sizes < _SHARE * total):
         return
     for i in np.flatnonzero(np.diff(jumps) < _AROUND):  # out and back
         recording.missing[jumps[i] : jumps[i + 1]] = True
+
+    # Runs of one length that were joined may also meet without a jump.
     cuts = jumps
     action = "No pair across one is used."
-    if len(jumps) > 4 and (spacing := np.gcd.reduce(jumps)) > _AROUND:
+    spacing = np.gcd.reduce(jumps)
+    if len(jumps) > 4 and spacing > _AROUND:
         cuts = np.arange(0, recording.n_frames, spacing)
         action = f"It is cut into runs of {spacing} frames, as each jump lies between two of those."
     recording.borders = np.union1d(recording.borders, cuts)

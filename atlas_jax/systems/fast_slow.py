@@ -16,11 +16,13 @@ from atlas_jax.metrics import Euclidean
 from atlas_jax.simulators import SDE, BatchSimulator, Bursts
 from atlas_jax.systems.system import Params, System, as_arrays, complete
 
-_EPSILON, _TUBE = 0.002, 0.5
+_EPSILON = 0.002
+_TUBE = 0.5
 _MANIFOLD = {"sigma": 1.0}
 _MOONS = {"height": 0.005, "tilt": 0.0025, "sigma": 0.06}
 _BUTANE = {"torsion": (2037.82, 158.52, -3227.70), "temperature": 250.0}
-_BOND, _ANGLE = 1.53, math.radians(112)
+_BOND = 1.53
+_ANGLE = math.radians(112)
 
 
 def manifold_brownian(shape: str = "sphere", ambient_dim: int = 20) -> System:

@@ -14,7 +14,9 @@ from atlas_jax.simulators import BatchSimulator, Bursts
 from atlas_jax.systems.system import Params, System
 from atlas_jax.systems.wells import three_wells
 
-_PIXEL, _CORNER, _SHAPE = 0.04, -1.5, (125, 100)
+_PIXEL = 0.04
+_CORNER = -1.5
+_SHAPE = (125, 100)
 
 #: Every this many of the three wells' points is drawn. They are then about 0.025 apart.
 _THINNING = 6

@@ -13,7 +13,8 @@ from atlas_jax.metrics import Euclidean
 from atlas_jax.simulators import BatchSimulator, Bursts, perturb_starts, whole_steps
 from atlas_jax.systems.system import Params, System, as_arrays, complete
 
-_STEP, _FAST_SCALE = 0.05, 1e-4
+_STEP = 0.05
+_FAST_SCALE = 1e-4
 _DEFAULTS = {"epsilon": 0.01, "forcing": 8.0}
 
 State = tuple[Float[Array, "2 n"], Float[Array, "80 n"]]

@@ -12,15 +12,17 @@ from scipy.spatial import KDTree
 
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.series.coordinates import clusters
-from atlas_jax.series.lags import Scanner
+from atlas_jax.series.scanner import Scanner
 from atlas_jax.series.screening import screened
 from atlas_jax.validation.replicas import Stretches, Windows
 from atlas_jax.validation.report import Compared, Curves, DataReport
 
-_REPLICAS, _SIGMAS = 12, 3.0
+_REPLICAS = 12
+_SIGMAS = 3.0
 
 #: Laws are compared on so many cells, and transitions between so many.
-_FINE, _COARSE = 16, 4
+_FINE = 16
+_COARSE = 4
 
 #: A direction is compared if it keeps this share of the slowest one's correlation.
 _REMEMBERED = 0.3
@@ -33,7 +35,8 @@ def validate_on_data(
     atlas: Atlas, data: Any, frame_time: Any, times: Any, key: PRNGKeyArray
 ) -> DataReport:
     recording, metric = screened(data, frame_time, times, atlas.t0, atlas.embedding.frames.metric)
-    if recording.shape != (shape := atlas.embedding.frames.shape):
+    shape = atlas.embedding.frames.shape
+    if recording.shape != shape:
         raise ValueError(f"The data has states of shape {recording.shape}, but the atlas {shape}.")
     scanner = Scanner(recording, metric, key)
     time = recording.frame_time

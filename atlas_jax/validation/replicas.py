@@ -20,7 +20,8 @@ from atlas_jax.series.noise import Noise
 Stretches = Float[np.ndarray, "stretches saves axes"]
 
 #: A stretch has at most so many frames, which should span so many of the slowest timescale.
-_LONGEST, _TIMESCALES = 1024, 12
+_LONGEST = 1024
+_TIMESCALES = 12
 
 _MOST_FRAMES = 2**16
 

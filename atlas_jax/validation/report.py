@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from atlas_jax.series.lags import MOST_DOUBT
+from atlas_jax.series.scanner import MOST_DOUBT
 
 
 class Check(NamedTuple):

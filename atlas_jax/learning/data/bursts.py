@@ -12,8 +12,8 @@ from atlas_jax.bursts.recordings import Index, Recording
 from atlas_jax.learning.options import Options
 from atlas_jax.metrics import Metric
 from atlas_jax.series.denoising import can_denoise, denoised
-from atlas_jax.series.lags import Scanner
 from atlas_jax.series.noise import Noise
+from atlas_jax.series.scanner import Scanner
 
 #: Relaxing alone copes with noise up to this share of the squared step.
 _LOUD = 0.4

@@ -10,7 +10,7 @@ from atlas_jax.learning.data.bursts import Stored
 from atlas_jax.learning.data.pilot import StoredPilot
 from atlas_jax.learning.options import Options
 from atlas_jax.model.records import Scales
-from atlas_jax.series.lags import MOST_DOUBT, Scanner
+from atlas_jax.series.scanner import MOST_DOUBT, Scanner
 
 #: A diffusion doubles its squared displacement with the lag. Smooth motion gives more than this,
 #: which so many pairs can tell from chance.

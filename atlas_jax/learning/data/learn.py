@@ -22,7 +22,7 @@ from atlas_jax.learning.options import Options, checked_bounds
 from atlas_jax.learning.plan import first_plan, obstacles_to_centroids
 from atlas_jax.learning.scales.choose import chosen_scales
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.series.lags import Scanner
+from atlas_jax.series.scanner import Scanner
 from atlas_jax.series.screening import screened
 
 #: Independent bursts that a chart needs by default.

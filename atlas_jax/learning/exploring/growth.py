@@ -1,6 +1,7 @@
 """Rounds of scouting and adding centres, until the tolerance is met or a budget is spent."""
 
 import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,67 +10,86 @@ from jaxtyping import PRNGKeyArray
 from atlas_jax.learning.exploring.scouting import Scouts
 
 
+class Outcome(NamedTuple):
+    """As in `Exploration`. The bursts include those that are still to be run for learning."""
+
+    stopped_by: str
+    leaving: float
+    n_bursts: int
+
+
 def grow(
     scouts: Scouts,
     first_are_learned: bool,
     key: PRNGKeyArray,
     tolerance: float,
     max_charts: int,
-    budget: float,
-) -> tuple[str, float, int]:
-    """What stopped the growth, the chance of leaving, and the bursts with those still to learn.
-
-    Drag from what is hidden makes a slope look steeper than it is. So once the growth ends, any
-    walkers settle and scout again, and it may go on.
-    """
+    max_bursts: float,
+) -> Outcome:
     walkers = scouts.walkers
-    batch = scouts.batch
-    cells = np.arange(len(scouts.net.centres))
-    spent, each = _costs(scouts, first_are_learned, budget)
+    spent, cost_of_a_cell = _costs(scouts, first_are_learned, max_bursts)
+    restart = max(1e-3 * tolerance, 1e-14)  # too rare to matter, but the solve needs some
+    none = np.zeros(0, int)
+    due = np.arange(scouts.net.size)
     for round_ in itertools.count():
-        scouts.send(cells, jax.random.fold_in(key, round_))
-        weights = scouts.weights(max(1e-3 * tolerance, 1e-14))
+        scouts.send(due, jax.random.fold_in(key, round_))
+        weights = scouts.weights(restart)
         leaving = float(weights @ scouts.left)
         negligible = tolerance / len(weights)
-        # Where bursts left, the estimate has to be renewed once the net has grown.
         doubtful = np.flatnonzero(weights * scouts.left > negligible)
+
+        # Cells whose uncovered ends matter get further centres, as far as the budgets allow.
         claim = weights * scouts.uncovered()
         claim[claim <= negligible] = 0
+        rooms = {
+            "max_charts": max_charts - len(weights),
+            "max_bursts": (max_bursts - spent) / cost_of_a_cell,
+        }
+        tightest = min(rooms, key=rooms.__getitem__)
+        new = none
+        if claim.any():
+            size_key = jax.random.fold_in(key, 2**20 + round_)
+            new = scouts.grow(claim, max(0, int(rooms[tightest])), size_key)
+        spent += len(new) * cost_of_a_cell
+        is_full = claim.any() and rooms[tightest] < 1
 
-        rooms = {"max_charts": max_charts - len(weights), "max_bursts": (budget - spent) / each}
-        limit = min(rooms, key=lambda name: rooms[name])
-        size_key = jax.random.fold_in(key, 2**20 + round_)
-        new = scouts.grow(claim, max(0, int(rooms[limit])), size_key) if claim.any() else cells[:0]
-        spent += len(new) * each
-        is_full = not len(new) and claim.any() and rooms[limit] < 1
-        again = doubtful[: 0 if is_full else int(min(len(doubtful), (budget - spent) / batch))]
-        cells = np.r_[again, new]
-        spent = spent + len(again) * batch
+        # Where bursts left, the estimate has to be renewed now that the net has grown.
+        n_affordable = int(min(len(doubtful), (max_bursts - spent) / scouts.batch))
+        again = none if is_full else doubtful[:n_affordable]
+        spent += len(again) * scouts.batch
+        due = np.concatenate([again, new])
 
-        if not len(cells) and walkers and walkers.n_settled < len(weights):
-            cells = np.arange(walkers.n_settled, len(weights))
+        # Drag from what is hidden makes a slope look steeper than it is. So once the growth ends,
+        # any walkers settle and scout again, and it may go on.
+        if not len(due) and walkers and walkers.n_settled < len(weights):
+            due = np.arange(walkers.n_settled, len(weights))
             walk_key = jax.random.fold_in(key, 2**21 + walkers.n_settled)
             spent += walkers.settle(
-                scouts.net, scouts.parent, walk_key, budget - spent, scouts.progress
+                scouts.net, scouts.parent, walk_key, max_bursts - spent, scouts.progress
             )
-            scouts.forget(cells)
-        if not len(cells):
+            scouts.forget(due)
+        if not len(due):
             break
-    cause = limit if is_full else "tolerance" if leaving <= tolerance else "max_bursts"
-    return cause, leaving, spent
+
+    if is_full:
+        return Outcome(tightest, leaving, spent)
+    return Outcome("tolerance" if leaving <= tolerance else "max_bursts", leaving, spent)
 
 
-def _costs(scouts: Scouts, first_are_learned: bool, budget: float) -> tuple[int, int]:
+def _costs(scouts: Scouts, first_are_learned: bool, max_bursts: float) -> tuple[int, int]:
     """In bursts: of all the first cells, and of each further one."""
     plan = scouts.plan
-    n_first = len(scouts.net.centres)
     scouting = scouts.batch * scouts.n_legs
-    learning = plan.n_bursts + 2 * plan.n_landmarks + 1
-    each = scouting * (2 if scouts.walkers else 1) + learning
-    first = n_first * (scouting + plan.n_landmarks + 1 if first_are_learned else each)
-    least = first + (n_first == 1) * each
-    if least > budget:
+    landmarks_run_on = plan.n_landmarks + 1
+    of_a_cell = scouting + plan.n_landmarks + landmarks_run_on + plan.n_bursts
+    if scouts.walkers:  # which scout again when they have settled
+        of_a_cell += scouting
+
+    n_first = scouts.net.size
+    of_first = n_first * (scouting + landmarks_run_on if first_are_learned else of_a_cell)
+    least = of_first + (of_a_cell if n_first == 1 else 0)  # an atlas has two charts or more
+    if least > max_bursts:
         raise ValueError(
-            f"max_bursts={budget} is less than the {least} that the first charts need."
+            f"max_bursts={max_bursts} is less than the {least} that the first charts need."
         )
-    return first, each
+    return of_first, of_a_cell

@@ -50,8 +50,8 @@ def differentiable(compute: Callable[[], tuple[Moments, Probe]], gradient: str) 
     probe = jax.jit(lambda inputs: evaluate(inputs)[1])
 
     def rule(primals: tuple[list], tangents: tuple[list]) -> tuple[Moments, Moments]:
-        inputs = primals
-        changes = tangents
+        (inputs,) = primals
+        (changes,) = tangents
         live = [
             i
             for i, change in enumerate(changes)

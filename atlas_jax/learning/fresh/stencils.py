@@ -27,7 +27,8 @@ _AIM = 5e-3
 
 #: A step is too long if a part of it gives a slope that differs by `_BEND`, beyond noise. The part
 #: is irrational, so that the two cannot both span whole periods of an angle.
-_PART, _BEND = (3 - 5**0.5) / 2, 0.02
+_PART = (3 - 5**0.5) / 2
+_BEND = 0.02
 
 #: A change of fewer rounding errors than this is too small to divide by.
 _ROUNDINGS = 2500

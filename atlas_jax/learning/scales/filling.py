@@ -1,7 +1,8 @@
 """The region that some points stand for, where they are sparser than the cells.
 
-A ragged edge does harm: where the drift runs off a spit of charts, it holds paths against the tip.
-So ends of bursts fill the bays, and lone points further out are left out.
+A ragged edge does harm: where the drift runs off a spit of charts, it holds paths against the tip,
+as with an oscillator on random points. So ends of bursts fill the bays, and lone points further out
+are left out.
 """
 
 import numpy as np
@@ -14,6 +15,9 @@ from atlas_jax.metrics import FlatMetric
 #: In each direction, this share of the points lies beyond their hull.
 _BEYOND = 0.003
 
+#: The hull has twice so many faces for each axis.
+_FACES = 32
+
 
 class Region:
     """`axes` are those of a `Gauge`. If the points are `dense`, only whole cells are filled."""
@@ -24,37 +28,47 @@ class Region:
         self.metric = metric
         self.origin = features[:1].astype(float)
         self.axes = axes
-        seen = self._seen(features)
-        # In coordinates in which the points are round, as a grid of them is then about square.
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(seen.T)) + np.eye(len(axes)))
+        n_axes = len(axes)
+        points = self._in_cells(features)
+        self.points = KDTree(points)
+
+        # A grid is about square in the coordinates in which the points are round. There, each
+        # point stands for the ball that reaches the far corner of its square.
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)) + np.eye(n_axes))
         self.whiten = vectors * values**-0.5 @ vectors.T
-        self.tree = KDTree(np.unique(seen @ self.whiten, axis=0))
-        gaps = self.tree.query(self.tree.data, [min(2, self.tree.n)])[0]
-        self.radius = 0 if dense else len(axes) ** 0.5 / 2 * np.quantile(gaps, 0.9)
-        self.in_cells = KDTree(seen)
-        directions = np.random.default_rng(0).normal(size=(len(axes), 32 * len(axes)))
-        self.directions = self.whiten @ np.c_[directions, -directions]
-        self.reach = np.quantile(seen @ self.directions, 1 - _BEYOND, axis=0, method="higher")
+        self.white_points = KDTree(np.unique(points @ self.whiten, axis=0))
+        gaps, _ = self.white_points.query(self.white_points.data, [min(2, self.white_points.n)])
+        self.radius = 0 if dense else n_axes**0.5 / 2 * np.quantile(gaps, 0.9)
+
+        normals = np.random.default_rng(0).normal(size=(n_axes, _FACES * n_axes))
+        self.normals = self.whiten @ np.c_[normals, -normals]
+        self.heights = np.quantile(points @ self.normals, 1 - _BEYOND, axis=0, method="higher")
 
     def lacks(self, features: np.ndarray) -> Bool[np.ndarray, " n"]:
         """Which of these states lie between the points."""
-        seen = self._seen(features)
-        is_in_bay = self._is_inside(seen) & (self.in_cells.query(seen)[0] > 1)
-        return is_in_bay | (self.tree.query(seen @ self.whiten)[0] < self.radius)
+        x = self._in_cells(features)
+        gap_in_cells, _ = self.points.query(x)
+        white_gap, _ = self.white_points.query(x @ self.whiten)
+        is_in_a_bay = self._is_inside(x) & (gap_in_cells > 1)
+        return is_in_a_bay | (white_gap < self.radius)
 
     def is_lone(self, cells: Cells, dim: int) -> Bool[np.ndarray, " n"]:
-        """Which places lie beyond the hull, with too few of the points nearby to fill a cell."""
-        seen = self._seen(cells.features)
-        lone = np.zeros(len(cells.features), bool)
-        n = self.in_cells.n  # the points come first
-        if dim > 1 and n > 4 * dim:
-            beyond = np.flatnonzero(~self._is_inside(seen))
-            for i, near in zip(beyond, self.in_cells.query(seen[beyond], 4 * dim)[1], strict=True):
-                lone[i] = cells.gaps(int(i), cells.features[near]).max() > 2 * cells.delta
-        return lone
+        """Which places lie beyond the hull, with too few of the points nearby to fill a cell.
 
-    def _seen(self, features: np.ndarray) -> Float[np.ndarray, "n axes"]:
+        The points are the first of the places.
+        """
+        x = self._in_cells(cells.features)
+        is_lone = np.zeros(len(x), bool)
+        n_needed = 4 * dim
+        if dim > 1 and self.points.n > n_needed:
+            beyond = np.flatnonzero(~self._is_inside(x))
+            _, nearest_points = self.points.query(x[beyond], n_needed)
+            for i, near in zip(beyond.tolist(), nearest_points, strict=True):
+                is_lone[i] = cells.gaps(i, cells.features[near]).max() > 2 * cells.delta
+        return is_lone
+
+    def _in_cells(self, features: np.ndarray) -> Float[np.ndarray, "n axes"]:
         return self.metric.measure(self.origin, features) @ self.axes.T
 
-    def _is_inside(self, seen: np.ndarray) -> Bool[np.ndarray, " n"]:
-        return (seen @ self.directions <= self.reach + 1e-6).all(1)
+    def _is_inside(self, x: np.ndarray) -> Bool[np.ndarray, " n"]:
+        return (x @ self.normals <= self.heights + 1e-6).all(1)

@@ -164,7 +164,7 @@ def _is_typical(rows: np.ndarray, rounding: np.ndarray) -> Bool[np.ndarray, " n"
 
 
 def _kept_variance(n_entries: int) -> float:
-    """The share of a Gaussian's variance that `_is_typical` leaves, in its three sets of columns."""
+    """The share of a Gaussian's variance that `_is_typical` leaves of three clouds."""
     cut = stats.chi2.ppf(1 - _TRIMMED, 3 * n_entries)
     return float(stats.chi2.cdf(cut, 3 * n_entries + 2) / (1 - _TRIMMED))
 
