@@ -4,13 +4,27 @@ BIN := $(VENV)/bin
 # Further requirements for a new environment, such as PINS="jax==0.10.1".
 PINS ?=
 
-.PHONY: demo test lint docs bench accuracy reproduce gpu h100
+.PHONY: demo test long lint docs bench accuracy reproduce gpu h100
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
 
+# Tests spend most of their time on compiling. So all their processes share compiled programs and
+# bytecode, and XLA keeps quiet about loading these.
+SHARING := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 TF_CPP_MIN_LOG_LEVEL=3 \
+	PYTHONPYCACHEPREFIX=$(abspath $(VENV))/bytecode PYTHONDONTWRITEBYTECODE=
+
+# The quick tests also ask for less optimised code. `make test XLA=` compiles as for a user.
+XLA ?= --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1
+
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long" $(ARGS)
+	$(SHARING) XLA_FLAGS="$(XLA)" $(BIN)/python -m pytest -q -n 2 --dist loadfile \
+		-m "not long and not huge" $(ARGS)
+
+# The slower tests, every example and the paper's experiments, the largest at a small size.
+long: $(VENV)/.dev
+	$(SHARING) $(BIN)/python -m pytest -q -n 2 -m long $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -41,9 +55,9 @@ h100: $(VENV)/.dev
 		--upgrade --no-deps --target $(PLUGIN) jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
 	PYTHONPATH=$(PLUGIN) $(BIN)/python -m pytest -q tests/_common/test_accelerators.py -k h100
 
-# The long tests, and the checks against exact values.
-accuracy: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 -m long
+# The examples at full size, and the checks against exact values.
+accuracy: long
+	$(BIN)/python -m pytest -q -n 2 -m huge
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/dimensions.py
 	$(BIN)/python benchmarks/other_fields.py

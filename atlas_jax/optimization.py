@@ -62,7 +62,8 @@ def optimize(
         params: The starting point. All its floating-point leaves are fitted.
         loss: Returns one number, usually from `stationary_mean` or another statistic.
         key: A JAX random key.
-        optimizer: Any Optax optimiser.
+        optimizer: An Optax optimiser, such as `sgd` or `adam`. Its `update` gets the gradient and
+            the plain `params`, and may ask for `value`, `grad` and `value_fn`.
         n_steps: The number of updates.
         progress: As for `learn`.
     """

@@ -24,9 +24,12 @@ def unpacked(form, folder):
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_an_old_folder_resumes_without_running_a_burst(name, form, tmp_path):
     before = unpacked(form, tmp_path)
-    found = [atlas.moments.burst_change for atlas in learn_and_refit(name, 2.0, tmp_path)]
+    atlases = learn_and_refit(name, 2.0, tmp_path)
+    found = [atlas.moments.burst_change for atlas in atlases]
     np.testing.assert_allclose(found, np.load(tmp_path / name / "moments.npy"), atol=1e-5)
     assert contents(tmp_path) == before
+    is_reported = "finds_walls = no: the checkpoint was begun by release 0.1" in atlases[0].report
+    assert is_reported == (form == 1)
 
 
 def test_an_old_folder_with_walls_and_an_object_in_params_resumes(tmp_path):

@@ -1,5 +1,6 @@
 """A result is known by everything that made it, and by nothing else."""
 
+import collections
 import dataclasses
 import json
 import os
@@ -13,6 +14,7 @@ from host_models import Counted, relax
 from programs import python
 
 import atlas_jax as aj
+from atlas_jax.bursts.checkpoint import name_for
 
 KEY = jax.random.key(0)
 LINE = np.linspace(-0.5, 0.5, 21)
@@ -143,3 +145,9 @@ for n in (3, 1, 2):
 def test_any_number_of_devices_resumes_without_running_a_burst(tmp_path):
     first, *later = python("-c", ON_DEVICES, folder=tmp_path).splitlines()
     assert ".npz" in first and later == [first, first]
+
+
+def test_the_names_of_fields_do_not_count():
+    before = collections.namedtuple("Before", "starts key")(LINE, KEY)
+    renamed = collections.namedtuple("Renamed", "origins seed")(LINE, KEY)
+    assert name_for(before) == name_for(renamed) != name_for(before._replace(starts=LINE + 1))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from fields import lattice
 
 import atlas_jax as aj
 
@@ -90,3 +91,32 @@ def test_a_given_scale_that_is_too_small_for_the_fast_variables_is_noticed():
         aj.choose_scales(WIDE, LINE, key=KEY, delta=0.02)
     with pytest.raises(ValueError, match="or a larger delta"):
         aj.choose_scales(WIDE, LINE, key=KEY, delta=0.005)
+
+
+@pytest.mark.parametrize("width", [0, 4, 100])
+def test_what_is_slow_does_not_depend_on_the_spread_of_the_points(width):
+    """The points span `width` standard deviations of the fast variable to either side."""
+    mixing = np.array([[1.0, 0.3], [0.5, 1.0]])
+    simulator = linear([1.0, 600.0], [0.5**0.5, 0.2], mixing)
+    points = lattice(np.linspace(-2.8, 2.8, 200), 0.2 * width * np.linspace(-1, 1, 15)) @ mixing
+    atlas = aj.learn(simulator, points, key=KEY, n_bursts=20_000)
+    assert atlas.dim == 1 and 30 < atlas.n_charts < 55
+    assert aj.timescales(atlas, 1, key=KEY)[0] == pytest.approx(1, rel=0.05)
+    y = atlas.decode(aj.sample_stationary(atlas, 10_000, key=KEY))
+    assert (np.asarray(y) @ np.linalg.inv(mixing))[:, 1].std() < 0.1  # it decodes to its mean
+
+
+def test_an_ocean_with_a_fast_temperature():
+    """Cessi's box model (1994). The exact time is by quadrature, with the temperature averaged."""
+
+    def drift(y, _):
+        temperature, salinity = y
+        exchange = 1 + 6.2 * (temperature - salinity) ** 2
+        return jnp.stack(
+            [360 * (1 - temperature) - exchange * temperature, 1.1 - exchange * salinity]
+        )
+
+    points = lattice(np.linspace(0.93, 1.06, 14), np.linspace(-0.15, 1.5, 300))
+    atlas = aj.learn(aj.SDE(drift, np.array([0.5, 0.15]), 2e-4), points, key=KEY, n_bursts=10_000)
+    time = aj.mean_passage_time(atlas, atlas.encode([0.988, 0.24]), lambda y: y[1] > 0.9, key=KEY)
+    assert time.value == pytest.approx(330.4, rel=0.05)

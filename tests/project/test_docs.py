@@ -15,12 +15,13 @@ PAGES = {
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs_and_prints_nothing_amiss(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page}
     for block in PAGES[page]:
         exec(compile(block, f"docs/{page}.md", "exec"), names)
-    assert names["aj"] is aj
+    printed = capsys.readouterr().out
+    assert not re.search(r"\b(nan|inf)\b|Do not trust|not converged", printed), printed
 
 
 def test_the_site_builds_with_every_public_name(tmp_path):
@@ -29,3 +30,8 @@ def test_the_site_builds_with_every_public_name(tmp_path):
     for module in (aj, aj.metrics, aj.plot, aj.systems):
         for name in set(module.__all__) - {"metrics", "plot", "systems"}:
             assert f'id="{module.__name__}.{name}"' in page
+
+
+def test_the_manual_lists_every_plot():
+    listed = (ROOT / "docs/statistics.md").read_text().split("## Plots")[1]
+    assert all(f"`{name}`" in listed for name in aj.plot.__all__)

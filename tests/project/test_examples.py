@@ -1,17 +1,33 @@
-"""The examples and the paper's experiments, run as a user would."""
+"""The examples and the paper's experiments, run as a user would.
+
+Those that would take too long run at a small size, with some of their numbers replaced.
+"""
 
 import importlib.util
+import os
 import re
 
+import exact
 import numpy as np
 import pytest
 from programs import ROOT, python
 
 long = pytest.mark.long
+huge = pytest.mark.huge
 
 
 def run(script, *arguments, folder):
     return python(ROOT / script, *arguments, folder=folder, MPLBACKEND="agg")
+
+
+def run_small(name, changes, *arguments, folder):
+    source = (ROOT / "examples" / name).read_text()
+    for full, small in changes.items():
+        assert full in source
+        source = source.replace(full, small)
+    (folder / name).write_text(source)
+    examples = os.pathsep.join([str(ROOT), str(ROOT / "examples")])
+    return python(name, *arguments, folder=folder, MPLBACKEND="agg", PYTHONPATH=examples)
 
 
 def numbers(output, label):
@@ -20,7 +36,75 @@ def numbers(output, label):
     return np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line), float)
 
 
+def test_every_example_is_run_here():
+    for path in (ROOT / "examples").glob("*.py"):
+        is_imported = path.name == "alanine_molecule.py"
+        assert (
+            is_imported or f'{path.name}"' in (ROOT / "tests/project/test_examples.py").read_text()
+        )
+
+
 @long
+def test_demo(tmp_path):
+    output = run_small("demo.py", {"4096, 200.0": "1024, 200.0"}, folder=tmp_path)
+    shares = [float(share) for share in re.findall(r"well at .*: ([\d.]+)%", output)]
+    # The ridges are far finer than the wells, and so leave their weights as they are.
+    wells = np.array([[0.0, 0.0], [1.5, 0.0], [0.8, 1.05]])
+    chain = exact.three_wells()
+    nearest = np.linalg.norm(chain.points[:, None] - wells, axis=2).argmin(1)
+    np.testing.assert_allclose(shares, 100 * np.bincount(nearest, chain.stationary()), atol=3)
+    assert (tmp_path / "three_wells.png").exists()
+
+
+@long
+def test_inspect_a_model(tmp_path):
+    changes = {"duration=300.0": "duration=50.0", "duration=25.0": "duration=2.0"}
+    assert "Trust this model" in run_small("inspect_a_model.py", changes, folder=tmp_path)
+    assert (tmp_path / "model.png").exists()
+
+
+@long
+def test_inverse_design(tmp_path):
+    changes = {"n_bursts=4000": "n_bursts=1000", "check_key, 2000": "check_key, 500"}
+    output = run_small("inverse_design.py", changes, folder=tmp_path)
+    for target in (0.5, 0.3, 0.2):  # the wells begin 0.1 or so from these
+        assert numbers(output, f"Target {target:.2f}")[0] == pytest.approx(target, abs=0.03)
+
+
+@long
+def test_neural_drift(tmp_path):
+    output = run("examples/neural_drift.py", folder=tmp_path)
+    assert numbers(output, "L1 distance of the trained SDE from the target")[0] < 0.1
+
+
+@long
+def test_alanine_references(tmp_path):
+    """So hot that a direct run reaches the rare basin many times in a nanosecond."""
+    direct = run("examples/alanine_references.py", "direct", 1500, 1, folder=tmp_path)
+    biased = run("examples/alanine_references.py", "metadynamics", 1500, 1.2, folder=tmp_path)
+    energy, error = numbers(direct, "free energy")
+    other_energy, other_error = numbers(biased, "free energy")
+    assert abs(energy - other_energy) < 3 * np.hypot(error, other_error) < 2
+
+
+@long
+def test_alanine_dipeptide_in_its_first_basin(tmp_path):
+    """With a few charts the rare basin is out of reach, so the questions are about a nearer one."""
+    is_beyond_start = "angles(y)[0] > angles(STRUCTURE)[0]"
+    changes = {
+        "n_bursts=4200": "n_bursts=200, max_charts=20",
+        "molecule.is_in(molecule.RARE, angles(y)[0])": is_beyond_start,
+        "molecule.is_in(molecule.RARE_CORE, angles(y)[0])": f"{is_beyond_start} + 0.4",
+        "effort=4": "effort=0.25",
+    }
+    output = run_small("alanine_dipeptide.py", changes, 600, folder=tmp_path)
+    assert "stopped by max_charts at 20 charts" in output
+    assert abs(numbers(output, "Free energy")[0]) < 2  # both sides of a well are populated
+    assert 1e-4 < numbers(output, "Passage time")[0] < 1e-2  # from one burst to a hundred
+    assert (tmp_path / "alanine_dipeptide.png").exists()
+
+
+@huge
 def test_alanine_dipeptide_when_hot(tmp_path):
     output = run("examples/alanine_dipeptide.py", 600, folder=tmp_path)
     # The references are from 145 crossings in a direct run.
@@ -31,8 +115,8 @@ def test_alanine_dipeptide_when_hot(tmp_path):
 
 @long
 def test_gene_switch(tmp_path):
-    found, error, exact = numbers(run("examples/gene_switch.py", folder=tmp_path), "Time to switch")
-    assert abs(found - exact) < 3 * error < 0.2 * exact
+    found, error, truth = numbers(run("examples/gene_switch.py", folder=tmp_path), "Time to switch")
+    assert abs(found - truth) < 3 * error < 0.2 * truth
 
 
 @long
@@ -51,8 +135,8 @@ def test_quadruple_well(tmp_path):
 
 @long
 def test_diffrax(tmp_path):
-    found, exact = numbers(run("examples/diffrax_solver.py", folder=tmp_path), r"d E\[x\] / d tilt")
-    assert found == pytest.approx(exact, rel=0.05)
+    found, truth = numbers(run("examples/diffrax_solver.py", folder=tmp_path), r"d E\[x\] / d tilt")
+    assert found == pytest.approx(truth, rel=0.05)
 
 
 @long
@@ -68,8 +152,8 @@ def test_bayesian_inference(tmp_path):
 def test_stochastic_resonance(tmp_path):
     output = run("examples/stochastic_resonance.py", folder=tmp_path)
     for noise in (0.6, 0.8, 1.0, 1.4):
-        found, _, exact = numbers(output, f"Amplitude at noise {noise}")
-        assert found == pytest.approx(exact, rel=0.05, abs=0.01)
+        found, _, truth = numbers(output, f"Amplitude at noise {noise}")
+        assert found == pytest.approx(truth, rel=0.05, abs=0.01)
 
 
 @long
@@ -82,26 +166,37 @@ def reproduce(name, folder):
     return (folder / f"reproduced/{name}.txt").read_text()
 
 
-OTHERS = ["rough_double_well", "three_wells", "rough_three_wells", "images", "rough_images"]
-OTHERS += ["string", "lorenz96"]
+#: For each, the largest error of a transition time at full size, in percent, from the manual.
+WORST = {
+    "double_well": 1,
+    "rough_double_well": 3,
+    "three_wells": 2,
+    "rough_three_wells": 3,
+    "images": 12,
+    "rough_images": 7,
+    "string": 6,
+    "lorenz96": 3,
+}
 
 
-@pytest.mark.parametrize("name", ["double_well", *(pytest.param(n, marks=long) for n in OTHERS)])
+@pytest.mark.parametrize(
+    "name", [name if name == "double_well" else pytest.param(name, marks=long) for name in WORST]
+)
 def test_an_experiment_of_the_paper(name, tmp_path):
     output = reproduce(name, tmp_path)
     errors, spreads = numbers(output, "calibrated:").reshape(-1, 2).T  # of the transition times
-    assert (abs(errors) < 25 + 3 * spreads).all()
+    assert (abs(errors) < WORST[name] + 3 * spreads).all(), output
     assert (tmp_path / f"reproduced/{name}.png").exists()
 
 
 @long
 @pytest.mark.parametrize(
-    ("name", "exact", "tolerance"),
+    ("name", "truth", "tolerance"),
     [("sphere", 1.0, 0.05), ("half_moons", 0.0783, 0.025), ("butane", 0.7404, 0.05)],
 )
-def test_an_experiment_with_fast_variables(name, exact, tolerance, tmp_path):
+def test_an_experiment_with_fast_variables(name, truth, tolerance, tmp_path):
     output = reproduce(name, tmp_path)
-    assert numbers(output, "calibrated:")[0] == pytest.approx(exact, abs=tolerance)
+    assert numbers(output, "calibrated:")[0] == pytest.approx(truth, abs=tolerance)
 
 
 @long
@@ -112,10 +207,23 @@ def test_experiments_run_side_by_side(tmp_path):
         assert "Speed-up" in (tmp_path / f"reproduced/{name}.txt").read_text()
 
 
-@long
-def test_a_dimer_in_a_solvent(tmp_path):
-    if importlib.util.find_spec("jax_md") is None:
-        pytest.skip("needs the extra jax-md")
-    output = run("examples/jax_md_dimer.py", folder=tmp_path)
+SMALL_DIMER = {
+    "256, 250, 0.01": "64, 150, 0.01",
+    "n_bursts=30_000": "n_bursts=3000",
+    "256, 300, 0.05": "64, 150, 0.05",
+    "key=mean_key))": "key=mean_key, n_starts=4, n_bursts=100))",
+}
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("jax_md"), reason="needs the extra jax-md")
+@pytest.mark.parametrize(
+    ("changes", "tolerance"),
+    [
+        pytest.param({}, 0.1, marks=huge, id="full"),
+        pytest.param(SMALL_DIMER, 0.25, marks=long, id="small"),  # three errors of the direct runs
+    ],
+)
+def test_a_dimer_in_a_solvent(changes, tolerance, tmp_path):
+    output = run_small("jax_md_dimer.py", changes, folder=tmp_path)
     found, direct = (numbers(output, f"Extended, {how}")[0] for how in ("by the atlas", "directly"))
-    assert found == pytest.approx(direct, rel=0.1)
+    assert found == pytest.approx(direct, rel=tolerance)

@@ -121,6 +121,7 @@ def test_a_host_simulator_resumes_on_an_executor(tmp_path):
 
 
 @long
+@pytest.mark.filterwarnings("ignore:.*not reproduce the bursts")  # the atlases are poor on purpose
 @pytest.mark.parametrize("name", [name for name in QUESTIONS if "deep" not in name])
 def test_coverage(name):
     question, scores = QUESTIONS[name], []

@@ -18,7 +18,7 @@ def test_the_modes_of_a_bowl_are_hermite_polynomials():
     np.testing.assert_array_equal(modes.timescales.value, aj.timescales(atlas, 2, key=KEY))
     assert not modes.frequencies.value.any() and modes.timescales.converged
     found, exact = np.asarray(modes(z[:, None] / 6**0.5)), np.c_[z, (z**2 - 1) / 2**0.5]
-    np.testing.assert_allclose(found * np.sign(found[-1]), exact, atol=0.12)
+    np.testing.assert_allclose(found * np.sign(found[-1]), exact, atol=0.1)
     assert modes(atlas.encode([0.0])).shape == (2,)
 
 

@@ -170,6 +170,8 @@ def _interpolated(places: Cells, shapes: Shapes, features: np.ndarray) -> Shapes
 
 def _refuse_crowded(places: Cells, dim: int) -> None:
     """Places in more dimensions than `dim` leave gaps that no number of bursts would fill."""
+    # Places were spaced by a guess, which is too dense where the noise turned out to be larger.
+    places = places.take(places._replace(delta=_SPACING * places.delta).cover())
     sample = np.unique(np.linspace(0, len(places.features) - 1, 32).astype(int))
     radius = _RADIUS * _SPACING * places.delta
     n_near = np.median([np.sum(places.gaps(i, places.features) < radius) for i in sample])
