@@ -201,3 +201,15 @@ def test_float64_is_kept_or_its_loss_is_reported(tmp_path):
         assert_same_arrays(aj.load(tmp_path / "model"), atlas)
     with pytest.warns(aj.AtlasWarning, match="rounded to float32"):
         aj.load(tmp_path / "model")
+
+
+def test_an_old_note_of_lost_bursts_becomes_their_count(tmp_path):
+    def with_note(old):
+        header = json.loads(old)
+        header["recipe"]["notes"].append("17 bursts were not finite, and are left out.")
+        return json.dumps(header)
+
+    data = (Path(__file__).parent / "data/version_2_sized.atlas").read_bytes()
+    (tmp_path / "old").write_bytes(rewritten(data, "header.json", with_note))
+    atlas = aj.load(tmp_path / "old")
+    assert atlas.recipe.n_lost == 17 and atlas.report.count("17 bursts were not finite") == 1

@@ -79,7 +79,7 @@ def build(
     warn_if_out_of_range(atlas)
 
     # 4. The tables of drift and diffusion
-    if not earlier:
+    if not plan.affine:  # further charts may need slopes where the earlier ones did not
         plan = choose_affine(plan, atlas)
     return first_tables(plan, atlas, source.tables_key)
 

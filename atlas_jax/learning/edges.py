@@ -59,7 +59,10 @@ def with_edges(
         faces = _faces_of(np.asarray(earlier.charts.walls, float), to_charts, centres)
         is_passed = (centres @ faces[:, :-1].T + faces[:, -1] < -_SHARP)[earlier.n_charts :].any(0)
         if is_passed.any():
-            plan = plan.note("New charts lie beyond an edge of the data, so it is no wall there.")
+            plan = plan.note(
+                "New charts lie beyond an edge of the data, so it is no wall. The old pairs beside "
+                "it still hold paths back, until refit replaces them."
+            )
         faces = faces[~is_passed]
     else:
         return plan, atlas

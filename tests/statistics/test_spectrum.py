@@ -17,8 +17,13 @@ def test_the_modes_of_a_bowl_are_hermite_polynomials():
     np.testing.assert_allclose(modes.timescales.value, [1 / 3, 1 / 6], rtol=0.03)
     np.testing.assert_array_equal(modes.timescales.value, aj.timescales(atlas, 2, key=KEY))
     assert not modes.frequencies.value.any() and modes.timescales.converged
-    found, exact = np.asarray(modes(z[:, None] / 6**0.5)), np.c_[z, (z**2 - 1) / 2**0.5]
-    np.testing.assert_allclose(found * np.sign(found[-1]), exact, atol=0.1)
+    # The bursts' noise moves the model's mean by about 0.02 standard deviations from key to key,
+    # and the modes with it. What is then left is below 0.04 for four keys.
+    shift = aj.stationary_mean(atlas, lambda y: y[0] * 6**0.5, key=KEY).value
+    assert abs(shift) < 0.06
+    found = np.asarray(modes((z[:, None] + float(shift)) / 6**0.5))
+    exact = np.c_[z, (z**2 - 1) / 2**0.5]
+    np.testing.assert_allclose(found * np.sign(found[-1]), exact, atol=0.05)
     assert modes(atlas.encode([0.0])).shape == (2,)
 
 

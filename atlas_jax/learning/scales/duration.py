@@ -48,11 +48,13 @@ class Verdict(NamedTuple):
         widening: The factor by which cells should be wider.
         power: The duration has to grow by this power of that factor.
         is_settled: Whether the bursts look like a diffusion in few dimensions.
+        is_usable: Whether there are enough of them.
     """
 
     widening: float
     power: float = 2.0
     is_settled: bool = True
+    is_usable: bool = True
 
 
 def choose_duration(pilot: Pilot, options: Options, is_surveyed: bool) -> tuple[float, str]:
@@ -73,12 +75,12 @@ def _search(durations: Durations, judge: Callable[[float], Verdict], close: floa
     time = durations.first
     while too_short < time < long_enough:
         verdict = judge(time)
-        if verdict.is_settled:
+        if not verdict.is_settled:  # whatever is shorter cannot have been settled either
+            misses = {longer: miss for longer, miss in misses.items() if longer > time}
+        elif verdict.is_usable:
             misses[time] = abs(math.log(verdict.widening))
             if misses[time] < close:
                 break
-        else:  # whatever is shorter cannot have been settled either
-            misses = {longer: miss for longer, miss in misses.items() if longer > time}
 
         factor = np.clip(verdict.widening**verdict.power, 1 / _LEAP, _LEAP)
         if verdict.is_settled and verdict.widening < 1:
@@ -124,7 +126,7 @@ class _ByCells:
         survey = self.pilot.survey(time)
         if survey is None:  # the bursts blow up, or the recording ends
             self.has_been_too_wide = True
-            return Verdict(1 / 3)
+            return Verdict(1 / 3, is_usable=False)
         dim = self.dim or survey.dim
         widening = survey.widening(dim if self.is_final else 1)
 
