@@ -25,6 +25,7 @@ def statistics(model):
     return jnp.stack([mean, aj.timescales(model, 1, key=KEY)[0]])
 
 
+@pytest.mark.long
 def test_values_and_slopes_inside_the_box(models):
     def truth(height, tilt):
         chain = exact.double_well(height=height, tilt=tilt)

@@ -47,6 +47,7 @@ def dihedral(y):
     return np.arctan2(np.linalg.norm(b, axis=-1) * (a * bc).sum(-1), (ab * bc).sum(-1))
 
 
+@pytest.mark.long
 def test_a_tumbling_molecule_is_learned_and_decoded_whole(tmp_path):
     def run(seed, starts, duration, params):
         generator = np.random.default_rng(seed)

@@ -17,6 +17,7 @@ def ends(system, start, duration, n=20_000, **params):
     return aj.heal(system.simulator, starts, key=KEY, duration=duration, params=params)
 
 
+@pytest.mark.long
 def test_images():
     system = aj.systems.disk_images()
     mesh = np.stack(np.meshgrid(np.arange(125), np.arange(100), indexing="ij"), -1).reshape(-1, 2)

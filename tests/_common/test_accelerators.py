@@ -43,6 +43,7 @@ def slope(atlas, rate):
     return jax.grad(mean)(rate)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("function", [paths, refitted, slope])
 def test_cuda_gets_no_callback_and_no_float64_arrays(plane, function):
     def arrays(atlas, rate):
@@ -138,6 +139,7 @@ def test_choices_follow_the_device_of_the_arrays(monkeypatch):
     assert asked(jax.device_put(jnp.zeros(1), jax.devices("cpu")[0]))
 
 
+@pytest.mark.long
 def test_the_choices_for_a_gpu_give_the_same_answers(plane, monkeypatch):
     def answers(atlas):
         start, square = atlas.encode(jnp.zeros((64, 2), "float32")), lambda y: y[0] ** 2

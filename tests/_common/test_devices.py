@@ -41,6 +41,7 @@ def test_three_devices(alone, tmp_path):
     assert_agrees(tmp_path / "out.npz", alone, 3)
 
 
+@pytest.mark.long
 def test_two_processes_of_two_devices(alone, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

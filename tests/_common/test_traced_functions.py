@@ -42,6 +42,7 @@ def speed(atlas):
     return jnp.mean(atlas.drift[:, 0] * jnp.sign(atlas.embedding.frames.weights[:, 0, 0]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "simulator", [aj.SDE(drift, 1.0, 0.005), function], ids=["SDE", "function"]
 )
@@ -79,6 +80,7 @@ class Scaled(aj.metrics.Metric):
         return Notebook.value * abs(a - b).sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "metric",
     [

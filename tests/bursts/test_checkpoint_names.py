@@ -75,6 +75,7 @@ def files(folder):
     return {path.name: path.stat().st_mtime_ns for path in folder.iterdir()}
 
 
+@pytest.mark.long
 def test_the_order_in_a_set_does_not_count(tmp_path):
     python("-c", RESTARTED, folder=tmp_path, PYTHONHASHSEED="1")
     before = files(tmp_path / "kept")
@@ -142,6 +143,7 @@ for n in (3, 1, 2):
 """
 
 
+@pytest.mark.long
 def test_any_number_of_devices_resumes_without_running_a_burst(tmp_path):
     first, *later = python("-c", ON_DEVICES, folder=tmp_path).splitlines()
     assert ".npz" in first and later == [first, first]

@@ -98,6 +98,7 @@ def test_a_clock_is_reported_if_and_only_if_it_is_wrong(count, step, t0, real, o
         choose(simulator, t0)
 
 
+@pytest.mark.long
 def test_a_loop_that_overshoots_and_a_duration_that_is_ignored():
     def overshoots(key, y, duration, params):
         def step(carry):

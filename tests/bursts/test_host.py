@@ -76,6 +76,7 @@ def client():
         yield client
 
 
+@pytest.mark.long
 def test_a_dask_cluster_changes_nothing(unbroken, client):
     assert_same(learn(dawdle, client.get_executor()), unbroken[0])
 

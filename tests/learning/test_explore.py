@@ -105,6 +105,7 @@ def dragging(mobility):
     return aj.explore(simulator, [[-1.0, -1.0]], key=KEY, metric=metric, **settings).atlas
 
 
+@pytest.mark.long
 def test_what_is_hidden_settles_before_the_charts_are_learned():
     share = float(aj.stationary_mean(dragging(1.0), lambda y: y[0] > 0, key=KEY).value)
     x = np.linspace(-2, 2, 1000)
@@ -114,12 +115,14 @@ def test_what_is_hidden_settles_before_the_charts_are_learned():
     )
 
 
+@pytest.mark.long
 def test_there_is_a_warning_if_it_does_not_settle():
     with pytest.warns(aj.ConvergenceWarning, match="not settled") as caught:
         dragging(0.3)
     assert caught[0].filename == __file__
 
 
+@pytest.mark.long
 def test_growth_goes_on_once_the_drag_has_eased_and_what_is_left_of_it_is_reported():
     """The bead takes 110 bursts to follow, and at first its drag doubles the barrier."""
     with pytest.warns(aj.ConvergenceWarning, match="not settled") as caught:

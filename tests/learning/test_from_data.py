@@ -26,6 +26,7 @@ def assert_relaxes(atlas, centre=0.0):
     assert y.var() == pytest.approx((1 - np.exp(-2.4)) / 6, rel=0.04)
 
 
+@pytest.mark.long
 def test_noisy_angles_across_the_seam_in_a_memory_map(tmp_path):
     data = trajectories(1, 600_000)[0]
     data += 0.08 * np.random.default_rng(1).normal(size=data.shape)

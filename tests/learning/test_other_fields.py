@@ -95,6 +95,7 @@ def test_a_wall_that_bursts_show_is_reported_and_kept():
         assert y.min() >= 2 and np.mean(y == y.min()) < 0.01
 
 
+@long
 def test_absorbing_walls():
     atlas = aj.learn(aj.HostSimulator(sticky), np.linspace(0, 2, 300), key=KEY, bounds=(0, 2))
     start = atlas.encode([0.5, 0.0, 2.0])
@@ -209,6 +210,7 @@ def test_refit_starts_from_many_points_too():
 
 
 # Whether calibration notices too depends on what happens to be hidden in the centres.
+@long
 @pytest.mark.filterwarnings("ignore:.*not reproduce the bursts")
 def test_validate_notices_a_frozen_hidden_variable():
     case, atlas = learned("tether")

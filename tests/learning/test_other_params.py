@@ -44,12 +44,13 @@ def kicked(rate_of):
     return simulator
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rate_of", "at", "exact"),
     [
         (lambda rate: rate, 0.0, 1),
         (lambda rate: jnp.maximum(rate, 0), 0.0, 1),
-        pytest.param(lambda share: 1 - share, 1.0, -1, marks=pytest.mark.long),
+        (lambda share: 1 - share, 1.0, -1),
     ],
     ids=["zero", "clipped", "from above"],
 )
@@ -57,6 +58,7 @@ def test_a_rate_at_its_limit_gets_a_difference_on_one_side(plain, rate_of, at, e
     assert slope_of_tables(plain, kicked(rate_of), at)[0] == pytest.approx(exact, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_variance_of_zero_is_reported_and_differences_get_it_right(plain):
     sde = aj.SDE(lambda y, _: 0 * y, lambda y, v: jnp.array([[1.0, jnp.sqrt(v)]]), 0.025)
     with pytest.warns(aj.GradientWarning) as caught:
@@ -84,6 +86,7 @@ def test_a_switch_does_not_hide_behind_a_smooth_parameter(plain):
     assert "moves a jump" in str(caught[0].message)
 
 
+@pytest.mark.long
 def test_a_law_that_leaves_the_net(atlas):
     def mean(centre):
         found = aj.stationary_mean(aj.refit(atlas, SHIFTED, centre, key=KEY), jnp.sum, key=KEY)

@@ -1,6 +1,5 @@
 """Where two features meet, both work, or the report says which does not."""
 
-import dataclasses
 import typing
 
 import jax
@@ -44,6 +43,7 @@ def test_the_count_of_lost_bursts_belongs_to_the_moments():
     assert "not finite" not in aj.refit(atlas, aj.HostSimulator(relax), None, key=KEY).report
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", ["states", "atlas"])
 def test_charts_that_grow_from_a_small_patch_get_sizes_of_their_own(first):
     """Even charts would need thousands for a log-normal variable, and fall into parts."""
@@ -70,6 +70,7 @@ def test_bounds_that_only_clip_are_reported():
     assert "only clip" not in plain.report and plain.charts.walls is not None
 
 
+@pytest.mark.long
 def test_an_affine_drift_keeps_the_pull_on_a_narrow_axis(tmp_path):
     """An oscillator needs slopes. Its third variable forgets within a burst, and needs a pull."""
 
@@ -107,6 +108,7 @@ def cut_disc():
     return aj.learn_from_data(data, frame_time=0.02, key=KEY, **settings)
 
 
+@pytest.mark.long
 def test_extending_an_atlas_from_data_keeps_its_walls_but_not_a_false_one(cut_disc):
     points = lattice(*[np.linspace(-1, 1, 50)] * 2)
     points = points[np.linalg.norm(points, axis=1) < 0.93]
@@ -132,7 +134,7 @@ def test_public_calls_return_public_types():
         function = getattr(aj, name)
         if callable(function) and not isinstance(function, type):
             returned |= classes(function.__annotations__["return"])
-    ours = {kind for kind in returned if dataclasses.is_dataclass(kind)}
+    ours = {kind for kind in returned if kind.__module__.startswith("atlas_jax")}
     assert {aj.Atlas, aj.Family} == classes(aj.load.__annotations__["return"])
     assert aj.Exploration in ours
     assert all(getattr(aj, kind.__name__, None) is kind for kind in ours)

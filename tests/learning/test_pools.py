@@ -23,6 +23,7 @@ def mean_push(atlas):
     return jnp.mean(slopes * atlas.drift[:, 0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("n_points", "run"), [(4096, 1), (2**15, 32)])
 def test_the_error_counts_the_starts_that_are_independent(n_points, run):
     """Each push is shared by a `run` of consecutive points, which lie in any charts."""

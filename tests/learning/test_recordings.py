@@ -18,6 +18,7 @@ def slowest(atlas):
     return float(aj.timescales(atlas, 1, key=KEY)[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_an_ordinary_recording_gives_its_timescale(name):
     data, settings, timescale = CASES[name]
@@ -43,6 +44,7 @@ def test_noise_that_cannot_be_removed_is_warned_of():
         aj.learn_from_data(data, frame_time=0.02, t0=0.02, relax=0.02, key=KEY)
 
 
+@pytest.mark.long
 def test_paths_stay_inside_a_sharp_edge():
     atlas = aj.learn_from_data(in_a_disc(100, 1000), frame_time=0.02, key=KEY)
     radii = np.linalg.norm(atlas.decode(aj.sample_stationary(atlas, 20_000, key=KEY)), axis=1)
@@ -61,6 +63,7 @@ def test_bounds_hold_and_the_model_is_saved_whole(tmp_path):
     assert loaded.report == atlas.report
 
 
+@pytest.mark.long
 def test_overlapping_pairs_do_not_shrink_the_error():
     data = relaxing(40_000)
     atlas = aj.learn_from_data(data, frame_time=FRAME_TIME, t0=4 * FRAME_TIME, relax=0, key=KEY)
@@ -71,6 +74,7 @@ def test_overlapping_pairs_do_not_shrink_the_error():
     assert error == pytest.approx(np.sqrt(2 / (len(data) * FRAME_TIME)), rel=0.3)
 
 
+@pytest.mark.long
 def test_a_metric_of_the_users_in_float64():
     with jax.enable_x64(True):
         metric = aj.metrics.Custom(lambda a, b: abs(a - b).sum())

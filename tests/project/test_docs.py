@@ -13,8 +13,12 @@ PAGES = {
     if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.M | re.S))
 }
 
+LONG = {"tutorial", "gradients"}
 
-@pytest.mark.parametrize("page", PAGES)
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=pytest.mark.long) if page in LONG else page for page in PAGES]
+)
 def test_the_code_of_a_page_runs_and_prints_nothing_amiss(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page}

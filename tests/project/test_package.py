@@ -11,6 +11,7 @@ from packaging.requirements import Requirement
 from programs import ROOT, python
 
 
+@pytest.mark.long
 def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT, folder=tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

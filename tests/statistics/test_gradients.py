@@ -42,6 +42,7 @@ def exact_jacobian(atlas, statistic):
     return np.stack([along(axis) for axis in np.eye(2)], axis=-1)
 
 
+@pytest.mark.long
 def test_parameters_to_stationary_means(calibrated):
     @jax.jit
     @jax.jacrev

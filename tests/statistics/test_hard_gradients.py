@@ -16,7 +16,8 @@ def drift_at(atlas, simulator, params, **settings):
     return model.drift[:, 0] * jnp.sign(atlas.embedding.frames.weights[:, 0, 0])
 
 
-@pytest.mark.parametrize("floor", [0.0, pytest.param(1e-12, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("floor", [0.0, 1e-12])
 def test_noise_that_vanishes(floor):
     """The mean of y ** 2 is a ** 2 + a s ** 2 / 2."""
     sde = aj.SDE(lambda y, p: p[0] - y, lambda y, p: p[1] * jnp.sqrt(jnp.maximum(y, floor)), 0.002)
@@ -29,6 +30,7 @@ def test_noise_that_vanishes(floor):
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(jnp.ones(2)), [2.5, 1], rtol=0.05)
 
 
+@pytest.mark.long
 def test_a_drift_that_jumps_is_not_carried_along_the_path(well):
     """Dry friction. Its Euler step is so long that the slope by the noise would be far off."""
     sde = aj.SDE(lambda y, _: -20 * jnp.sign(y - 0.5), lambda y, sigma: sigma, well.t0 / 4)
@@ -41,11 +43,12 @@ def test_a_drift_that_jumps_is_not_carried_along_the_path(well):
     assert jax.jit(jax.grad(pull))(1.0) == pytest.approx(truth, rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rates", "k", "size"),
     [
         (networks.birth_death, 20.0, 50),
-        pytest.param(networks.schlogl, 1.0, 120, marks=pytest.mark.long),
+        (networks.schlogl, 1.0, 120),
     ],
 )
 def test_jump_processes(rates, k, size):
@@ -74,6 +77,7 @@ def test_a_gradient_that_is_nan_says_why(well, mode, drift, message):
     assert np.isnan(slope) and any(message in str(own.message) for own in caught)
 
 
+@pytest.mark.long
 def test_so_does_one_that_has_not_converged(well):
     def time(push):
         model = jax.tree.map(lambda a: a + push if a is well.drift else a, well)

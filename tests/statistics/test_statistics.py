@@ -44,6 +44,7 @@ def assert_honest(statistic, truth):
     assert (stderr.mean(0) < 2 * value.std(0)).all()
 
 
+@pytest.mark.long
 def test_stationary_mean_is_honest(well, chain):
     truth = chain.mean(lambda y: np.c_[y, y**2, y > 0.5])
     assert_honest(lambda key: aj.stationary_mean(well, observable, key=key), truth)
@@ -130,6 +131,7 @@ def test_disconnected_parts_are_named():
         jax.jit(lambda atlas: aj.timescales(atlas, 1, key=KEY))(atlas)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("height", [128, 208])
 def test_deep_wells_in_float32(height):
     """Barriers of 16 and 26 kT, which take 2e9 and 3e12 steps to cross."""

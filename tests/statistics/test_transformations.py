@@ -39,6 +39,7 @@ TRANSFORMATIONS = {
 FIRST_ORDER = {"expectation", "timescales", "spectrum"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STATISTICS)
 def test_each_pair_traces_or_is_refused_by_name(name, well):
     start = well.encode(np.array([0.5]))
