@@ -3,7 +3,8 @@
 python benchmarks/rules.py [--keys N] [name ...]
 
 Each line gives a case's charts and its errors against exact values. Run it before and after the
-change. Another key alone moves an error by up to about two percent.
+change. Another key alone moves an error by up to about two percent. For a rule that sets `t0`, also
+run `other_fields.py`, which says whether `validate` still trusts the models.
 """
 
 import argparse

@@ -65,7 +65,9 @@ def chosen_scales(pilot: Pilot, options: Options) -> Chosen:
 
     if survey and dim:
         look = _spreading(pilot, t0, survey)
-        cell = _sized_cell(survey, look, dim, fast_variance)
+        cell = _sized_cell(
+            survey if options.t0 else survey.stretched(dim), look, dim, fast_variance
+        )
         reasons["delta"] = "a typical chart's size"
     elif options.delta:
         cell = _even_cell(options.delta, fast_variance)

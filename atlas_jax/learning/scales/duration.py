@@ -128,7 +128,7 @@ class _ByCells:
             self.has_been_too_wide = True
             return Verdict(1 / 3, is_usable=False)
         dim = self.dim or survey.dim
-        widening = survey.widening(dim if self.is_final else 1)
+        widening = survey.widening(dim) if self.is_final else survey.widening_by_number(1)
 
         self.has_been_too_wide |= widening < 1
         has_stalled = survey.goes_far and 10 < self.last_widening < 1.2 * widening

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg, stats
 
+from atlas_jax._common.polynomials import monomials, symmetric
 from atlas_jax.geometry.slowness import modes_of, slow_dimension
 from atlas_jax.geometry.spectra import Cloud, principal_axes
 from atlas_jax.learning.scales.look import upper_quartile
@@ -20,6 +21,16 @@ Matrix = Float[np.ndarray, "axes axes"]
 
 #: The cells that are wanted in one, two, three and more dimensions.
 _CELLS = (40, 800, 2000, 3000)
+
+#: Across a cell, the mean move may bend by this share of the noise. With wider cells, the bursts of
+#: an excitable neuron outlast its spikes, and `validate` does not trust the model.
+_BEND = 0.08
+
+#: For that there may be so many times the cells.
+_MORE_CELLS = (4, 4, 2.5, 2)
+
+#: A straight direction makes up for them by up to this factor, which halves the neuron's charts.
+_WIDER = 2.0
 
 #: This share of the starts, those that lie or move furthest, are left out as possible strays.
 _TRIMMED = 0.02
@@ -54,6 +65,7 @@ class Survey(NamedTuple):
         axes, floor: As in `Gauge`.
         width: The root mean square size of a typical cell, in the metric's unit.
         extents: Of the points along each axis, in widths of a cell, longest first.
+        bends: How far the mean move is from affine over one width along each axis, over the noise.
         dim: How many directions around a point remember their past.
         has_fast: Whether some direction has noise and forgets.
         goes_far: Whether bursts cross a good share of the points in some direction.
@@ -64,17 +76,38 @@ class Survey(NamedTuple):
     floor: Matrix
     width: float
     extents: Float[np.ndarray, " axes"]
+    bends: Float[np.ndarray, " axes"]
     dim: int
     has_fast: bool
     goes_far: bool
     n_states: int
 
-    def widening(self, dim: int) -> float:
+    def widening_by_number(self, dim: int) -> float:
         """The factor by which cells may grow, and still be as many as are wanted."""
         n_cells = np.prod(np.maximum(self.extents[:dim] / dim**0.5, 1))
         room_on_a_lattice = self.n_states / 1.5**dim
-        wanted = min(_CELLS[min(dim, len(_CELLS)) - 1], room_on_a_lattice)
+        wanted = min(_for_dim(_CELLS, dim), room_on_a_lattice)
         return float(n_cells / wanted) ** (1 / dim)
+
+    def widening(self, dim: int) -> float:
+        """The same, unless the drift would then bend too much across a cell."""
+        by_number = self.widening_by_number(dim)
+        by_bend = (_BEND / (dim * self.bends[:dim].max() + 1e-9)) ** 0.4
+        by_most_cells = by_number / _for_dim(_MORE_CELLS, dim) ** (1 / dim)
+        return max(min(by_number, by_bend), by_most_cells)
+
+    def stretched(self, dim: int) -> "Survey":
+        """With no more cells than are wanted, if a direction without much noise is straight."""
+        factors = np.ones(len(self.bends))
+        straightest = self.bends[:dim].argmin()
+        if self.floor[straightest, straightest] > 0.5:
+            by_bend = (_BEND / (dim * self.bends[straightest] + 1e-9)) ** 0.5
+            by_number = self.widening_by_number(dim) ** dim
+            factors[straightest] = np.clip(min(by_number, by_bend), 1, _WIDER)
+        floor = (self.floor + np.diag(factors**2 - 1)) / np.outer(factors, factors)
+        return self._replace(
+            axes=self.axes / factors[:, None], floor=floor, extents=self.extents / factors
+        )
 
 
 class _Clouds(NamedTuple):
@@ -120,13 +153,17 @@ def survey_of(metric: FlatMetric, trials: Trials, least_dim: int) -> Survey:
     axes, variances, left_out = _slow_axes(clouds, cell, least_dim)
     has_fast = np.any(np.linalg.eigvalsh(left_out @ noise @ left_out.T) > _NOISY)
 
-    dim = _dimension(clouds.seen_by(axes))
+    seen = clouds.seen_by(axes)
+    neighbourhoods = _neighbourhoods(seen.place)
+    dim = _dimension(seen, neighbourhoods)
 
     # A manifold's bends span further axes. At their full weight they would be far too sharp.
     least_at_full_weight = variances[min(2 * dim, len(variances)) - 1]
     if least_at_full_weight > 0:
         axes *= np.sqrt(np.clip(variances / least_at_full_weight, 1e-4, 1))[:, None]
 
+    to_noise = np.linalg.inv(np.linalg.cholesky(axes[:dim] @ noise_or_rounding @ axes[:dim].T))
+    drift = (clouds.move + clouds.twin_move) / 2 @ (to_noise @ axes[:dim]).T
     states = np.concatenate([trials.start, trials.end, trials.twin_end])
     return Survey(
         axes=axes / unit,
@@ -134,6 +171,7 @@ def survey_of(metric: FlatMetric, trials: Trials, least_dim: int) -> Survey:
         width=float(np.linalg.norm(unit[:, None] * cell @ axes.T))
         / _kept_variance(len(unit)) ** 0.5,
         extents=np.sqrt(12 * np.maximum(variances, 0)),  # as of a uniform law
+        bends=_bends(seen.place, drift, neighbourhoods, dim),
         dim=dim,
         has_fast=bool(has_fast),
         goes_far=bool(goes_far),
@@ -214,14 +252,34 @@ def _neighbourhoods(place: Cloud) -> list[Int[np.ndarray, " n"]]:
     return neighbourhoods
 
 
-def _dimension(clouds: _Clouds) -> int:
+def _dimension(clouds: _Clouds, neighbourhoods: list[np.ndarray]) -> int:
     counts = []
-    for near in _neighbourhoods(clouds.place):
+    for near in neighbourhoods:
         now = clouds.now[near]
         size = now.var(0).sum() ** 0.5
         if size:
             counts.append(slow_dimension(now, modes_of(now, clouds.later[near], size)))
     return upper_quartile(counts or [1])
+
+
+def _bends(place: Cloud, drift: Cloud, neighbourhoods: list[np.ndarray], dim: int) -> np.ndarray:
+    """In a typical neighbourhood. On a manifold that is not flat they count as zero."""
+    bends = np.zeros((len(neighbourhoods), place.shape[1]))
+    for own, near in zip(bends, neighbourhoods, strict=True):
+        x = place[near] - place[near].mean(0)
+        is_flat = x[:, dim:].var(0).sum() < 0.1
+        if is_flat:
+            design = monomials(x[:, :dim])
+            ridge = np.full(design.shape[1], len(near) / 4)  # so that noise does not pass for one
+            ridge[: 1 + dim] = 1e-6
+            fitted = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ drift[near])
+            sizes = abs(symmetric(np.linalg.norm(fitted[1 + dim :], axis=1)))
+            own[:dim] = (sizes.sum(1) + np.diag(sizes)) / 2
+    return np.median(bends, axis=0)
+
+
+def _for_dim(values: tuple[float, ...], dim: int) -> float:
+    return values[min(dim, len(values)) - 1]
 
 
 def _product(a: Cloud, b: Cloud) -> Matrix:
