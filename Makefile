@@ -9,16 +9,17 @@ PINS ?=
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
 
-# Tests spend most of their time on compiling. So they ask for less optimised code, unless `XLA=`
-# is given. And all their processes share compiled programs and bytecode, which XLA loads quietly.
-XLA ?= --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1
-PYTEST := XLA_FLAGS="$(XLA)" JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+# Tests spend much of their time on compiling. So all their processes share compiled programs and
+# bytecode, which XLA is told to load quietly.
+PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 TF_CPP_MIN_LOG_LEVEL=3 \
 	PYTHONPYCACHEPREFIX=$(abspath $(VENV))/bytecode PYTHONDONTWRITEBYTECODE= \
 	$(BIN)/python -m pytest -q -n 2
 
+# The quick tests also ask for less optimised code. With `XLA=` they compile as for a user.
+XLA ?= --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1
 test: $(VENV)/.dev
-	$(PYTEST) --dist loadfile -m "not long and not huge" $(ARGS)
+	XLA_FLAGS="$(XLA)" $(PYTEST) --dist loadfile -m "not long and not huge" $(ARGS)
 
 # The slower tests, every example and the paper's experiments, the largest at a small size.
 long: $(VENV)/.dev
