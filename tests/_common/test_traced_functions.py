@@ -54,6 +54,7 @@ def test_simulators(simulator, well):
         np.testing.assert_allclose(twice(call, (1.0, 3.0)), [1, 3], atol=0.1)
 
 
+@pytest.mark.long
 def test_observables_and_regions(well):
     start = well.encode(np.zeros((8, 1)))
     for call in (

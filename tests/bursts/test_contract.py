@@ -149,6 +149,7 @@ def blows_up(size, chance, on_host):
     return aj.HostSimulator(on_the_host) if on_host else in_jax
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:simulator returned NaN")
 @pytest.mark.parametrize(
     ("size", "chance", "on_host", "scales"),

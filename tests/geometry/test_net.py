@@ -40,6 +40,7 @@ def test_a_gap_just_over_two_delta_does_not_cut_a_line():
     assert [own.tolist() for own in graph] == [[0, 1], [1, 0, 2], [2, 1, 3], [3, 2], [4]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "metric", [metrics.Euclidean(), metrics.Custom(lambda a, b: jnp.hypot(*(a - b)))]
 )

@@ -56,6 +56,7 @@ def test_a_budget_ends_it_and_it_can_go_on(budget):
     np.testing.assert_array_equal(second.atlas.drift[:7], first.atlas.drift)
 
 
+@pytest.mark.long
 def test_extending_runs_bursts_from_the_new_charts_only():
     points = np.random.default_rng(0).uniform(-1.3, 1.3, (4000, 2))
     points = points[np.linalg.norm(points, axis=1) < 1.3]

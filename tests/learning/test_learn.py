@@ -37,6 +37,7 @@ def test_rough_double_well_at_the_papers_settings():
     assert exact.binned_l1(samples, exact.double_well(rough=True), 0.05) <= 0.12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_dtype_follows_the_points_and_the_key_fixes_the_result(dtype):
     with jax.enable_x64():

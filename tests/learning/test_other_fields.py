@@ -67,6 +67,7 @@ def test_a_linear_change_of_coordinates_changes_no_scale():
     assert scales(np.eye(2)) == scales(np.array([[1e-5, 30.0], [2e-5, -10.0]])) == (0.01, 2, 0)
 
 
+@long
 def test_an_oscillator_is_not_heated_by_its_cells():
     """Euler's steps of 0.001 add 1% to both variances. A constant drift would add far more."""
     sde = aj.SDE(lambda y, _: jnp.stack([y[1], -y[0] - y[1] / 10]), np.array([0, 0.2**0.5]), 1e-3)

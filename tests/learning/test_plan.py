@@ -130,7 +130,7 @@ def test_public_calls_return_public_types():
         return {own for part in parts for own in classes(part)}
 
     returned = set()
-    for name in aj.__all__:
+    for name in set(aj.__all__) - {"perturb_starts"}:  # which gives just another simulator
         function = getattr(aj, name)
         if callable(function) and not isinstance(function, type):
             returned |= classes(function.__annotations__["return"])

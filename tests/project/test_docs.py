@@ -13,7 +13,7 @@ PAGES = {
     if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.M | re.S))
 }
 
-LONG = {"tutorial", "gradients"}
+LONG = {"tutorial", "gradients", "data", "devices"}
 
 
 @pytest.mark.parametrize(

@@ -179,9 +179,8 @@ WORST = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "double_well" else pytest.param(name, marks=long) for name in WORST]
-)
+@long
+@pytest.mark.parametrize("name", WORST)
 def test_an_experiment_of_the_paper(name, tmp_path):
     output = reproduce(name, tmp_path)
     errors, spreads = numbers(output, "calibrated:").reshape(-1, 2).T  # of the transition times

@@ -26,6 +26,7 @@ def test_a_right_model_is_trusted_and_its_curves_are_the_exact_ones(atlas):
     assert any(np.array_equal(line.get_xdata(), lags) for line in axes[1].lines)
 
 
+@pytest.mark.long
 def test_gaps_pairs_and_noise_are_no_fault_of_the_model(atlas):
     kept = np.flatnonzero(np.random.default_rng(0).random(len(HELD_OUT)) < 0.6)
     assert aj.validate(atlas, HELD_OUT[kept], times=kept * FRAME_TIME, key=EVEN["key"]).trusted
