@@ -72,6 +72,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
-$(addprefix $(VENV)/.,plot dev docs bench): $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,plot dev docs bench jax-md): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
 	touch $@
