@@ -48,7 +48,9 @@ def test_two_processes_of_two_devices(alone, tmp_path):
         port = probe.getsockname()[1]
 
     def process(i):
-        python(*STRICT, PROGRAM, f"{i}.npz", 2, i, port, folder=tmp_path)
+        # On JAX 0.12, processes that are joined hang at their start if they have a cache on disk.
+        no_cache = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        python(*STRICT, PROGRAM, f"{i}.npz", 2, i, port, folder=tmp_path, **no_cache)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(process, (0, 1)))
