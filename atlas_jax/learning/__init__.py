@@ -1,1 +1,1 @@
-"""From pairs of states to an atlas. `learn.py` shows the steps in order."""
+"""From pairs of states to an atlas. `build.py` shows the steps in order."""

@@ -86,9 +86,11 @@ def build(
 
 def _on_a_lattice(plan: Plan, net: Net) -> Plan:
     """Counts may come as floats, so only the centres and the search for walls can tell."""
-    has_whole_entry = plan.from_centroids and (net.centres == net.centres.round()).all(0).any()
+    if not plan.from_centroids:
+        return plan
+    has_whole_entry = (net.centres == net.centres.round()).all(0).any()
     has_lattice = plan.limits is not None and np.any(plan.limits.lattice)
-    if plan.from_centroids and (has_whole_entry or has_lattice):
+    if has_whole_entry or has_lattice:
         return plan.choose("from_centroids", False, "the states lie on a lattice")
     return plan
 

@@ -112,5 +112,6 @@ def learn_from_data(
         min_pairs = math.ceil(_ENOUGH * stored.overlap)
     min_pairs = checks.count("min_pairs", min_pairs, scales.dim + 2)
     offered = offered_places(plan, stored, sample, min_pairs * len(points) / n_pairs)
-    source = StoredPairs(stored, sample, min_pairs, key, generator, progress)
+    ends = stored.recording.read(sample.end)
+    source = StoredPairs(stored, points, ends, min_pairs, key, generator, progress)
     return build(plan, source, Candidates(None, offered, max_charts))

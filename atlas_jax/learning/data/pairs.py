@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common import checks
-from atlas_jax.bursts.pairs import Pairs
 from atlas_jax.geometry.build import Landmarks
 from atlas_jax.geometry.net import Graph
 from atlas_jax.learning.data.binning import Bins, bin_pairs
@@ -26,15 +25,16 @@ class StoredPairs:
     def __init__(
         self,
         stored: Stored,
-        sample: Pairs,
+        points: Points,
+        recorded_ends: Points,
         min_pairs: int,
         key: PRNGKeyArray,
         generator: np.random.Generator,
         progress: bool | None,
     ) -> None:
         self.stored = stored
-        self.points = stored.recording.read(sample.origin)
-        self.recorded_ends: Points | None = stored.recording.read(sample.end)
+        self.points = points
+        self.recorded_ends: Points | None = recorded_ends
         self.min_pairs = min_pairs
         self.tables_key = key
         self.generator = generator
