@@ -141,7 +141,23 @@ def _stays(within: Float[Array, "n n"], out: Float[Array, " n"]) -> tuple[Array,
     both = jnp.stack([within, beyond + out[:, None]])
     (swept, sums), _ = lax.scan(sweep, both, index, unroll=1 if on_cpu() else 8)
     # Every term of these substitutions has the same sign.
-    pivots, one = jnp.diag(sums), jnp.eye(len(out), dtype=out.dtype)
-    reaches = solve_triangular(-swept / pivots[:, None], one, unit_diagonal=True)
-    returns = solve_triangular(-swept / pivots[None], one, lower=True, unit_diagonal=True)
+    pivots = jnp.diag(sums)
+    reaches = _unit_inverse(-swept / pivots[:, None], lower=False)
+    returns = _unit_inverse(-swept / pivots[None], lower=True)
     return reaches, returns / pivots[:, None]
+
+
+def _unit_inverse(matrix: Float[Array, "n n"], lower: bool) -> Float[Array, "n n"]:
+    """Of one triangle of `matrix`, with ones on its diagonal.
+
+    On a CPU, jaxlib shares a batch of these among XLA's threads and lets one of those wait. Two
+    batches at once then wait for ever on two cores, so under `vmap` they are solved in turn.
+    """
+
+    def inverse(matrix: Array) -> Array:
+        one = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return solve_triangular(matrix, one, lower=lower, unit_diagonal=True)
+
+    if on_cpu():
+        return jax.custom_batching.sequential_vmap(inverse)(lax.stop_gradient(matrix))
+    return inverse(matrix)
