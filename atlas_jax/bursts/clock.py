@@ -33,6 +33,14 @@ _PATHS = 4
 #: A simulator ignores the duration if this multiple of it changes nothing.
 _LONGEST = 8
 
+#: A step that is shorter than this share of a burst counts as none.
+_SHORTEST = 2.0**-12
+
+#: Two clouds have one shape above the first correlation. Below the second they have not: it is 0.8
+#: for a run of 1.6 steps.
+_ALIKE = 0.995
+_UNLIKE = 0.9
+
 
 class _Edge(NamedTuple):
     """Two close durations with different outcomes."""
@@ -43,6 +51,82 @@ class _Edge(NamedTuple):
     @property
     def place(self) -> float:
         return (self.before + self.after) / 2
+
+
+class OwnStep(NamedTuple):
+    """The step that a simulator takes.
+
+    Attributes:
+        margin: What to add to a whole number of steps, for its rounding to give just that number.
+    """
+
+    size: float
+    margin: float = 0.0
+
+    def duration_for(self, n_steps: int) -> float:
+        return n_steps * self.size + self.margin
+
+
+def own_step(source: Source) -> OwnStep | None:
+    """From the source's first start. None if it runs in continuous time, as far as can be seen."""
+    if isinstance(source.simulator, SDE):
+        return OwnStep(source.simulator.dt)
+    shortest = _SHORTEST * source.duration
+    outcome: Outcome = cache(partial(_program, source))
+    if not source.on_host and outcome(shortest) == outcome(1.01 * shortest):
+        return _whole_step(source, outcome, outcome) or _kink(source)
+    outcome, confirmation = (cache(partial(_outcome, source, _FIRST_PATHS, i)) for i in (1, 2))
+    if outcome(shortest) == outcome(1.01 * shortest):
+        return _whole_step(source, outcome, confirmation)
+    return _kink(source)
+
+
+def _whole_step(source: Source, outcome: Outcome, confirmation: Outcome) -> OwnStep | None:
+    """Of a simulator that rounds durations: from one edge to the next."""
+    shortest = _SHORTEST * source.duration
+    longest = 4 * source.duration
+    first = _bisected(lambda a: outcome(a) == outcome(shortest), shortest, longest, 1e-4)
+    second = _bisected(lambda a: outcome(a) == outcome(first.after), first.after, longest, 1e-4)
+    if not _has_edges(confirmation, shortest, first, second):
+        return None
+    size = second.place - first.place
+    return OwnStep(size, (_lead(source, outcome, size) - size / 2) / 2)
+
+
+def _kink(source: Source) -> OwnStep | None:
+    """Of a simulator that shortens a step to fit.
+
+    With the same noise, runs of up to one step only stretch the cloud of their ends. The second
+    step brings new noise, which changes the cloud's shape at once.
+    """
+    shortest = _SHORTEST * source.duration
+
+    def likeness(seed: int, duration: float) -> float:
+        one, other = (_cloud(source, seed, a) for a in (shortest, duration))
+        return float(np.mean(one * other) / max(np.mean(one**2), 1e-9))
+
+    edge = _bisected(lambda a: likeness(1, a) > _ALIKE, shortest, 2 * source.duration, 0.02)
+    if likeness(2, edge.before / 1.1) > _ALIKE and likeness(2, 1.6 * edge.after) < _UNLIKE:
+        return OwnStep(edge.before) if edge.before > 2 * shortest else None
+    return None
+
+
+def _cloud(source: Source, seed: int, duration: float) -> np.ndarray:
+    """The ends of some runs, with each entry standardised."""
+    ends = _ends(source, 4 * _FIRST_PATHS, seed, duration).astype(float)
+    spread = ends.std(0)
+    return (ends - ends.mean(0)) / np.where(spread > 0, spread, np.inf)
+
+
+def _bisected(holds: Callable[[float], bool], low: float, high: float, precision: float) -> _Edge:
+    """Where something that `holds` at `low` stops doing so, to within this share."""
+    while high > (1 + precision) * low:
+        middle = (low * high) ** 0.5
+        if holds(middle):
+            low = middle
+        else:
+            high = middle
+    return _Edge(low, high)
 
 
 def check_clock(source: Source) -> None:

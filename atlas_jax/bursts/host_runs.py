@@ -22,7 +22,12 @@ from atlas_jax.simulators import Bursts
 
 
 def once(
-    source: Source, starts: np.ndarray, owners: np.ndarray | None, label: str, progress: bool | None
+    source: Source,
+    starts: np.ndarray,
+    owners: np.ndarray | None,
+    label: str,
+    progress: bool | None,
+    address: tuple[int, ...] = (),
 ) -> Iterable[Any]:
     run = len(starts) if owners is None else len(starts) // len(owners)
     size = even_share(run, source.paths_at_once())
@@ -31,7 +36,7 @@ def once(
 
     def job(i: int) -> Job:
         name = f"{label}[{i}:{i + size}]" if owners is None else f"{source.noun} {owners[i // run]}"
-        return Job(name, (*seed.tolist(), i), starts[i : i + size], source.params)
+        return Job(name, (*seed.tolist(), *address, i), starts[i : i + size], source.params)
 
     results = (bursts.ends for bursts in source.host_bursts(map(job, firsts)))
     return progress_bar(results, label, progress, len(firsts))

@@ -32,6 +32,13 @@ def run_once(
     return _screened(source, starts, np.concatenate(list(ends))[: len(starts)])
 
 
+def run_on_host(
+    source: Source, starts: Shaped[np.ndarray, "n *shape"], label: str, address: tuple[int, ...]
+) -> Shaped[np.ndarray, "n *shape"]:
+    """`run_once` of a `HostSimulator`, in the dtype of `starts`. Each `address` has its own noise."""
+    return np.concatenate(list(host_runs.once(source, starts, None, label, False, address)))
+
+
 def run_groups(
     source: Source,
     starts: Shaped[np.ndarray, "groups*n *shape"],

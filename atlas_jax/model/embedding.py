@@ -219,6 +219,15 @@ def _observe_stored(
 
 
 @compiled
+def nearest_charts(
+    frames: TracedFunction[Frames], y: Shaped[Array, "n *shape"]
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """The chart of each state, and its distance from the centre in units of delta."""
+    state, distance = _nearest_chart(frames, y)
+    return state.chart, distance / frames.tree.delta
+
+
+@compiled
 def _encode(frames: TracedFunction[Frames], y: Array, strict: bool) -> tuple[State, Array]:
     state, distance = over_split_rows(_nearest_chart, frames, y)
     if strict:

@@ -33,6 +33,8 @@ class Estimate(eqx.Module):
         n_bursts: How many of those were run.
         n_missing: About how many more it needs, if `max_bursts` came first.
         note: Why a corrected estimate has not converged.
+        age: For how long each walker's line of bursts has run, in the simulator's time. Whatever
+            the charts hide and lasts longer than this has not settled.
     """
 
     value: PyTree
@@ -42,13 +44,14 @@ class Estimate(eqx.Module):
     n_bursts: int = eqx.field(static=True, default=0)
     n_missing: int = eqx.field(static=True, default=0)
     note: str = eqx.field(static=True, default="")
+    age: float = eqx.field(static=True, default=0.0)
 
     def __repr__(self) -> str:
         value, stderr, correction = (
             eqx.tree_pformat(a, short_arrays=False)
             for a in (self.value, self.stderr, self.correction)
         )
-        rest = f", correction={correction}, n_bursts={self.n_bursts:_}"
+        rest = f", correction={correction}, n_bursts={self.n_bursts:_}, age={self.age:.4g}"
         rest = rest if self.n_bursts else " without the model's own error"
         doubt = ", NOT CONVERGED" + f": {self.note}" * bool(self.note)
         doubt *= checks.is_known_false(self.converged)

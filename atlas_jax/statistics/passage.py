@@ -1,12 +1,10 @@
 """How long paths take to reach a region, and which of two they reach first."""
 
-from collections.abc import Callable
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
@@ -15,13 +13,15 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver, replicated
 from atlas_jax._common.progress import task
-from atlas_jax.model.atlas import Atlas, as_state
+from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import GROUPS, Chain, Region, checked_effort, stopping_in
 from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
-from atlas_jax.statistics.correction.weighing import Passages
+from atlas_jax.statistics.correction.guide import chain_of_charts
+from atlas_jax.statistics.correction.passages import Committor, PassageTime
+from atlas_jax.statistics.correction.starts import Starts
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
@@ -37,7 +37,7 @@ from atlas_jax.statistics.transfer import Law
 @task("mean_passage_time")
 def mean_passage_time(
     atlas: Atlas,
-    start: State,
+    start: State | ArrayLike,
     region: Region,
     *,
     key: PRNGKeyArray,
@@ -52,22 +52,31 @@ def mean_passage_time(
     Args:
         atlas: The model.
         start: One state, or several to average over. One that is in the region counts as zero.
+            They may be reduced, or states of the original space, which `correct` uses whole.
         region: A function that says whether one state of the original space lies in it.
         key: A JAX random key.
-        effort, correct: As for `stationary_mean`.
+        effort: As for `stationary_mean`.
+        correct: The same. The region is then checked after each of the simulator's own steps.
     """
-    start, seed = as_starts(atlas, start), noise.seed_from(key)
+    encoded = as_starts(atlas, _encoded(atlas, start))
+    seed = noise.seed_from(key)
+    dynamics = connected(atlas)
+    stops = stopping_in(atlas, [region])
+    keep = not checks.is_transformed(dynamics, encoded, stops, seed)
+    work = seed, checked_effort(dynamics, effort), keep
+    plain, solution = _passage_time(dynamics, encoded, stops, *work)
+    warn_of_regions(atlas, dynamics, {"region": region}, solution, seed, correct is None)
 
-    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Passages]]:
-        dynamics, stops = connected(atlas), stopping_in(atlas, [region])
-        keep = not checks.is_transformed(dynamics, start, stops, seed)
-        work = seed, checked_effort(dynamics, effort), keep
-        result, found = _passage_time(dynamics, start, stops, *work)
-        warn_of_regions(atlas, dynamics, {"region": region}, found, seed)
-        return result, partial(Passages, atlas, dynamics, found, stops, start, timed=True)
+    def pose() -> PassageTime:
+        guide = chain_of_charts(atlas, solution, n_regions=1)
+        return PassageTime(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
 
     name = "mean_passage_time (does the region lie within the atlas?)"
-    return corrected(atlas, pose, correct, key, name)
+    return corrected(atlas, plain, pose, correct, key, name)
+
+
+def _encoded(atlas: Atlas, start: State | ArrayLike) -> State:
+    return start if isinstance(start, State) else as_atlas(atlas).encode(start)
 
 
 @driver
@@ -97,7 +106,7 @@ def _time(dt: Array, moving: Array, law: Law, by_group: Array, converged: Array)
 @task("committor")
 def committor(
     atlas: Atlas,
-    start: State,
+    start: State | ArrayLike,
     source: Region,
     target: Region,
     *,
@@ -111,17 +120,22 @@ def committor(
     in the rest of `target`, with a warning if the two overlap. The other arguments are as for
     `mean_passage_time`.
     """
-    start, seed = replicated(as_state(atlas, start, "start")), noise.seed_from(key)
+    encoded = replicated(as_state(atlas, _encoded(atlas, start), "start"))
+    seed = noise.seed_from(key)
+    dynamics = connected(atlas)
+    stops = stopping_in(atlas, [source, target])
+    keep = not checks.is_transformed(dynamics, encoded, stops, seed)
+    work = seed, checked_effort(dynamics, effort, True), keep
+    plain, solution = _committor(dynamics, encoded, stops, *work)
+    regions = {"source": source, "target": target}
+    warn_of_regions(atlas, dynamics, regions, solution, seed, correct is None)
 
-    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Passages]]:
-        dynamics, stops = connected(atlas), stopping_in(atlas, [source, target])
-        keep = not checks.is_transformed(dynamics, start, stops, seed)
-        work = seed, checked_effort(dynamics, effort, True), keep
-        result, found = _committor(dynamics, start, stops, *work)
-        warn_of_regions(atlas, dynamics, {"source": source, "target": target}, found, seed)
-        return result, partial(Passages, atlas, dynamics, found, stops, start, timed=False)
+    def pose() -> Committor:
+        guide = chain_of_charts(atlas, solution, n_regions=2)
+        return Committor(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
 
-    return corrected(atlas, pose, correct, key, "committor (do both regions lie within the atlas?)")
+    name = "committor (do both regions lie within the atlas?)"
+    return corrected(atlas, plain, pose, correct, key, name)
 
 
 @driver

@@ -27,6 +27,7 @@ def warn_of_regions(
     regions: dict[str, Region],
     found: Solution | None,
     seed: noise.Seed,
+    steps_matter: bool,
 ) -> None:
     """If they overlap, or are so narrow that paths step over them. A traced solve cannot tell."""
     if found is None or checks.is_traced(found):
@@ -44,7 +45,7 @@ def warn_of_regions(
         )
     visits = np.asarray(found.law.mass)
     for name, over, into in zip(regions, visits @ passed_over, visits @ entered, strict=True):
-        if over > _PASSED_OVER * into:
+        if steps_matter and over > _PASSED_OVER * into:
             checks.warn(
                 f"{name} is narrower than a step of dt={atlas.dt:g}, and is looked for only after "
                 "each step. Paths pass over it unseen, so they seem to reach it late. Widen it, "

@@ -1,7 +1,5 @@
 """Relaxation timescales, frequencies and the slow modes."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,13 +15,15 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import first_order_only, known_zero, without_derivative
 from atlas_jax._common.progress import task
+from atlas_jax.chains import slowest
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import chart_features, checked_effort
 from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
-from atlas_jax.statistics.correction.weighing import Rates
+from atlas_jax.statistics.correction.guide import chain_of_charts
+from atlas_jax.statistics.correction.modes import Rates
 from atlas_jax.statistics.estimate import Estimate, ergodic, estimate, part_of, warn_unless
-from atlas_jax.statistics.generator import blocks_of, generator, slowest
+from atlas_jax.statistics.generator import blocks_of, generator
 from atlas_jax.statistics.solution import Solution, standard_error, stationary_solution
 
 
@@ -73,17 +73,16 @@ def spectrum(
     The arguments are as for `stationary_mean`. With `correct`, the timescales and frequencies are
     the simulator's, and `rtol` applies to the timescales. The shapes stay those of the atlas.
     """
-    n, seed, shapes = _checked_count(atlas, n), noise.seed_from(key), []
+    n = _checked_count(atlas, n)
+    dynamics = ergodic(atlas)
+    solution = stationary_solution(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))
+    plain, polynomials = _spectrum(atlas, solution, n)
 
-    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Rates]]:
-        dynamics = ergodic(atlas)
-        found = stationary_solution(dynamics, seed, checked_effort(dynamics, effort))
-        both, polynomials = _spectrum(atlas, found, n)
-        shapes.append(polynomials)
-        return both, partial(Rates, atlas, dynamics, found, n)
+    def pose() -> Rates:
+        return Rates(chain_of_charts(atlas, solution, n_regions=0), n, atlas.t0)
 
-    both = corrected(atlas, pose, correct, key, "spectrum")
-    return Spectrum(part_of(both, 0), part_of(both, 1), atlas, shapes[-1])
+    both = corrected(atlas, plain, pose, correct, key, "spectrum")
+    return Spectrum(part_of(both, 0), part_of(both, 1), atlas, polynomials)
 
 
 @task("timescales")

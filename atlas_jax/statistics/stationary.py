@@ -1,7 +1,5 @@
 """Means over the stationary law, and samples from it."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +20,9 @@ from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 from atlas_jax.statistics.chain import GROUPS, Chain, as_states, checked_effort
-from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
-from atlas_jax.statistics.correction.weighing import Means
+from atlas_jax.statistics.correction.fresh import FreshBursts, corrected, flattened
+from atlas_jax.statistics.correction.guide import chain_of_charts
+from atlas_jax.statistics.correction.means import Means
 from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
@@ -63,16 +62,16 @@ def stationary_mean(
         correct: With this, fresh bursts of the simulator turn the atlas's value into the
             simulator's own, and `stderr` covers that. It cannot be used under `jit`.
     """
-    seed = noise.seed_from(key)
+    dynamics = ergodic(atlas)
+    observer = observe(atlas, observable)
+    work = noise.seed_from(key), checked_effort(dynamics, effort)
+    plain = _stationary_mean(dynamics, observer, *work)
 
-    def pose(atlas: Atlas) -> tuple[Estimate, Callable[[], Means]]:
-        dynamics, observer = ergodic(atlas), observe(atlas, observable)
-        work = seed, checked_effort(dynamics, effort)
-        return _stationary_mean(dynamics, observer, *work), lambda: Means(
-            atlas, dynamics, stationary_solution(dynamics, *work), observer
-        )
+    def pose() -> Means:
+        guide = chain_of_charts(atlas, stationary_solution(dynamics, *work), n_regions=0)
+        return Means(guide, observer, flattened(plain.value))
 
-    return corrected(atlas, pose, correct, key, "stationary_mean")
+    return corrected(atlas, plain, pose, correct, key, "stationary_mean")
 
 
 @driver

@@ -23,7 +23,7 @@ from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Region, is_in
-from atlas_jax.statistics.correction.legs import source_for
+from atlas_jax.statistics.correction.fresh import source_for
 
 #: The atlas's paths are cheap, so it runs this many for each direct one.
 _MORE_PATHS = 8

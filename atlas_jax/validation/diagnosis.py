@@ -25,7 +25,7 @@ from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Chain
 from atlas_jax.statistics.cloud import Cloud
-from atlas_jax.statistics.correction.legs import source_for
+from atlas_jax.statistics.correction.fresh import source_for
 from atlas_jax.statistics.estimate import has_law, ordinary
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.statistics.solution import solve_on, stationary

@@ -1,11 +1,12 @@
-"""The simulator's own value of a statistic, from the atlas's and fresh bursts.
+"""The simulator's own value of a statistic, from a weighted ensemble of its true states.
 
-Let `P` be the simulator over `t0`, `q` the model's law and `psi` the model's solution of the
-Poisson equation. Then `q (f + P psi - psi)` is the simulator's mean of `f`, up to the product of
-the errors in `q` and in `psi`. This is the dual-weighted residual of finite elements, and it needs
-only bursts from starts that are drawn from `q`.
+The atlas gives the cells, the first walkers and a first Markov chain between the cells (`guide`).
+From a chain come a law `q` and a solution `psi` of the Poisson equation, which say where walkers
+are wanted and what they should weigh. `psi` is also a control variate: the walkers' mean of
+`f + psi(end) - psi(start)` is the simulator's mean of `f`, up to the product of the errors in
+their law and in `psi`. The walkers' own moves soon replace the atlas's chain.
 
-`weighing` has the two vectors for each statistic, as functions in the `space` of the solve.
-`origins` makes the starts, `legs` runs the bursts, `trial` places them and adds them up, and
-`fresh` decides when that is enough.
+`means`, `passages` and `modes` each have one kind of `question`. `starts` finds true states for a
+passage, and `watching` sees to its first entry. `stages` runs the ensemble, and `fresh` decides
+when that is enough.
 """

@@ -1,0 +1,133 @@
+"""The walkers' moves, added up by cell for each replica, and the Markov chain that they make.
+
+A move is also filed under the cell of the walker's ancestor some generations back. By then the
+walker has forgotten where in that cell its ancestor was, and whatever else the cell hid. So such
+sums give the simulator's own rates, where those of the chain are too fast.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+from scipy import sparse
+
+from atlas_jax.chains import MarkovChain
+from atlas_jax.ensemble.bins import ratio
+from atlas_jax.ensemble.blocks import History
+from atlas_jax.ensemble.walkers import N_REPLICAS
+
+#: The least generations back to an ancestor, for each of the sums. It is less than twice as many.
+DELAYS = (1, 4, 16, 64, 256)
+
+#: What was known of a cell before the walkers ran counts as much as this many bursts from it.
+_PRIOR = 10
+
+
+class Tally(NamedTuple):
+    """Sums of weights. Each matrix has a row for each cell of each replica.
+
+    Attributes:
+        moves: From each cell to each cell, and then to each region.
+        before, after: For each delay, from the ancestor's cell to the start and the end of a burst.
+        squares: Of the weights of the bursts from each cell.
+    """
+
+    n_generations: int
+    moves: sparse.csr_array
+    before: tuple[sparse.csr_array, ...]
+    after: tuple[sparse.csr_array, ...]
+    squares: Float[np.ndarray, " cells"]
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.squares)
+
+    @property
+    def weights(self) -> Float[np.ndarray, "replicas cells"]:
+        """Of the bursts from each cell."""
+        return self.moves.sum(1).reshape(N_REPLICAS, -1)
+
+    @property
+    def arrivals(self) -> Float[np.ndarray, "replicas columns"]:
+        """The weights of the bursts that ended in each cell, and then in each region."""
+        by_replica = sparse.kron(sparse.eye_array(N_REPLICAS), np.ones((1, self.n_cells)), "csr")
+        return (by_replica @ self.moves).toarray()
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.n_generations + other.n_generations,
+            self.moves + other.moves,
+            tuple(a + b for a, b in zip(self.before, other.before, strict=True)),
+            tuple(a + b for a, b in zip(self.after, other.after, strict=True)),
+            self.squares + other.squares,
+        )
+
+    def chain(self, prior: MarkovChain) -> MarkovChain:
+        """Of all replicas together. Cells with few bursts lean on the `prior`."""
+        pooling = sparse.hstack([sparse.eye_array(self.n_cells)] * N_REPLICAS, "csr")
+        weights = self.weights.sum(0)
+        n_effective = ratio(weights**2, self.squares)
+        trust = n_effective / (n_effective + _PRIOR)
+        seen = sparse.diags_array(ratio(trust, weights)) @ (pooling @ self.moves)
+        chances = seen + sparse.diags_array(1 - trust) @ prior.chances
+        return MarkovChain(chances, int(weights.argmax()))
+
+
+def applied(sums: sparse.csr_array, functions: Any) -> Inexact[np.ndarray, "replicas cells *k"]:
+    """For each row of one of a tally's matrices, the sum of some functions of its columns."""
+    return (sums @ functions).reshape(N_REPLICAS, -1, *functions.shape[1:])
+
+
+class Ancestry:
+    """The cells of each walker's ancestors, from block to block.
+
+    For each delay a walker carries two. Whenever the age is a multiple of the delay, the `newer`
+    becomes the `older`, and the present cell becomes the newer. One that enters has no other.
+    """
+
+    def __init__(self, n_cells: int, n_regions: int, delays: tuple[int, ...] = DELAYS) -> None:
+        self.n_cells = n_cells
+        self.n_regions = n_regions
+        self.delays = np.array(delays, int)
+        self.age = 0
+        self.older: Any = None
+        self.newer: Any = None
+
+    def tally(self, history: History) -> Tally:
+        """Of the next block."""
+        generations = zip(history.parent, history.cell, strict=True)
+        ancestors = np.stack([self._follow(parent, cell) for parent, cell in generations], 1)
+        weight = history.weight.astype(float).ravel()
+        first_row = self.n_cells * np.arange(N_REPLICAS, dtype=np.int32)[:, None]
+        stopped = self.n_cells + history.stop.astype(np.int32)
+        landing = np.where(history.stop < 0, history.next_cell, stopped)
+
+        def summed(row: np.ndarray, column: np.ndarray) -> sparse.csr_array:
+            index = (first_row + row).ravel(), column.ravel()
+            shape = N_REPLICAS * self.n_cells, self.n_cells + self.n_regions
+            return sparse.csr_array((weight, index), shape)
+
+        return Tally(
+            len(history.parent),
+            summed(history.cell, landing),
+            tuple(summed(ancestor, history.cell) for ancestor in ancestors),
+            tuple(summed(ancestor, landing) for ancestor in ancestors),
+            np.bincount(history.cell.ravel(), weight**2, self.n_cells),
+        )
+
+    def _follow(
+        self, parent: Int[np.ndarray, "replicas n"], cell: Int[np.ndarray, "replicas n"]
+    ) -> Int[np.ndarray, "delays replicas n"]:
+        if self.age == 0:
+            self.older = self.newer = np.broadcast_to(cell, (len(self.delays), *cell.shape))
+        row = parent.clip(0) + parent.shape[1] * np.arange(N_REPLICAS)[:, None]
+
+        def inherited(labels: np.ndarray) -> np.ndarray:
+            return np.where(parent < 0, cell, labels.reshape(len(labels), cell.size).take(row, 1))
+
+        is_due = (self.age % self.delays == 0)[:, None, None]
+        if self.age:
+            self.older = inherited(np.where(is_due, self.newer, self.older))
+            self.newer = np.where(is_due, cell, inherited(self.newer))
+        self.age += 1
+        return self.older

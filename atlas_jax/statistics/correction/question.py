@@ -1,0 +1,82 @@
+"""What the ensemble must know of a statistic."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from atlas_jax.chains import MarkovChain
+from atlas_jax.ensemble.blocks import History
+from atlas_jax.ensemble.ladder import Measured, Outputs
+from atlas_jax.ensemble.tally import DELAYS, Tally
+
+#: A value counts as near zero below this share of what it is compared with.
+NEAR_ZERO = 0.1
+
+
+class Record(NamedTuple):
+    """Of some generations: the walkers' moves, and the sums that a question has `observed`."""
+
+    tally: Tally
+    observed: tuple[np.ndarray, ...]
+
+    def plus(self, other: "Record") -> "Record":
+        pairs = zip(self.observed, other.observed, strict=True)
+        return Record(self.tally.plus(other.tally), tuple(a + b for a, b in pairs))
+
+
+class Question(abc.ABC):
+    """A statistic as sums over the walkers' bursts. `fit` sets what those are weighed with.
+
+    Attributes:
+        guide: The atlas's chain between its charts.
+        delays: For which the ancestors of the walkers are needed.
+        law: The weight that each cell should have.
+        needs: Up to a factor, what each cell adds to each output's relative error with one walker.
+    """
+
+    guide: MarkovChain
+    delays: tuple[int, ...] = DELAYS
+    law: Float[np.ndarray, " cells"]
+    needs: Float[np.ndarray, "cells outputs"]
+
+    def preview(self, y: Shaped[np.ndarray, "n *shape"], cell: Int[np.ndarray, " n"]) -> None:
+        """Sees the states that the atlas has stored, before any burst."""
+        return
+
+    def observed(self, history: History) -> tuple[np.ndarray, ...]:
+        """Any sums over a block that it needs besides the tally."""
+        return ()
+
+    @abc.abstractmethod
+    def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:
+        """To the `chain` of a `record`, or at first to the atlas's. So many delays can be used."""
+
+    @abc.abstractmethod
+    def sums(self, record: Record) -> Float[np.ndarray, "replicas ..."]:
+        """All that `measure` needs, in a form that adds up over records."""
+
+    @abc.abstractmethod
+    def measure(self, sums: Float[np.ndarray, "replicas ..."]) -> Measured: ...
+
+    def is_finite(self, values: Outputs) -> bool:
+        """False if more bursts could never mend these values."""
+        return True
+
+    def scales(self, values: Outputs) -> Outputs:
+        """What an error is relative to."""
+        return abs(values)
+
+    def shown(self, values: Outputs, errors: Outputs) -> tuple[Outputs, Outputs]:
+        """The outputs as users want them."""
+        return values, errors
+
+
+def as_times(rates: Outputs, errors: Outputs) -> tuple[Outputs, Outputs]:
+    """The inverses, with their errors. It is a rate that has a normal error, and not a time."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        times = 1 / rates.clip(0)
+        relative = errors * times
+        # Beyond this, two errors of the rate would not be two of the time.
+        return times, np.where(relative < 0.4, relative * times / (1 - relative), np.inf)

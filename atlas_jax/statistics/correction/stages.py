@@ -1,0 +1,181 @@
+"""The ensemble for one question, run in stages that double its age.
+
+After each stage, the walkers' own chain replaces the last one, and they are reweighted and shared
+out anew. The first stage only settles them. What runs never depends on the accuracy that is wanted.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from atlas_jax.bursts.source import Source
+from atlas_jax.chains import MarkovChain
+from atlas_jax.ensemble.bins import ratio, shares_for
+from atlas_jax.ensemble.blocks import N_LAYERS, Rules
+from atlas_jax.ensemble.ladder import Measured, Outputs, settled
+from atlas_jax.ensemble.tally import Ancestry
+from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.statistics.correction.guide import chain_of_cells
+from atlas_jax.statistics.correction.passages import Passage
+from atlas_jax.statistics.correction.question import Question, Record
+from atlas_jax.statistics.correction.starts import stored_states
+from atlas_jax.statistics.correction.watching import Watch
+
+#: The generations of the first stage, and the least age at which three stages can be compared.
+_FIRST_STAGE = 8
+_LEAST_AGE = 4 * _FIRST_STAGE
+
+#: Walkers are wanted for each chart and for each start with a cell of its own.
+_FOR_EACH = 12
+
+#: An estimate may use this many stages, and so all but about a sixteenth of the bursts.
+_MOST_STAGES = 4
+
+#: The estimate is read whenever the age has grown by this share.
+_READING = 1 / 16
+
+#: Cells may share a bin if a burst leads from one to the other with this chance.
+_LINKED = 0.02
+
+
+class Reading(NamedTuple):
+    """What the bursts say so far.
+
+    Attributes:
+        scale: What an error is relative to.
+        drift: The part of the error by which the stages disagree.
+    """
+
+    value: Outputs
+    error: Outputs
+    scale: Outputs
+    drift: Outputs
+
+
+class Stages:
+    """An ensemble on the cells of `atlas` that answers `question`, within `most` bursts.
+
+    Attributes:
+        records: Of each stage so far. The last may be unfinished.
+        shares: Of the walkers in each cell.
+    """
+
+    def __init__(self, atlas: Atlas, question: Question, source: Source, most: float) -> None:
+        self.question = question
+        self.most = most
+        passage = question if isinstance(question, Passage) else None
+        start_charts = passage.start_charts if passage else np.zeros(0, int)
+        self.prior = chain_of_cells(question.guide, start_charts)
+        self.n_starts = len(start_charts)
+
+        rules = Rules(atlas.embedding.shared_frames(), passage.regions if passage else None)
+        size = Size.of(source, _FOR_EACH * (atlas.n_charts + self.n_starts), most / _LEAST_AGE)
+        size = size._replace(block_length=min(size.block_length, max(1, most // size.n_walkers)))
+        self.ensemble = Ensemble(source, rules, size, passage.entrance if passage else None)
+        self.watch = Watch(self.ensemble, passage) if passage else None
+        self.ancestry = Ancestry(self.prior.size, question.guide.exits.shape[1], question.delays)
+        self.records = list[Record]()
+        self._sums = list[np.ndarray]()
+        self._age = 0  # since the first of the records
+        self._stage_end = 0
+
+        y = stored_states(atlas, rules.regions)
+        cell = self.ensemble.cells_of(y) if len(y) else np.zeros(0, np.int32)
+        question.preview(y, cell)
+        if passage:  # so that there are walkers even if the regions hold all that is stored
+            y = np.concatenate([y, passage.entrance.y[:1]])
+            cell = np.r_[cell, passage.entrance.cell[:1]]
+        self._fit(self.prior, None)
+        self.ensemble.populate(y, cell, question.law, self.shares)
+
+    @property
+    def can_go_on(self) -> bool:
+        size = self.ensemble.size
+        return self.ensemble.n_bursts + size.n_walkers * size.block_length <= self.most
+
+    @property
+    def has_arrived(self) -> bool:
+        """False for a passage that no walker has made yet."""
+        return self.watch is None or bool(self.watch.entered)
+
+    def advance(self) -> Reading:
+        """Run at least one block, and read the estimate."""
+        due = (1 + _READING) * self._age
+        self._run_block()
+        while self._age < min(due, self._stage_end) and self.can_go_on:
+            self._run_block()
+        if self._age < self._stage_end:
+            self._sums[len(self.records) - 1 :] = [self.question.sums(self.records[-1])]
+            return self._reading()
+
+        latest = functools.reduce(Record.plus, self.records[-2:])
+        self._fit(latest.tally.chain(self.prior), latest)
+        self._sums = [self.question.sums(record) for record in self.records]
+        if self.watch is None:
+            return self._reading()
+        self.watch.probe(self.most - self.ensemble.n_bursts)
+        reading = self._reading()
+        if self.can_go_on and self.watch.sharpen(reading.value):
+            # The bursts so far answer another question, so this reading cannot count as final.
+            self.records.clear()
+            self._sums.clear()
+            self._age = self._stage_end = 0
+            return reading._replace(error=reading.error + np.inf)
+        return reading
+
+    def share_outside(self) -> float:
+        """Of the walkers, which go where the error comes from, those that are beyond the net."""
+        of_charts = self.shares[: len(self.shares) - self.n_starts].reshape(-1, N_LAYERS)
+        return float(of_charts[:, 1:].sum())
+
+    def _run_block(self) -> None:
+        is_new_stage = self._age >= self._stage_end
+        if is_new_stage:
+            self.ensemble.aim(self.question.law, self.shares, self.links)
+            self._stage_end = max(2 * self._age, _FIRST_STAGE)
+        history = self.ensemble.run()
+        self._age += len(history.weight)
+        record = Record(self.ancestry.tally(history), self.question.observed(history))
+        if self.watch is not None:
+            self.watch.see(history)
+
+        if not is_new_stage:
+            self.records[-1] = self.records[-1].plus(record)
+            return
+        # The first stage gives way to the second, and later the oldest to the newest.
+        n_kept = _MOST_STAGES - 1 if self._stage_end > 2 * _FIRST_STAGE else 0
+        self.records = [*self.records[max(0, len(self.records) - n_kept) :], record]
+        self._sums = self._sums[max(0, len(self._sums) - n_kept) :]
+
+    def _fit(self, chain: MarkovChain, record: Record | None) -> None:
+        question = self.question
+        n_delays = max(2, sum(4 * delay <= self.ensemble.age for delay in question.delays))
+        question.fit(chain, record, n_delays)
+        self.shares = shares_for(question.needs, question.law)
+
+        # Cells of starts join only each other, and get at least the walkers of one bin.
+        first_start = chain.size - self.n_starts
+        links = chain.chances[:first_start, :first_start] > _LINKED
+        in_a_row = sparse.eye_array(self.n_starts, k=1) if self.n_starts > 1 else None
+        self.links = sparse.block_diag([links, in_a_row]) if self.n_starts > 1 else links
+        self.shares[first_start:] += 2 * N_REPLICAS / self.ensemble.size.n_walkers / max(
+            self.n_starts, 1
+        )
+        self.shares /= self.shares.sum()
+
+    def _reading(self) -> Reading:
+        """From as many of the latest stages as agree. The last must span a quarter of the age."""
+        lengths = np.cumsum([record.tally.n_generations for record in self.records][::-1])[::-1]
+        firsts = np.flatnonzero(4 * lengths >= self._age)
+        rungs = [self.question.measure(np.sum(self._sums[first:], 0)) for first in firsts[::-1]]
+        rungs = rungs[::-1]
+        measured = settled(rungs)
+        drift = settled([rung._replace(bias=np.zeros_like(rung.bias)) for rung in rungs]).bias
+        if self.watch is not None:
+            measured = self.watch.corrected(measured)
+        error = measured.error + (np.inf if self._age < _LEAST_AGE else 0)
+        return Reading(measured.value, error, self.question.scales(measured.value), drift)
