@@ -68,6 +68,15 @@ class MarkovChain:
         visits = self.visits(source)
         return visits / visits.sum()
 
+    def law_with_restarts(
+        self, chance: float, states: Int[np.ndarray, " n"]
+    ) -> Float[np.ndarray, " states"]:
+        """The same if each step returns to one of `states` with this chance. Parts may be apart."""
+        restarts = sparse.csr_array(np.full((self.size, 1), chance))
+        leaky = MarkovChain(sparse.hstack([self.chances, restarts], "csr"))
+        visits = leaky.visits(np.bincount(states, minlength=self.size).astype(float))
+        return visits / visits.sum()
+
     def visits(self, source: Float[np.ndarray, "states *k"]) -> Float[np.ndarray, "states *k"]:
         """The expected visits to each state, by what enters."""
         return abs(self._factors.solve(source, "T"))
@@ -142,3 +151,12 @@ def rates_of(change: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
 
 def slowest_first(rates: Complex[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     return np.lexsort((rates.imag, rates.real))
+
+
+def real_parts(
+    vectors: Complex[np.ndarray, "unknowns modes"], rates: Complex[np.ndarray, " modes"]
+) -> Float[np.ndarray, "unknowns modes"]:
+    """Real vectors with the same span: of a conjugate pair, the real and the imaginary part."""
+    largest = vectors[abs(vectors).argmax(0), np.arange(len(rates))]
+    turned = vectors * np.exp(-1j * np.angle(largest))
+    return np.where(rates.imag > 0, turned.imag, turned.real)

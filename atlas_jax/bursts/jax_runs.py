@@ -17,6 +17,7 @@ from atlas_jax._common.arrays import even_share, padded
 from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.devices import Team, in_any_process, n_devices, team_jit
+from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.progress import progress_bar
 from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.bursts import checkpoint
@@ -24,6 +25,10 @@ from atlas_jax.bursts.digests import leaf_digest
 from atlas_jax.bursts.lost import is_mostly_lost
 from atlas_jax.bursts.source import Source, Summary, SummaryName, counted
 from atlas_jax.simulators import SDE, Bursts
+
+#: A call whose size must not depend on the number of its starts has this many paths.
+_FILLS_A_CORE = 512
+_FILLS_AN_ACCELERATOR = 2**14
 
 
 class _Piece(NamedTuple):
@@ -46,7 +51,7 @@ def once(
     most = source.paths_at_once()
     size = even_share(len(starts) if owners is None else len(starts) // len(owners), most)
     if owners is not None:
-        size *= max(1, min(most, 512) // size)
+        size *= max(1, min(most, _FILLS_A_CORE if on_cpu() else _FILLS_AN_ACCELERATOR) // size)
     length = size * n_devices(source)
     size *= _devices_in_a_piece(source)
     now = source.for_jit()

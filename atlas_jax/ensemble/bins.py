@@ -7,6 +7,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from atlas_jax._common.arrays import padded
 from atlas_jax._common.compiling import rounded_up
+from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.resampling import Bins
 
 #: These shares of the walkers go by the law alone and evenly. The first are for what the cells hide
@@ -16,6 +17,9 @@ _EVENLY = 0.1
 
 #: A bin should have this many walkers. With one it could never split a walker that climbs into it.
 _LEAST_WALKERS = 2
+
+#: Cells may share a bin if a burst leads from one to the other with this chance.
+_LINKED = 0.02
 
 #: Rounds in which the outputs with the largest errors gain weight. Ten come within a few percent.
 _ROUNDS = 20
@@ -38,6 +42,10 @@ def shares_for(
         variances = ratio(1.0, shares) @ squares
         urgency = normalised(urgency * normalised(variances))
     return normalised(shares)
+
+
+def links_of(chain: MarkovChain) -> sparse.csr_array:
+    return chain.chances[:, : chain.size] > _LINKED
 
 
 def bins_for(

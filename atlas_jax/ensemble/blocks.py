@@ -55,11 +55,13 @@ class Rules(eqx.Module):
         frames: Their centres define the cells: `N_LAYERS` for each chart in turn.
         regions: Where walkers stop.
         n_pieces: A burst is this many runs of the source's duration, with a look after each.
+        confines: Whether a walker that would leave its cell stays where it was.
     """
 
     frames: TracedFunction[Frames]
     regions: Observer | None = None
     n_pieces: int = eqx.field(static=True, default=1)
+    confines: bool = eqx.field(static=True, default=False)
 
 
 class History(NamedTuple):
@@ -67,8 +69,9 @@ class History(NamedTuple):
 
     Attributes:
         parent: The walker of the last generation that it goes on from, or -1 if it has entered.
-        cell, next_cell: Of its start and of its `end`.
-        gap: From its end to the nearest centre, in units of delta.
+        cell, next_cell: Of its start and of its end.
+        end: The walker's state after it.
+        x: Its end in the chart of that cell, in units of delta.
         stop: The region that it entered, or -1. It ended there and then, after `n_pieces`.
         lost: Whether the simulator's result was not finite. The walker then stayed where it was.
     """
@@ -78,15 +81,16 @@ class History(NamedTuple):
     cell: Int[Any, "generations replicas n"]
     end: Shaped[Any, "generations replicas n *shape"]
     next_cell: Int[Any, "generations replicas n"]
-    gap: Float[Any, "generations replicas n"]
+    x: Float[Any, "generations replicas n dim"]
     stop: Int[Any, "generations replicas n"]
     n_pieces: Int[Any, "generations replicas n"]
     lost: Bool[Any, "generations replicas n"]
 
-    def survivors(self) -> Walkers:
-        """Of one generation."""
+    def survivors(self, rules: Rules) -> Walkers:
+        """Of one generation, or of each."""
         xp = self.weight.__array_namespace__()
-        return Walkers(self.end, self.next_cell, xp.where(self.stop < 0, self.weight, 0))
+        cell = self.cell if rules.confines else self.next_cell
+        return Walkers(self.end, cell, xp.where(self.stop < 0, self.weight, 0))
 
 
 class Block(NamedTuple):
@@ -119,11 +123,11 @@ def run_block(source: Source, rules: Rules, block: Block, length: int) -> Histor
 @compiled
 def locate(
     frames: TracedFunction[Frames], y: Shaped[Array, "n *shape"]
-) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-    """The cell of each state, and its distance from the nearest centre in units of delta."""
-    chart, gap = nearest_charts(frames, y)
+) -> tuple[Int[Array, " n"], Float[Array, "n dim"]]:
+    """The cell of each state, and its coordinates over delta. Those are NaN if the metric fails."""
+    chart, x, gap = nearest_charts(frames, y)
     layer = sum((gap > edge).astype(jnp.int32) for edge in LAYER_EDGES)
-    return N_LAYERS * chart + layer, gap
+    return N_LAYERS * chart + layer, jnp.where(jnp.isfinite(gap)[:, None], x, jnp.nan)
 
 
 class _Draw(NamedTuple):
@@ -160,11 +164,13 @@ class _Burst(NamedTuple):
         n_pieces = self.n_pieces + goes_on.astype(np.int16)
         return _Burst(end, stop, n_pieces, self.lost | (goes_on & lost))
 
-    def recorded(self, draw: _Draw, cell: Any, gap: Any) -> History:
+    def recorded(self, draw: _Draw, start: Any, rules: Rules) -> History:
         xp = self.end.__array_namespace__()
         shape = draw.row.shape
-        lost = self.lost | ~xp.isfinite(gap)  # the metric too may fail
-        rest = self.end, cell, gap, self.stop, self.n_pieces, lost
+        cell, x = map(xp.asarray, locate(rules.frames, self.end))
+        end = _chosen(cell == draw.cell.ravel(), self.end, start) if rules.confines else self.end
+        lost = self.lost | ~xp.isfinite(x).all(1)  # the metric too may fail
+        rest = end, cell, x, self.stop, self.n_pieces, lost
         parent = xp.where(draw.row < shape[1], draw.row, -1)
         return History(
             parent, draw.weight, draw.cell, *(a.reshape(shape + a.shape[1:]) for a in rest)
@@ -232,10 +238,10 @@ def _compiled_block(
                 lost = ~jnp.isfinite(ends).reshape(len(ends), -1).all(1)
                 return burst.after(ends.astype(burst.end.dtype), lost, rules.regions)
 
-            burst = _Burst.begun(walkers, block.entrance, draw.row)
-            burst = lax.fori_loop(0, rules.n_pieces, piece, burst)
-            history = burst.recorded(draw, *locate(rules.frames, burst.end))
-            return history.survivors(), history
+            begun = _Burst.begun(walkers, block.entrance, draw.row)
+            burst = lax.fori_loop(0, rules.n_pieces, piece, begun)
+            history = burst.recorded(draw, begun.end, rules)
+            return history.survivors(rules), history
 
         ages = block.age + jnp.arange(length, dtype=jnp.int32)
         history = lax.scan(generation, first_walkers, ages)[1]
@@ -259,16 +265,16 @@ def _on_host(source: Source, rules: Rules, block: Block, length: int) -> History
     generations = []
     for _ in range(length):
         draw = jax.tree.map(np.asarray, _draw(block, source.key))
-        burst = _Burst.begun(block.walkers, block.entrance, draw.row)
+        burst = begun = _Burst.begun(block.walkers, block.entrance, draw.row)
         for i in range(rules.n_pieces):
             ends = burst.end.copy()
             goes_on = burst.stop < 0
             if goes_on.any():
                 ends[goes_on] = run_on_host(source, ends[goes_on], "walkers", (int(block.age), i))
             burst = burst.after(ends, is_lost(ends, 1), rules.regions)
-        history = burst.recorded(draw, *map(np.asarray, locate(rules.frames, burst.end)))
+        history = burst.recorded(draw, begun.end, rules)
         generations.append(history)
-        block = block._replace(walkers=history.survivors(), age=block.age + np.int32(1))
+        block = block._replace(walkers=history.survivors(rules), age=block.age + np.int32(1))
     return jax.tree.map(lambda *a: np.stack(a), *generations)
 
 
@@ -276,4 +282,5 @@ def _name(source: Source, rules: Rules, block: Block, length: int) -> str:
     """For a checkpoint. Several statistics may share one, so the regions' code counts too."""
     code = [a for a in jax.tree.leaves(fingerprints(rules.regions)) if isinstance(a, bytes)]
     bursts = source.simulator, source.key, source.duration, checkpoint.scope()
-    return checkpoint.name_for(bursts, rules.frames, code, rules.n_pieces, block, length)
+    manner = rules.n_pieces, rules.confines
+    return checkpoint.name_for(bursts, rules.frames, code, manner, block, length)

@@ -60,13 +60,13 @@ def settled(rungs: list[Measured]) -> Measured:
     """
     if len(rungs) == 1:
         return rungs[0]._replace(bias=np.full(rungs[0].value.shape, np.inf))
-    excesses = [_excess(rung, rungs[i + 1 :]) for i, rung in enumerate(rungs[:-1])]
+    excesses = [excess(rung, rungs[i + 1 :]) for i, rung in enumerate(rungs[:-1])]
     has_trend = excesses[0] > 0
     checked = []
-    for rung, following, excess in zip(rungs, rungs[1:], excesses, strict=False):
+    for rung, following, own in zip(rungs, rungs[1:], excesses, strict=False):
         with np.errstate(invalid="ignore"):
             step = np.nan_to_num(abs(rung.value - following.value), nan=np.inf, posinf=np.inf)
-        bias = np.where(has_trend, np.maximum(excess, step), excess)
+        bias = np.where(has_trend, np.maximum(own, step), own)
         checked.append(rung._replace(bias=np.hypot(rung.bias, bias)))
 
     best = np.argmin([rung.error for rung in checked], 0)
@@ -74,7 +74,8 @@ def settled(rungs: list[Measured]) -> Measured:
     return Measured(*(np.choose(best, field) for field in fields))
 
 
-def _excess(rung: Measured, later: list[Measured]) -> Outputs:
+def excess(rung: Measured, later: list[Measured]) -> Outputs:
+    """The most that `rung` differs by from any `later` one, beyond noise."""
     with np.errstate(invalid="ignore", over="ignore"):
         squares = [
             (rung.value - other.value) ** 2

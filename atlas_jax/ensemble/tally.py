@@ -8,12 +8,12 @@ sums give the simulator's own rates, where those of the chain are too fast.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int, Shaped
 from scipy import sparse
 
 from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.bins import ratio
-from atlas_jax.ensemble.blocks import History
+from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.walkers import N_REPLICAS
 
 #: The least generations back to an ancestor, for each of the sums. It is less than twice as many.
@@ -21,6 +21,9 @@ DELAYS = (1, 4, 16, 64, 256)
 
 #: What was known of a cell before the walkers ran counts as much as this many bursts from it.
 _PRIOR = 10
+
+#: For each burst of a block, the cells of its walker's ancestors.
+Ancestors = Int[np.ndarray, "delays generations replicas n"]
 
 
 class Tally(NamedTuple):
@@ -37,6 +40,25 @@ class Tally(NamedTuple):
     before: tuple[sparse.csr_array, ...]
     after: tuple[sparse.csr_array, ...]
     squares: Float[np.ndarray, " cells"]
+
+    @classmethod
+    def of(cls, history: History, ancestors: Ancestors, n_cells: int, n_regions: int) -> "Tally":
+        weight = history.weight.astype(float).ravel()
+        first_row = n_cells * np.arange(N_REPLICAS, dtype=np.int32)[:, None]
+        stopped = n_cells + history.stop.astype(np.int32)
+        landing = np.where(history.stop < 0, history.next_cell, stopped)
+
+        def summed(row: np.ndarray, column: np.ndarray) -> sparse.csr_array:
+            index = (first_row + row).ravel(), column.ravel()
+            return sparse.csr_array((weight, index), (N_REPLICAS * n_cells, n_cells + n_regions))
+
+        return cls(
+            len(history.parent),
+            summed(history.cell, landing),
+            tuple(summed(ancestor, history.cell) for ancestor in ancestors),
+            tuple(summed(ancestor, landing) for ancestor in ancestors),
+            np.bincount(history.cell.ravel(), weight**2, n_cells),
+        )
 
     @property
     def n_cells(self) -> int:
@@ -73,9 +95,29 @@ class Tally(NamedTuple):
         return MarkovChain(chances, int(weights.argmax()))
 
 
+def chain_of_cells(charts: MarkovChain, start_charts: Int[np.ndarray, " starts"]) -> MarkovChain:
+    """A chain on the ensemble's cells, with one more for each start. Each moves as its chart."""
+    n_charts, n_columns = charts.chances.shape
+    chart = np.r_[np.repeat(np.arange(n_charts), N_LAYERS), start_charts]
+    n_exits = n_columns - n_charts
+    column = np.r_[N_LAYERS * np.arange(n_charts), len(chart) + np.arange(n_exits)]
+    rows = charts.chances[chart]
+    shape = len(chart), len(chart) + n_exits
+    chances = sparse.csr_array((rows.data, column[rows.indices], rows.indptr), shape)
+    return MarkovChain(chances, N_LAYERS * charts.home)
+
+
 def applied(sums: sparse.csr_array, functions: Any) -> Inexact[np.ndarray, "replicas cells *k"]:
     """For each row of one of a tally's matrices, the sum of some functions of its columns."""
     return (sums @ functions).reshape(N_REPLICAS, -1, *functions.shape[1:])
+
+
+def of_parents(
+    values: Shaped[np.ndarray, "k replicas n"], parent: Int[np.ndarray, "replicas n"]
+) -> Shaped[np.ndarray, "k replicas n"]:
+    """For each walker, what its parent had in the last generation."""
+    row = parent.clip(0) + parent.shape[1] * np.arange(N_REPLICAS)[:, None]
+    return values.reshape(len(values), parent.size).take(row, 1)
 
 
 class Ancestry:
@@ -85,45 +127,25 @@ class Ancestry:
     becomes the `older`, and the present cell becomes the newer. One that enters has no other.
     """
 
-    def __init__(self, n_cells: int, n_regions: int, delays: tuple[int, ...] = DELAYS) -> None:
-        self.n_cells = n_cells
-        self.n_regions = n_regions
+    def __init__(self, delays: tuple[int, ...]) -> None:
         self.delays = np.array(delays, int)
         self.age = 0
         self.older: Any = None
         self.newer: Any = None
 
-    def tally(self, history: History) -> Tally:
-        """Of the next block."""
+    def follow(self, history: History) -> Ancestors:
+        """Through the next block."""
         generations = zip(history.parent, history.cell, strict=True)
-        ancestors = np.stack([self._follow(parent, cell) for parent, cell in generations], 1)
-        weight = history.weight.astype(float).ravel()
-        first_row = self.n_cells * np.arange(N_REPLICAS, dtype=np.int32)[:, None]
-        stopped = self.n_cells + history.stop.astype(np.int32)
-        landing = np.where(history.stop < 0, history.next_cell, stopped)
+        return np.stack([self._next(parent, cell) for parent, cell in generations], 1)
 
-        def summed(row: np.ndarray, column: np.ndarray) -> sparse.csr_array:
-            index = (first_row + row).ravel(), column.ravel()
-            shape = N_REPLICAS * self.n_cells, self.n_cells + self.n_regions
-            return sparse.csr_array((weight, index), shape)
-
-        return Tally(
-            len(history.parent),
-            summed(history.cell, landing),
-            tuple(summed(ancestor, history.cell) for ancestor in ancestors),
-            tuple(summed(ancestor, landing) for ancestor in ancestors),
-            np.bincount(history.cell.ravel(), weight**2, self.n_cells),
-        )
-
-    def _follow(
+    def _next(
         self, parent: Int[np.ndarray, "replicas n"], cell: Int[np.ndarray, "replicas n"]
     ) -> Int[np.ndarray, "delays replicas n"]:
         if self.age == 0:
             self.older = self.newer = np.broadcast_to(cell, (len(self.delays), *cell.shape))
-        row = parent.clip(0) + parent.shape[1] * np.arange(N_REPLICAS)[:, None]
 
         def inherited(labels: np.ndarray) -> np.ndarray:
-            return np.where(parent < 0, cell, labels.reshape(len(labels), cell.size).take(row, 1))
+            return np.where(parent < 0, cell, of_parents(labels, parent))
 
         is_due = (self.age % self.delays == 0)[:, None, None]
         if self.age:

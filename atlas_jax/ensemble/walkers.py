@@ -134,7 +134,7 @@ class Ensemble:
         replicas = np.arange(N_REPLICAS, dtype=np.int32)
         block = Block(self.walkers, replicas, np.int32(self.age), self.bins, self.entrance)
         history = run_block(self.source, self.rules, block, self.size.block_length)
-        self.walkers = History(*(a[-1] for a in history)).survivors()
+        self.walkers = History(*(a[-1] for a in history)).survivors(self.rules)
         self.age += self.size.block_length
         self.n_bursts += history.lost.size
         self.n_lost += int(history.lost.sum())

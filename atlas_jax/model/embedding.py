@@ -221,10 +221,10 @@ def _observe_stored(
 @compiled
 def nearest_charts(
     frames: TracedFunction[Frames], y: Shaped[Array, "n *shape"]
-) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-    """The chart of each state, and its distance from the centre in units of delta."""
+) -> tuple[Int[Array, " n"], Float[Array, "n dim"], Float[Array, " n"]]:
+    """The chart of each state, and in units of delta its coordinates and its distance."""
     state, distance = _nearest_chart(frames, y)
-    return state.chart, distance / frames.tree.delta
+    return state.chart, state.x / frames.tree.delta, distance / frames.tree.delta
 
 
 @compiled

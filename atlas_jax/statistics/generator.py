@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 from scipy import sparse
 
 from atlas_jax._common.compiling import compiled
@@ -38,3 +38,14 @@ def generator(neighbours: Any, blocks: Any) -> sparse.csc_array:
     step = sparse.csc_array((blocks.ravel(), index), shape=(n_charts * size,) * 2)
     step.eliminate_zeros()
     return sparse.csc_array(sparse.eye_array(n_charts * size) - step)
+
+
+def polynomials_of(
+    right: Inexact[np.ndarray, "charts coordinates modes"],
+    trust: Float[np.ndarray, " charts"],
+    mean: Float[np.ndarray, "charts tilts"],
+) -> Inexact[np.ndarray, "charts features modes"]:
+    """Right eigenvectors as functions, by the `Transfer`'s trust and the `Basis`'s mean."""
+    tilts = trust[:, None, None] * right[:, 1:]
+    constant = right[:, 0] - np.einsum("ka,kam->km", mean, tilts)
+    return np.concatenate([constant[:, None], tilts], 1)

@@ -1,5 +1,7 @@
 """How long paths take to reach a region, and which of two they reach first."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +60,20 @@ def mean_passage_time(
         effort: As for `stationary_mean`.
         correct: The same. The region is then checked after each of the simulator's own steps.
     """
+    plain, pose = posed_passage_time(atlas, start, region, key, effort, correct is None)
+    name = "mean_passage_time (does the region lie within the atlas?)"
+    return corrected(atlas, plain, pose, correct, key, name)
+
+
+def posed_passage_time(
+    atlas: Atlas,
+    start: State | ArrayLike,
+    region: Region,
+    key: PRNGKeyArray,
+    effort: float,
+    steps_matter: bool,
+) -> tuple[Estimate, Callable[[], PassageTime]]:
+    """The atlas's answer, and what puts the same question to the simulator."""
     encoded = as_starts(atlas, _encoded(atlas, start))
     seed = noise.seed_from(key)
     dynamics = connected(atlas)
@@ -65,14 +81,13 @@ def mean_passage_time(
     keep = not checks.is_transformed(dynamics, encoded, stops, seed)
     work = seed, checked_effort(dynamics, effort), keep
     plain, solution = _passage_time(dynamics, encoded, stops, *work)
-    warn_of_regions(atlas, dynamics, {"region": region}, solution, seed, correct is None)
+    warn_of_regions(atlas, dynamics, {"region": region}, solution, seed, steps_matter)
 
     def pose() -> PassageTime:
         guide = chain_of_charts(atlas, solution, n_regions=1)
         return PassageTime(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
 
-    name = "mean_passage_time (does the region lie within the atlas?)"
-    return corrected(atlas, plain, pose, correct, key, name)
+    return plain, pose
 
 
 def _encoded(atlas: Atlas, start: State | ArrayLike) -> State:

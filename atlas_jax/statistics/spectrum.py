@@ -20,10 +20,10 @@ from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import chart_features, checked_effort
 from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
-from atlas_jax.statistics.correction.guide import chain_of_charts
+from atlas_jax.statistics.correction.guide import SlowModes, chain_of_charts
 from atlas_jax.statistics.correction.modes import Rates
 from atlas_jax.statistics.estimate import Estimate, ergodic, estimate, part_of, warn_unless
-from atlas_jax.statistics.generator import blocks_of, generator
+from atlas_jax.statistics.generator import blocks_of, generator, polynomials_of
 from atlas_jax.statistics.solution import Solution, standard_error, stationary_solution
 
 
@@ -79,7 +79,8 @@ def spectrum(
     plain, polynomials = _spectrum(atlas, solution, n)
 
     def pose() -> Rates:
-        return Rates(chain_of_charts(atlas, solution, n_regions=0), n, atlas.t0)
+        guide = chain_of_charts(atlas, solution, n_regions=0)
+        return Rates(guide, SlowModes.of(atlas, solution, 2 * n + 4), n, atlas.t0)
 
     both = corrected(atlas, plain, pose, correct, key, "spectrum")
     return Spectrum(part_of(both, 0), part_of(both, 1), atlas, polynomials)
@@ -174,10 +175,9 @@ def _eigenpairs(n: int, dt: float, neighbours: Any, blocks: Any, *basis: Any) ->
     mass = (left[:, 0, 0] / left[:, 0, 0].sum()).real.clip(0)
     rates, left, right = rates[1:], left[..., 1:], right[..., 1:]
 
-    level, tilts = right[:, 0], trust[:, None, None] * right[:, 1:]
-    polynomials = np.concatenate(
-        [(level - np.einsum("ka,kam->km", mean, tilts))[:, None], tilts], 1
-    )
+    polynomials = polynomials_of(right, trust, mean)
+    level = right[:, 0]
+    tilts = polynomials[:, 1:]
     base = np.eye(right.shape[1])[0][:, None] * level[:, None]
     jumps, stays = polynomials[neighbours] - base[:, None], np.exp(-rates) * (polynomials - base)
 

@@ -25,20 +25,25 @@ from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.chain import Chain
 from atlas_jax.statistics.cloud import Cloud
+from atlas_jax.statistics.correction.causes import kurtosis
 from atlas_jax.statistics.correction.fresh import source_for
 from atlas_jax.statistics.estimate import has_law, ordinary
 from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
 from atlas_jax.statistics.solution import solve_on, stationary
 from atlas_jax.statistics.transfer import Law
-from atlas_jax.validation.errors import estimated_errors
+from atlas_jax.validation.errors import Errors, errors_of_lifetime, errors_of_modes
 from atlas_jax.validation.recorded import validate_on_data
-from atlas_jax.validation.report import TIMESCALE, DataReport, Report
+from atlas_jax.validation.report import LARGE, LIFETIME, TIMESCALE, DataReport, Report
 from atlas_jax.validation.unseen import free_direction, fresh_starts, hidden_bias, run_on
 
 _MULTIPLES = (1, 2, 4)
 
 #: How often the law is found again from moments with fresh noise.
 _REPEATS = 5
+
+#: The walkers run at most `n_bursts` times the larger of these, for each start or for each chart.
+_FOR_EACH_START = 48
+_FOR_EACH_CHART = 4
 
 
 @task("validate")
@@ -59,8 +64,11 @@ def validate(
     With data, its law, autocorrelation and transitions are compared with the model's at many lags.
     Data that the model was not learned from makes the better test.
 
-    The bursts last `t0`, `2 t0` and `4 t0`. Further ones estimate the model's error in the slowest
-    timescale and in the weights of the wells.
+    The bursts last `t0`, `2 t0` and `4 t0`. Then the walkers of `correct=` estimate the model's
+    error in the slowest timescale and in the weights of the wells, or in the time until an
+    absorbing wall. They stop once these are surely small or one is surely large, and run at most
+    `n_bursts * max(48 * n_starts, 4 * atlas.n_charts)` bursts. A model whose error may be over 15%
+    is not trusted.
     Passing is evidence and no proof: short bursts cannot reveal a region that none of them reach.
 
     Args:
@@ -119,6 +127,7 @@ def validate(
     in_holes = _leaves_net(atlas, np.asarray(frames.landmarks)[:, 1:])[1]
     relaxed = atlas.recipe.relax > atlas.t0 / 16
     measured = {
+        "jumps": kurtosis(x[0], weight) - kurtosis(y[0], weight),
         "dim": max(
             lost_growth / max(lost_growth + growth, 0.25 * spread[0]),
             free_direction(atlas, all_ends, real[:2]) / 2,
@@ -136,18 +145,36 @@ def validate(
             "bursts": _law_noise(atlas, cloud, seed, noise_key),
             "convergence": not converged,
         }
-    errors = {}
+    fresh = dataclasses.replace(source, key=jax.random.fold_in(real_key, 300))
+    most = n_bursts * max(_FOR_EACH_START * n_starts, _FOR_EACH_CHART * n_charts)
+    errors = Errors({})
     if has_law(atlas) and converged:
-        fresh = dataclasses.replace(source, key=jax.random.fold_in(real_key, 300))
-        errors = estimated_errors(atlas, fresh, seed, 3 * n_starts * n_bursts)
-    # With hidden variables the times are known to be in doubt, which the atlas's report says.
-    if errors and atlas.pool is None:
-        wells = [found for name, found in errors.items() if name != TIMESCALE]
-        measured["timescale"] = errors[TIMESCALE].sure_error
-        measured["weights"] = max((well.sure_error * well.value for well in wells), default=0)
+        errors = errors_of_modes(atlas, fresh, key, most)
+    elif atlas.recipe.absorbs and len(atlas.charts.parts) == 1:
+        errors = errors_of_lifetime(atlas, fresh, key, most, starts[::n_bursts])
+    measured |= _judged(errors, frames.may_hide())
     note = "" if len(atlas.charts.parts) == 1 else atlas.charts.describe_parts(atlas.net)
     measured = {name: float(v) for name, v in measured.items()}
-    return Report(measured, _MULTIPLES, mean_error, spread_ratio, note, errors)
+    return Report(measured, _MULTIPLES, mean_error, spread_ratio, note, errors.compared)
+
+
+def _judged(errors: Errors, may_hide: bool) -> dict[str, float]:
+    """The figures of the checks. An error counts if it is surely small, or seems to be large."""
+    measured = {"uncovered": errors.uncovered}
+    unknown = 0.0 if errors.compared else np.inf
+    for name, one in errors.compared.items():
+        if one.largest_error <= LARGE or abs(one.error) > max(LARGE, 2 * one.stderr):
+            check = "timescale" if name in (TIMESCALE, LIFETIME) else "weights"
+            measured[check] = max(abs(one.error), measured.get(check, 0))
+        else:
+            unknown = max(unknown, one.largest_error)
+
+    if may_hide or errors.depends_on_lag:
+        measured["memory"] = measured.get("timescale", 0.0)
+    # The walkers stop at the first large error, and then leave the others open.
+    if max(measured.get("timescale", 0), measured.get("weights", 0)) <= LARGE:
+        measured["unknown"] = unknown
+    return measured
 
 
 @driver

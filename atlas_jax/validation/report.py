@@ -18,6 +18,7 @@ class Check(NamedTuple):
     finding: str
     remedy: str
     moves: Mapping[str, int] = MappingProxyType({})  # the settings that the remedy raises or lowers
+    if_unmeasured: str = "The check {!r} could not be made: its bursts do not spread."
 
 
 class Compared(NamedTuple):
@@ -32,10 +33,40 @@ class Compared(NamedTuple):
         """How much of the error is beyond doubt."""
         return max(0.0, abs(self.error) - 3 * self.stderr)
 
+    @property
+    def largest_error(self) -> float:
+        """How large the error may be. This is infinite if that is unknown."""
+        largest = abs(self.error) + 2 * self.stderr
+        return largest if math.isfinite(largest) else math.inf
+
 
 TIMESCALE = "slowest timescale"
+LIFETIME = "time until absorption"
 
+#: A model is not trusted if a time or a weight may be off by more than this share.
+LARGE = 0.15
+
+#: Bursts have jumps if their kurtosis is above the model's by this much. That is as for a count
+#: that changes in one burst of three.
+_JUMPY = 3.0
+
+# Where no diffusion fits, advice on how to learn a better one would mislead. The setting "model"
+# stands for that.
 CHECKS = {
+    "jumps": Check(
+        _JUMPY,
+        "The simulator jumps: the kurtosis of its bursts is {:.2g} above the model's. No diffusion "
+        "gets the tails of its law right.",
+        "Pass correct= to the statistics.",
+        {"t0": 1, "model": -1},
+    ),
+    "memory": Check(
+        LARGE,
+        "The simulator seems to have a memory that the charts do not see, as its slow motion "
+        "differs from the model's by {:.0%}, which single bursts do not explain.",
+        "Let the metric see more of a state, or pass correct= to the statistics.",
+        {"model": -1},
+    ),
     "dim": Check(
         0.25,
         "dim is too small: the bursts go on spreading in a direction that the charts leave out, "
@@ -83,16 +114,23 @@ CHECKS = {
         {"t0": -1, "delta": -1},
     ),
     "timescale": Check(
-        0.25,
-        "The slowest timescale is off by at least {:.0%}.",
+        LARGE,
+        "The slowest time is off by about {:.0%}.",
         "Raise n_bursts or lower delta, or pass correct= to the statistics.",
-        {"delta": -1},
+        {"delta": -1, "model": 1},
     ),
     "weights": Check(
-        0.1,
-        "The weight of a well is off by at least {:.2f}.",
+        LARGE,
+        "The weight of a well is off by about {:.0%}.",
         "Raise n_bursts or lower delta, or pass correct= to the statistics.",
-        {"delta": -1},
+        {"delta": -1, "model": 1},
+    ),
+    "unknown": Check(
+        LARGE,
+        "The model's error is not known well enough: it may be as large as {:.0%}.",
+        "Give validate more n_bursts, or pass correct= to the statistics.",
+        {"model": 1},
+        if_unmeasured="The model's error could not be estimated. Pass correct= to the statistics.",
     ),
     "convergence": Check(
         0.0,
@@ -157,7 +195,7 @@ class Verdict:
             if value <= check.most:
                 continue
             if not math.isfinite(value):
-                found[name] = f"The check {name!r} could not be made: its bursts do not spread."
+                found[name] = check.if_unmeasured.format(name)
             elif any(advised.get(setting, way) != way for setting, way in check.moves.items()):
                 found[name] = f"{check.finding.format(value)} This may follow from the above."
             else:

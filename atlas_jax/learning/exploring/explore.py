@@ -82,8 +82,8 @@ def explore(
 
     Each chart first sends out scouts, a twentieth of `n_bursts` but 64 to 512. A way out that none
     of them takes is not found, so a barrier should rise by less than about 3 kT in one `delta`.
-    If the metric hides part of a state, further bursts let that part settle: at most eight times
-    `n_bursts`, or 2,048 if that is more.
+    If the metric hides part of a state, a weighted ensemble lets that part settle. For each chart
+    it runs up to about twelve times `n_bursts`, or 2,048 bursts if that is more.
 
     Args:
         simulator: As for `learn`.
@@ -142,7 +142,8 @@ def explore(
             bursts = plain_bursts(plan, simulator, params, problem.points, key)
             first_net = _net_on(plan, bursts, problem.points, max_charts, settling_key, progress)
 
-        walkers = Walkers(bursts, plan, earlier.pool if earlier else None) if plan.pooled else None
+        pool = earlier.pool if earlier else None
+        walkers = Walkers(bursts, plan, pool, tolerance) if plan.pooled else None
         scouts = Scouts(bursts, plan, first_net, walkers, progress)
         stopped_by, leaving, spent = grow(
             scouts, earlier is not None, scout_key, tolerance, max_charts, budget
@@ -190,7 +191,7 @@ def _net_on(
 def _learned(scouts: Scouts, earlier: Atlas | None, max_charts: int, key: PRNGKeyArray) -> Atlas:
     net = scouts.net
     plan = with_further_walls(scouts.plan, scouts.source, net.centres)
-    points, blocks = scouts.walkers.starts() if scouts.walkers else (net.centres, None)
+    points, blocks = scouts.walkers.starts(net) if scouts.walkers else (net.centres, None)
     if plan.limits is not None:
         is_earlier = np.arange(net.size) < (earlier.n_charts if earlier else 0)
         net = net.take(is_earlier | is_clear(plan.limits, net.cells))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax.learning.exploring.scouting import Scouts
+from atlas_jax.learning.exploring.walkers import Restarts
 
 
 class Outcome(NamedTuple):
@@ -28,12 +29,12 @@ def grow(
 ) -> Outcome:
     walkers = scouts.walkers
     spent, cost_of_a_cell = _costs(scouts, first_are_learned, max_bursts)
-    restart = max(1e-3 * tolerance, 1e-14)  # too rare to matter, but the solve needs some
+    restarts = Restarts(max(1e-3 * tolerance, 1e-14), np.arange(scouts.net.size))
     none = np.zeros(0, int)
     due = np.arange(scouts.net.size)
     for round_ in itertools.count():
         scouts.send(due, jax.random.fold_in(key, round_))
-        weights = scouts.weights(restart)
+        weights = scouts.chain().law_with_restarts(*restarts)
         leaving = float(weights @ scouts.left)
         negligible = tolerance / len(weights)
         doubtful = np.flatnonzero(weights * scouts.left > negligible)
@@ -60,14 +61,18 @@ def grow(
         due = np.concatenate([again, new])
 
         # Drag from what is hidden makes a slope look steeper than it is. So once the growth ends,
-        # any walkers settle and scout again, and it may go on.
-        if not len(due) and walkers and walkers.n_settled < len(weights):
-            due = np.arange(walkers.n_settled, len(weights))
-            walk_key = jax.random.fold_in(key, 2**21 + walkers.n_settled)
-            spent += walkers.settle(
-                scouts.net, scouts.parent, walk_key, max_bursts - spent, scouts.progress
-            )
-            scouts.forget(due)
+        # any walkers run a stage. Scouts start again from their states, and it may go on.
+        if not len(due) and walkers:
+            scouting = len(weights) * scouts.batch
+            length = walkers.next_length(weights, max_bursts - spent - scouting)
+            if length:
+                walk_key = jax.random.fold_in(key, 2**21 + round_)
+                spent += walkers.run_stage(
+                    scouts.net, scouts.chain(), restarts, length, walk_key, scouts.progress
+                )
+                spent += scouting
+                due = np.arange(len(weights))
+                scouts.forget()
         if not len(due):
             break
 
@@ -79,11 +84,9 @@ def grow(
 def _costs(scouts: Scouts, first_are_learned: bool, max_bursts: float) -> tuple[int, int]:
     """In bursts: of all the first cells, and of each further one."""
     plan = scouts.plan
-    scouting = scouts.batch * scouts.n_legs
+    scouting = scouts.batch
     landmarks_run_on = plan.n_landmarks + 1
     of_a_cell = scouting + plan.n_landmarks + landmarks_run_on + plan.n_bursts
-    if scouts.walkers:  # which scout again when they have settled
-        of_a_cell += scouting
 
     n_first = scouts.net.size
     of_first = n_first * (scouting + landmarks_run_on if first_are_learned else of_a_cell)

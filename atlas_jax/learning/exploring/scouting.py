@@ -4,7 +4,7 @@ Every cell gets its scouts however rarely a path would be there, which is what c
 Their counts make a rough Markov chain on the cells, and only a cell whose weight in that chain is
 not negligible may add centres, which is what ends the growth.
 
-Where the metric hides something, the scouts are the bursts of each cell's `Walkers`.
+Where the metric hides something, the scouts start from the states that `Walkers` have found.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
+from atlas_jax.chains import MarkovChain
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.learning.exploring.walkers import N_WALKERS, Walkers
+from atlas_jax.learning.exploring.walkers import Walkers
 from atlas_jax.learning.fresh.pairs import local_bursts
 from atlas_jax.learning.fresh.settling import averaged
 from atlas_jax.learning.net import Net, places_among
@@ -55,7 +55,7 @@ class Scouts:
     """The cells so far, and the ends of all bursts from them.
 
     Attributes:
-        batch, n_legs: The scouts of a cell, and the bursts that each runs when the cell is new.
+        batch: The scouts of a cell.
         parent: The cell whose scouts found each one. The first cells are their own.
         left: The share of each cell's latest bursts that left.
     """
@@ -68,50 +68,31 @@ class Scouts:
         self.net = net
         self.walkers = walkers
         self.progress = progress
-        if walkers:
-            self.batch = N_WALKERS
-            self.n_legs = int(np.clip(plan.n_bursts // (2 * N_WALKERS), 2, 32))
-        else:
-            self.batch = int(np.clip(plan.n_bursts // 20, 64, 512))
-            self.n_legs = 1
+        self.batch = int(np.clip(plan.n_bursts // 20, 64, 512))
         self.parent = np.arange(net.size)
         self.left = np.zeros(net.size)
-        self._n_first = net.size
-        none = np.zeros(0, int)
-        self._arrivals = _Arrivals(none, none, np.zeros(0), net.cells.features[:0], net.centres[:0])
+        self.forget()
 
     def send(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> None:
         """Run a batch from each of `cells`."""
-        legs = [self._leg(cells, key)]
-        new = np.setdiff1d(cells, self._arrivals.origin)
-        if len(new):
-            legs += [self._leg(new, jax.random.fold_in(key, i + 1)) for i in range(1, self.n_legs)]
-        latest = _Arrivals.joined(legs)
+        latest = self._run(cells, key)
         n_gone = np.bincount(latest.origin, latest.gap > _GONE * self.plan.scales.delta)
         self.left[cells] = n_gone[cells] / np.bincount(latest.origin)[cells]
         self._arrivals = _Arrivals.joined([self._arrivals, latest])
 
-    def forget(self, cells: Int[np.ndarray, " n"]) -> None:
-        """All bursts from `cells`, which then count as new."""
-        origin, cell, gap, features, free_states = self._arrivals
-        kept = ~np.isin(origin, cells)
-        self._arrivals = _Arrivals(
-            origin[kept], cell[kept], gap[kept], features[kept], free_states[kept[self._is_free()]]
-        )
+    def forget(self) -> None:
+        """All bursts so far."""
+        none = np.zeros(0, int)
+        features = self.net.cells.features[:0]
+        self._arrivals = _Arrivals(none, none, np.zeros(0), features, self.net.centres[:0])
 
-    def weights(self, restart: float) -> Float[np.ndarray, " cells"]:
-        """The chain's stationary law, if each step returns to the first cells with this chance."""
+    def chain(self) -> MarkovChain:
         n = self.net.size
         tails = np.concatenate([self._arrivals.origin, np.arange(n)])
         heads = np.concatenate([self._arrivals.cell, self.parent])
         counts = np.concatenate([np.ones(len(self._arrivals.origin)), np.full(n, _WAY_BACK)])
         chances = counts / np.bincount(tails, counts)[tails]
-        transitions = sparse.csr_array((chances, (tails, heads)), (n, n))
-
-        generator = sparse.diags_array(transitions.sum(1) + restart) - transitions
-        inflow = 1.0 * (np.arange(n) < self._n_first)
-        law = abs(np.atleast_1d(spsolve(generator.T.tocsc(), inflow)))
-        return law / law.sum()
+        return MarkovChain(sparse.csr_array((chances, (tails, heads)), (n, n)))
 
     def uncovered(self) -> Float[np.ndarray, " cells"]:
         """The share of each cell's bursts that ended `delta` or more from every centre."""
@@ -148,21 +129,19 @@ class Scouts:
         self.parent = np.concatenate([self.parent, parents])
         self.left = np.concatenate([self.left, np.zeros(further.size)])
 
-    def _leg(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> _Arrivals:
+    def _run(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> _Arrivals:
         scales = self.plan.scales
         run_key, averaging_key = jax.random.split(key)
         origin = np.repeat(cells, self.batch)
+        source = self.source.at(self.net.centres[:1], run_key, duration=scales.relax + scales.t0)
+        starts = self.net.centres[origin]
         if self.walkers:
-            ends, features = self.walkers.step(self.net, cells, run_key)
-        else:
-            source = self.source.at(
-                self.net.centres[:1], run_key, duration=scales.relax + scales.t0
-            )
-            starts = self.net.centres[origin]
-            ends = run_groups(source, starts, self.batch, "scouts", self.progress, cells)
-            ends = ends.reshape(starts.shape)
+            starts = self.walkers.states_in(self.net, cells, self.batch)
+        ends = run_groups(source, starts, self.batch, "scouts", self.progress, cells)
+        ends = ends.reshape(starts.shape)
+        if not self.walkers:  # a mean of hidden variables is no state of the simulator
             ends = averaged(self.plan, source, ends, averaging_key, self.progress)
-            features = features_of(self.plan.metric, ends)
+        features = features_of(self.plan.metric, ends)
         cell, gap = self.net.cells.nearest(features)
         return _Arrivals(origin, cell, gap, features, ends[gap >= scales.delta])
 

@@ -1,175 +1,280 @@
 """States in each cell whose hidden part is in equilibrium with what the metric sees.
 
 A centre is a rare state, and what is hidden in it lags behind the way that it came. Bursts from
-there would add that drag to the drift. So each cell has walkers, which go on from a burst's end if
-that is within `delta` of the centre, and otherwise from where they were. For a reversible system
-this is Metropolis's rule, and exact however steep the slope.
+there would add that drag to the drift, and make a barrier look too high to cross. So a weighted
+ensemble runs on the cells, in stages that double, until two stages agree on the cells' weights.
+
+At first each walker is confined to its cell. For a reversible system that is Metropolis's rule, and
+what is hidden settles on a barrier as fast as in a well. Then the walkers are set free, which is
+right for any system, but would have taken far longer from the start.
 """
 
 import dataclasses
+import functools
 import math
-from collections import Counter
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
+from scipy import sparse
 
 from atlas_jax._common import checks
 from atlas_jax._common.progress import progress_bar, task
-from atlas_jax.bursts.runner import run_groups
-from atlas_jax.bursts.source import N_BLOCKS, Pool, Source
-from atlas_jax.geometry.distances import features_of
+from atlas_jax.bursts.source import Pool, Source
+from atlas_jax.chains import MarkovChain
+from atlas_jax.ensemble.bins import links_of, normalised
+from atlas_jax.ensemble.blocks import N_LAYERS, History, Rules
+from atlas_jax.ensemble.tally import Tally, chain_of_cells
+from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
+from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.learning.fresh.pools import most_starts
 from atlas_jax.learning.net import Net
 from atlas_jax.learning.plan import Plan, Points
+from atlas_jax.metrics import FlatMetric
+from atlas_jax.model.padding import padded_frames
 
-#: Each is a block of the pool, with its namesakes in the other cells.
-N_WALKERS = N_BLOCKS
+#: The walkers that are wanted for each chart. Beyond the net a cell gets this share of that.
+_FOR_EACH = 2 * N_REPLICAS
+_BEYOND = 0.25
 
-#: A first stage has so many bursts that a walker moves this often, within these limits.
-_MOVES, _LEGS = 4, (8, 32)
+#: For each chart, all stages together run this many times `n_bursts`, or else the second number.
+_MOST = 12
+_ALWAYS_ALLOWED = 2048
 
-#: A walker runs at most as many bursts as this share of `n_bursts`.
-_MOST = 0.25
+#: The generations of the first stage.
+_FIRST_STAGE = 16
 
-#: Walkers have settled when the work to reach the furthest cell changes by less than this, in kT.
+#: If the bursts allow, the last stage is this long. A slow hidden variable shows only with age.
+_LAST_STAGE = 256
+
+#: There are more walkers than each chart needs only if the bursts still take them to this age.
+_OLD = 8 * _LAST_STAGE
+
+#: After every block the cells are reweighted, by the latest blocks: this share of a stage. Where
+#: something is hidden, one reweighting goes only a part of the way.
+_WINDOW = 1 / 8
+
+#: Two stages agree if the logarithm of a chart's weight differs by less than this, on average.
 _SETTLED = 0.3
+
+#: Charts count in that, and new ones need a stage, if they weigh this many times the tolerance.
+_MARGIN = 1000
+
+
+class Restarts(NamedTuple):
+    """A return to the first `charts`, too rare to matter. Without it their parts have no weights."""
+
+    chance: float
+    charts: Int[np.ndarray, " first"]
+
+    def law_of_cells(self, chain: MarkovChain) -> Float[np.ndarray, " cells"]:
+        return chain.law_with_restarts(self.chance, N_LAYERS * self.charts)
+
+
+class _Sample(NamedTuple):
+    """Some ends of the walkers' bursts."""
+
+    y: Points
+    cell: Int[np.ndarray, " n"]
+    replica: Int[np.ndarray, " n"]
+    weight: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, history: History, rules: Rules) -> "_Sample":
+        y, cell, weight = history.survivors(rules)
+        replica = np.broadcast_to(np.arange(N_REPLICAS)[:, None], history.weight.shape)
+        y = y.reshape(weight.size, *y.shape[3:])
+        return cls(y, cell.ravel(), replica.ravel(), weight.astype(float).ravel())
+
+    def thinned(self, most: int, random: np.random.Generator) -> "_Sample":
+        """At most so many of each cell, drawn so that they weigh the same."""
+        order = np.lexsort((random.random(len(self.cell)), self.cell))
+        _, first, size = np.unique(self.cell[order], return_index=True, return_counts=True)
+        totals = np.add.reduceat(self.weight[order], first)
+        line = np.cumsum(self.weight[order] / np.repeat(totals, size))
+
+        count = np.minimum(size, most)
+        unit = np.repeat(np.arange(len(count)), count)
+        rank = np.arange(len(unit)) - np.repeat(np.cumsum(count) - count, count)
+        place = np.searchsorted(line, unit + (rank + 0.5) / count[unit])
+        rows = order[place.clip(first[unit], (first + size - 1)[unit])]
+        return _Sample(self.y[rows], self.cell[rows], self.replica[rows], (totals / count)[unit])
 
 
 class Walkers:
-    """Each cell's `states` and `features`, and how often they `tried` to move and `moved`.
+    """The ensemble of an exploration. Each stage starts from the `sample` of the last.
 
     Attributes:
-        n_settled: The cells that have been given their time to settle, which are the first ones.
-        n_stages: The most that any have needed, which later ones get too.
-        remedy: What to raise, if some have not settled.
+        law: The weights of the charts that the last stage ran on.
+        length: The generations of that stage.
+        change: By how much it differed from the one before.
+        remedy: What to raise, if the stages do not agree.
     """
 
-    def __init__(self, source: Source, plan: Plan, pool: Pool | None) -> None:
+    def __init__(self, source: Source, plan: Plan, pool: Pool | None, tolerance: float) -> None:
         """The walkers of an earlier atlas go on from its `pool`."""
-        duration = plan.scales.relax + plan.scales.t0
-        self.source, self.plan = dataclasses.replace(source, duration=duration), plan
-        self.states, self.features = dict[int, Points](), dict[int, Points]()
-        self.tried, self.moved = Counter[int](), Counter[int]()
-        self.records, self.n_stages, self.remedy = list[Points](), 2, ""
-        self.n_settled = 0 if pool is None else len(pool.pool_size)
-        on_host = jax.tree.map(np.asarray, pool)
-        for k in range(self.n_settled):
-            self.states[k] = on_host.draw(k, np.arange(N_WALKERS))
-            self.features[k] = features_of(plan.metric, self.states[k])
+        self.source = dataclasses.replace(source, duration=plan.scales.relax + plan.scales.t0)
+        self.plan = plan
+        self.tolerance = tolerance
+        self.negligible = min(_MARGIN * tolerance, 0.01)
+        self.law = np.zeros(0)
+        self.length = 0
+        self.change = math.inf
+        self.are_free = False
+        self.n_bursts = 0
+        self.remedy = "n_bursts or t0"
+        self.n_earlier = 0
+        self.sample: _Sample | None = None
+        if pool is not None:
+            self.n_earlier = len(pool.pool_size)
+            cell = N_LAYERS * np.repeat(np.arange(self.n_earlier), np.asarray(pool.pool_size))
+            block = np.asarray(pool.pool_block).clip(0)
+            self.sample = _Sample(np.asarray(pool.pooled), cell, block, np.ones(len(cell)))
 
-    def step(
-        self, net: Net, cells: Int[np.ndarray, " n"], key: PRNGKeyArray
-    ) -> tuple[Points, Points]:
-        """One burst from each walker: its end, and the features of that."""
-        for k in set(cells) - self.states.keys():
-            self.states[k] = net.centres[[k] * N_WALKERS]
-            self.features[k] = net.cells.features[[k] * N_WALKERS]
-        source = self.source.at(net.centres[:1], key)
-        starts = np.concatenate([self.states[k] for k in cells])
-        # A host's calls may be full, whereas compiled ones must keep their size.
-        owners = None if source.on_host else cells
-        ends = run_groups(source, starts, N_WALKERS, "walkers", False, owners)
-        seen = features_of(self.plan.metric, ends.reshape(starts.shape))
-        for k, states, features in zip(cells, ends, np.split(seen, len(cells)), strict=True):
-            moved = net.cells.gaps(k, features) < self.plan.scales.delta
-            self.states[k] = np.where(moved, states.T, self.states[k].T).T
-            self.features[k] = np.where(moved, features.T, self.features[k].T).T
-            self.tried[k] += N_WALKERS
-            self.moved[k] += moved.sum()
-        return ends.reshape(starts.shape), seen
+    def next_length(self, weights: Float[np.ndarray, " charts"], budget: float) -> int:
+        """Of the stage that is due on charts with these `weights`, or zero."""
+        n_charts = len(weights)
+        if n_charts in (1, self.n_earlier):
+            return 0
+        n_walkers = self._size(n_charts).n_walkers
+        allowed = (self._allowed(n_charts) - self.n_bursts) // n_walkers
+        filling = self._n_starts(n_charts) * n_charts / n_walkers
+        is_long = self.length >= max(_LAST_STAGE, filling)
+
+        if weights[len(self.law) :].sum() > self.negligible:
+            self.change = math.inf
+            length = max(min(self.length, allowed / 2), _FIRST_STAGE)
+        elif self._has_settled() or allowed < max(self.length / 2, _FIRST_STAGE):
+            return 0
+        elif self.are_free:
+            length = min(2 * self.length, allowed)
+        else:
+            # They are set free while the bursts are still enough for a stage as long as the last.
+            self.are_free = (is_long and self.change <= _SETTLED) or allowed < 3 * self.length
+            length = min(self.length if self.are_free else 2 * self.length, allowed)
+
+        length = int(length - length % _FIRST_STAGE)
+        if length * n_walkers > budget:
+            self.remedy = "max_bursts"
+            return 0
+        return length
 
     @task("hidden variables")
-    def settle(
+    def run_stage(
         self,
         net: Net,
-        parent: Int[np.ndarray, " cells"],
+        guide: MarkovChain,
+        restarts: Restarts,
+        length: int,
         key: PRNGKeyArray,
-        budget: float,
         progress: bool | None,
     ) -> int:
-        """Walk on in the cells that are new since the last call. Returns the number of bursts.
+        """With a `guide` between the charts. Returns the number of bursts."""
+        frames = frames_for_jit(padded_frames(_frames_of(net, self.plan)))
+        rules = Rules(frames, confines=not self.are_free)
+        ensemble = Ensemble(self.source.at(net.centres[:1], key), rules, self._size(net.size))
+        chain = chain_of_cells(guide, np.zeros(0, int))
+        law = restarts.law_of_cells(chain)
+        known = law[: N_LAYERS * len(self.law) : N_LAYERS]
+        known[:] = known.sum() * self.law
+        ensemble.populate(*self._first_states(net, ensemble), law, self._shares(law))
 
-        Drag shows as work on the way from each cell's `parent`. Each stage is as long as all before
-        it, until two in a row surely agree on that work, and the last has a move for each start
-        that is wanted.
-        """
-        new = np.arange(self.n_settled, len(parent))
-        children, legs = new[parent[new] != new], self._first_legs(new)
-        depth = _depth(parent, children)
-        records, works, spent = [self.states[k] for k in new.tolist()], list[np.ndarray](), 0
-        most = max(_MOST * self.plan.n_bursts, 2 * _LEGS[1])
-        n_starts = most_starts(self.plan.n_bursts, len(parent), net.centres[0].size)
-        least = max(self.n_stages, 2 + math.log2(n_starts / (N_WALKERS * _MOVES)))
-        while len(children) and (len(works) < least or sum(_change(works, 1)) > _SETTLED):
-            legs = legs * (1 if len(works) < 2 else 2)
-            if 2 * legs.max() > most or spent + N_WALKERS * legs.sum() > budget:
-                changes = _change(works, 1), _change(works, min(2, len(works) - 1))
-                if any(change > max(_SETTLED, 2.5 * error) for change, error in changes):
-                    self.remedy = "n_bursts or t0" if 2 * legs.max() > most else "max_bursts"
-                break
-            stage_key = jax.random.fold_in(key, len(works))
-            records, work = self._stage(net, parent, legs, n_starts, stage_key, progress)
-            works.append(depth * work[:, children])
-            spent += N_WALKERS * int(legs.sum())
-        self.records += records
-        self.n_settled, self.n_stages = len(parent), max(self.n_stages, len(works))
-        return spent
+        # Walkers slide off a barrier into the charts beside it, so twice as many are kept.
+        n_kept = 2 * self._n_starts(net.size)
+        n_blocks = length // ensemble.size.block_length
+        n_of_a_block = math.ceil(2 * n_kept / n_blocks)
+        random = np.random.default_rng(length)
+        tallies = []
+        samples = []
+        for _ in progress_bar(range(n_blocks), "walkers", progress):
+            links = links_of(chain) if self.are_free else sparse.eye_array(chain.size)
+            ensemble.aim(law, self._shares(law), links)
+            history = ensemble.run()
+            samples.append(_Sample.of(history, rules).thinned(n_of_a_block, random))
+            tallies.append(Tally.of(history, np.zeros(0, int), chain.size, 0))
+            latest = tallies[-math.ceil(_WINDOW * n_blocks) :]
+            chain = functools.reduce(Tally.plus, latest).chain(chain)
+            law = restarts.law_of_cells(chain)
+        ensemble.report_losses()
 
-    def starts(self) -> tuple[Points, Int[np.ndarray, " n"]]:
-        """For the charts' bursts, and whose each is. There is a warning unless all have settled."""
-        if self.remedy:
+        self.sample = _Sample(*map(np.concatenate, zip(*samples, strict=True)))
+        self.sample = self.sample.thinned(n_kept, random)
+        law = restarts.law_of_cells(functools.reduce(Tally.plus, tallies).chain(chain))
+        self._compare(law.reshape(net.size, N_LAYERS).sum(1))
+        self.length = length
+        self.n_bursts += ensemble.n_bursts
+        return ensemble.n_bursts
+
+    def states_in(self, net: Net, charts: Int[np.ndarray, " charts"], n: int) -> Points:
+        """`n` for each of `charts`. One that no walker has been in has only its centre."""
+        states = np.repeat(net.centres[charts], n, 0)
+        if self.sample is None:
+            return states
+        first, last = np.searchsorted(self.sample.cell, [N_LAYERS * charts, N_LAYERS * charts + 1])
+        rows = first[:, None] + np.arange(n) * (last - first)[:, None] // n
+        has_some = np.repeat(last > first, n)
+        states[has_some] = self.sample.y[rows.ravel()[has_some]]
+        return states
+
+    def starts(self, net: Net) -> tuple[Points, Int[np.ndarray, " n"] | None]:
+        """For the charts' bursts, and the block of each. There is a warning unless they settled."""
+        if not self._has_settled():
             checks.warn(
                 "What the metric hides has not settled in the charts, so a basin may be missing "
                 f"and the stationary law wrong. Let the metric see more, or raise {self.remedy}.",
                 checks.ConvergenceWarning,
             )
-        return np.concatenate(self.records), np.tile(np.arange(N_WALKERS), len(self.records))
+        return (net.centres, None) if self.sample is None else (self.sample.y, self.sample.replica)
 
-    def _first_legs(self, new: Int[np.ndarray, " n"]) -> Int[np.ndarray, " cells"]:
-        chances = np.array([(self.moved[k] + 1) / self.tried[k] for k in new.tolist()])
-        return np.r_[np.zeros(self.n_settled), np.ceil(_MOVES / chances).clip(*_LEGS)].astype(int)
+    def _has_settled(self) -> bool:
+        return self.are_free and self.change <= _SETTLED
 
-    def _stage(
-        self,
-        net: Net,
-        parent: np.ndarray,
-        legs: np.ndarray,
-        n_starts: int,
-        key: PRNGKeyArray,
-        progress: bool | None,
-    ) -> tuple[list[Points], Float[np.ndarray, "2 cells"]]:
-        """Records of the walkers, and the work from each cell's parent with its error, in kT."""
-        records, moved, variance = list[Points](), np.zeros((len(legs), N_WALKERS)), 0.0 * legs
-        # Walkers slide off a barrier into the charts beside it, so twice as many are offered.
-        n_records = math.ceil(2 * n_starts / N_WALKERS)
-        for i in progress_bar(range(legs.max()), "walkers", progress):
-            cells, before = np.flatnonzero(legs > i), dict(self.features)
-            seen = self.step(net, cells, jax.random.fold_in(key, i))[1]
-            for k, after in zip(cells.tolist(), np.split(seen, len(cells)), strict=True):
-                gaps = net.cells.gaps(parent[k], np.concatenate([before[k], after]))
-                moves = gaps[N_WALKERS:] - gaps[:N_WALKERS]
-                moved[k] += moves
-                variance[k] += moves.var(ddof=1)
-                if (i + 1) * n_records // legs[k] > i * n_records // legs[k]:
-                    records.append(self.states[k])
-        # By Einstein's relation, the force is twice the mean move over its variance.
-        length = [net.cells.gaps(j, net.cells.features[k : k + 1])[0] for k, j in enumerate(parent)]
-        force = np.stack([-moved.mean(1), moved.std(1, ddof=1) / N_WALKERS**0.5])
-        return records, 2 * force / np.where(variance > 0, variance, np.inf) * length
+    def _first_states(self, net: Net, ensemble: Ensemble) -> tuple[Points, Int[np.ndarray, " n"]]:
+        """With their cells. A centre stands in where the sample has nothing."""
+        y = ensemble.as_states(net.centres)
+        cell = N_LAYERS * np.arange(net.size, dtype=np.int32)
+        if self.sample is None:
+            return y, cell
+        sampled = ensemble.cells_of(self.sample.y)
+        is_empty = ~np.isin(cell, sampled)
+        return np.concatenate([self.sample.y, y[is_empty]]), np.r_[sampled, cell[is_empty]]
 
+    def _compare(self, law: Float[np.ndarray, " charts"]) -> None:
+        """With the last stage, over the charts that matter to either."""
+        before = np.pad(self.law, (0, len(law) - len(self.law)))
+        matters = np.maximum(law, before) >= min(self.negligible, law.max())
+        ratios = (law + self.tolerance) / (before + self.tolerance)
+        self.change = float(np.mean(abs(np.log(ratios[matters]))))
+        self.law = law
 
-def _depth(parent: Int[np.ndarray, " cells"], children: Int[np.ndarray, " n"]) -> float:
-    """The most generations among `children`, which come after their parents."""
-    depth = np.zeros(len(parent))
-    for k in children:
-        depth[k] = depth[parent[k]] + 1
-    return depth.max()
+    def _shares(self, law: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        """Of the walkers. Every chart needs starts, whatever it weighs."""
+        of_layers = [1] + [_BEYOND if self.are_free else 0] * (N_LAYERS - 1)
+        return normalised(np.tile(of_layers, len(law) // N_LAYERS) * (law > 0))
+
+    def _n_starts(self, n_charts: int) -> int:
+        return most_starts(self.plan.n_bursts, n_charts, self.source.entries)
+
+    def _allowed(self, n_charts: int) -> int:
+        return n_charts * max(_MOST * self.plan.n_bursts, _ALWAYS_ALLOWED)
+
+    def _size(self, n_charts: int) -> Size:
+        wanted = _FOR_EACH * n_charts
+        return Size.of(self.source, wanted, max(2 * wanted - 1, self._allowed(n_charts) / _OLD))
 
 
-def _change(works: list[Float[np.ndarray, "2 cells"]], n_back: int) -> tuple[float, float]:
-    """Of the cells' mean work, since so many stages before the last, and its error."""
-    if len(works) < 2:
-        return np.inf, 0.0
-    (before, noise), (now, more_noise) = works[-1 - n_back], works[-1]
-    return abs(np.mean(now - before)), np.sqrt(np.sum(noise**2 + more_noise**2)) / len(now)
+def _frames_of(net: Net, plan: Plan) -> Frames:
+    """They tell the nearest centre, and give every state the coordinate zero."""
+    dtype = jnp.result_type(jax.dtypes.canonicalize_dtype(net.centres.dtype), jnp.float32)
+    n_measured = net.cells.features[0].size if isinstance(plan.metric.base, FlatMetric) else 0
+    rulers = net.cells.rulers
+    return Frames(
+        plan.metric,
+        jnp.asarray(net.centres[:, None]),
+        jnp.asarray(np.zeros((net.size, 0), np.int32)),
+        jnp.asarray(np.zeros((net.size, 1, n_measured), dtype)),
+        plan.scales.delta,
+        rulers=None if rulers is None else jnp.asarray(rulers.astype(dtype)),
+    )

@@ -18,7 +18,7 @@ from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled
-from atlas_jax.ensemble.tally import Tally, applied
+from atlas_jax.ensemble.tally import Ancestors, Tally, applied
 from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.model.embedding import Observer
 from atlas_jax.statistics.correction.question import NEAR_ZERO, Question, Record
@@ -52,7 +52,7 @@ class Means(Question):
     def preview(self, y: Shaped[np.ndarray, "n *shape"], cell: Int[np.ndarray, " n"]) -> None:
         self.stored = self._summed(y, cell, np.ones(len(y)), np.zeros(len(y), int))
 
-    def observed(self, history: History) -> _Observed:
+    def observed(self, history: History, ancestors: Ancestors) -> _Observed:
         y = history.end.reshape(history.weight.size, *history.end.shape[3:])
         replica = np.broadcast_to(np.arange(N_REPLICAS)[:, None], history.weight.shape)
         weight = history.weight.astype(float)

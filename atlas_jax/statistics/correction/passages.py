@@ -13,7 +13,7 @@ from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, Entrance, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled
-from atlas_jax.ensemble.tally import applied
+from atlas_jax.ensemble.tally import Ancestors, applied
 from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.model.embedding import Observer
 from atlas_jax.statistics.correction.question import NEAR_ZERO, Question, Record, as_times
@@ -79,7 +79,7 @@ class PassageTime(Passage):
         self.moving_share = np.mean(starts.stop < 0)
         self._enter(np.zeros(len(starts.y), int))
 
-    def observed(self, history: History) -> tuple[Float[np.ndarray, " replicas"]]:
+    def observed(self, history: History, ancestors: Ancestors) -> tuple[Float[np.ndarray, " replicas"]]:
         return (self.piece * np.sum(history.weight * history.n_pieces.astype(float), (0, 2)),)
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, Shaped
 from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.blocks import History
 from atlas_jax.ensemble.ladder import Measured, Outputs
-from atlas_jax.ensemble.tally import DELAYS, Tally
+from atlas_jax.ensemble.tally import DELAYS, Ancestors, Tally
 
 #: A value counts as near zero below this share of what it is compared with.
 NEAR_ZERO = 0.1
@@ -41,11 +41,15 @@ class Question(abc.ABC):
     law: Float[np.ndarray, " cells"]
     needs: Float[np.ndarray, "cells outputs"]
 
+    @property
+    def n_regions(self) -> int:
+        return self.guide.chances.shape[1] - self.guide.size
+
     def preview(self, y: Shaped[np.ndarray, "n *shape"], cell: Int[np.ndarray, " n"]) -> None:
         """Sees the states that the atlas has stored, before any burst."""
         return
 
-    def observed(self, history: History) -> tuple[np.ndarray, ...]:
+    def observed(self, history: History, ancestors: Ancestors) -> tuple[np.ndarray, ...]:
         """Any sums over a block that it needs besides the tally."""
         return ()
 

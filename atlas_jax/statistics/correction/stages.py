@@ -13,13 +13,12 @@ from scipy import sparse
 
 from atlas_jax.bursts.source import Source
 from atlas_jax.chains import MarkovChain
-from atlas_jax.ensemble.bins import ratio, shares_for
+from atlas_jax.ensemble.bins import links_of, shares_for
 from atlas_jax.ensemble.blocks import N_LAYERS, Rules
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled
-from atlas_jax.ensemble.tally import Ancestry
+from atlas_jax.ensemble.tally import Ancestry, Tally, chain_of_cells
 from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.statistics.correction.guide import chain_of_cells
 from atlas_jax.statistics.correction.passages import Passage
 from atlas_jax.statistics.correction.question import Question, Record
 from atlas_jax.statistics.correction.starts import stored_states
@@ -30,16 +29,13 @@ _FIRST_STAGE = 8
 _LEAST_AGE = 4 * _FIRST_STAGE
 
 #: Walkers are wanted for each chart and for each start with a cell of its own.
-_FOR_EACH = 12
+_FOR_EACH = 6
 
 #: An estimate may use this many stages, and so all but about a sixteenth of the bursts.
 _MOST_STAGES = 4
 
 #: The estimate is read whenever the age has grown by this share.
 _READING = 1 / 16
-
-#: Cells may share a bin if a burst leads from one to the other with this chance.
-_LINKED = 0.02
 
 
 class Reading(NamedTuple):
@@ -62,22 +58,31 @@ class Stages:
     Attributes:
         records: Of each stage so far. The last may be unfinished.
         shares: Of the walkers in each cell.
+        least_age: Until then the error counts as unknown.
     """
 
-    def __init__(self, atlas: Atlas, question: Question, source: Source, most: float) -> None:
+    def __init__(
+        self,
+        atlas: Atlas,
+        question: Question,
+        source: Source,
+        most: int,
+        least_age: int = _LEAST_AGE,
+    ) -> None:
         self.question = question
         self.most = most
+        self.least_age = least_age
         passage = question if isinstance(question, Passage) else None
         start_charts = passage.start_charts if passage else np.zeros(0, int)
         self.prior = chain_of_cells(question.guide, start_charts)
         self.n_starts = len(start_charts)
 
         rules = Rules(atlas.embedding.shared_frames(), passage.regions if passage else None)
-        size = Size.of(source, _FOR_EACH * (atlas.n_charts + self.n_starts), most / _LEAST_AGE)
+        size = Size.of(source, _FOR_EACH * (atlas.n_charts + self.n_starts), most / least_age)
         size = size._replace(block_length=min(size.block_length, max(1, most // size.n_walkers)))
         self.ensemble = Ensemble(source, rules, size, passage.entrance if passage else None)
         self.watch = Watch(self.ensemble, passage) if passage else None
-        self.ancestry = Ancestry(self.prior.size, question.guide.exits.shape[1], question.delays)
+        self.ancestry = Ancestry(question.delays)
         self.records = list[Record]()
         self._sums = list[np.ndarray]()
         self._age = 0  # since the first of the records
@@ -139,7 +144,9 @@ class Stages:
             self._stage_end = max(2 * self._age, _FIRST_STAGE)
         history = self.ensemble.run()
         self._age += len(history.weight)
-        record = Record(self.ancestry.tally(history), self.question.observed(history))
+        ancestors = self.ancestry.follow(history)
+        tally = Tally.of(history, ancestors, self.prior.size, self.question.n_regions)
+        record = Record(tally, self.question.observed(history, ancestors))
         if self.watch is not None:
             self.watch.see(history)
 
@@ -157,15 +164,14 @@ class Stages:
         question.fit(chain, record, n_delays)
         self.shares = shares_for(question.needs, question.law)
 
-        # Cells of starts join only each other, and get at least the walkers of one bin.
-        first_start = chain.size - self.n_starts
-        links = chain.chances[:first_start, :first_start] > _LINKED
-        in_a_row = sparse.eye_array(self.n_starts, k=1) if self.n_starts > 1 else None
-        self.links = sparse.block_diag([links, in_a_row]) if self.n_starts > 1 else links
-        self.shares[first_start:] += 2 * N_REPLICAS / self.ensemble.size.n_walkers / max(
-            self.n_starts, 1
-        )
-        self.shares /= self.shares.sum()
+        self.links = links_of(chain)
+        if self.n_starts:
+            # Cells of starts join only each other, and get at least the walkers of one bin.
+            first = chain.size - self.n_starts
+            in_a_row = sparse.eye_array(self.n_starts + 1, k=1, format="csr")[:-1, :-1]
+            self.links = sparse.block_diag([self.links[:first, :first], in_a_row])
+            self.shares[first:] += 2 * N_REPLICAS / self.ensemble.size.n_walkers / self.n_starts
+            self.shares /= self.shares.sum()
 
     def _reading(self) -> Reading:
         """From as many of the latest stages as agree. The last must span a quarter of the age."""
@@ -177,5 +183,5 @@ class Stages:
         drift = settled([rung._replace(bias=np.zeros_like(rung.bias)) for rung in rungs]).bias
         if self.watch is not None:
             measured = self.watch.corrected(measured)
-        error = measured.error + (np.inf if self._age < _LEAST_AGE else 0)
+        error = measured.error + (np.inf if self._age < self.least_age else 0)
         return Reading(measured.value, error, self.question.scales(measured.value), drift)

@@ -137,7 +137,7 @@ class Watch:
     def _lateness(self, piece: float) -> Float[np.ndarray, " regions"]:
         """For each region, what a path earns too much if it looks at this interval."""
         stops, cell = (np.concatenate(a) for a in zip(*self.probes, strict=True))
-        n_regions = self.passage.guide.exits.shape[1]
+        n_regions = self.passage.n_regions
         lateness = np.zeros(n_regions)
         for region in np.unique(stops[:, 0][stops[:, 0] >= 0]):
             own = stops[:, 0] == region
@@ -155,7 +155,7 @@ class Watch:
     def _loss(self, stops: np.ndarray, cell: np.ndarray, stride: int) -> float:
         """The mean gain of paths that have just entered, if only every `stride`-th look counts."""
         passage = self.passage
-        of_regions = passage.worth[-passage.guide.exits.shape[1] :]
+        of_regions = passage.worth[-passage.n_regions :]
         last = stops.shape[1] - 1
         gains = []
         for phase in range(stride):

@@ -1,0 +1,59 @@
+"""The wells that the slow modes of an atlas tell apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import linalg
+
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.statistics.correction.guide import SlowModes
+
+#: The slow modes are those of wells if the next one is this much faster. In one well without a
+#: barrier the factor is two to four.
+_GAP = 5.0
+
+
+class Wells(NamedTuple):
+    """Without a barrier there are none.
+
+    Attributes:
+        mass: The stationary weight of each chart.
+        members: One where a chart lies in a well.
+    """
+
+    mass: Float[np.ndarray, " charts"]
+    members: Float[np.ndarray, "charts wells"]
+
+    @classmethod
+    def of(cls, modes: SlowModes) -> "Wells":
+        mass = modes.left[:, 0]
+        n_wells = _count_wells(modes.rates)
+        if n_wells == 1:
+            return cls(mass, np.zeros((len(mass), 0)))
+        members = _members(mass, modes.right[:, :n_wells])
+        return cls(mass, members[:, mass @ members > 0])
+
+    def names(self, atlas: Atlas) -> list[str]:
+        """Each with the centre of its heaviest chart."""
+        homes = (self.mass[:, None] * self.members).argmax(0)
+        names = []
+        for number, centre in enumerate(np.asarray(atlas.net)[homes], 1):
+            entries = [f"{a:.3g}" for a in centre.ravel()[:3]] + ["..."] * (centre.size > 3)
+            names.append(f"weight of well {number}, at ({', '.join(entries)})")
+        return names
+
+
+def _count_wells(rates: Complex[np.ndarray, " modes"]) -> int:
+    """The most for which the slower modes do not oscillate, and a gap follows."""
+    is_gap = (rates[2:].real > _GAP * rates[1:-1].real) & (np.cumsum(rates[1:-1].imag != 0) == 0)
+    return int(np.flatnonzero(is_gap)[-1]) + 2 if is_gap.any() else 1
+
+
+def _members(mass: np.ndarray, levels: Float[np.ndarray, "charts wells"]) -> np.ndarray:
+    """The slow modes are level in each well, and those levels are the corners of a simplex."""
+    n_wells = levels.shape[1]
+    levels = levels / np.sqrt(mass @ levels**2)
+    corners = linalg.qr((levels * np.sqrt(mass)[:, None]).T, mode="r", pivoting=True)[1]
+    shares = np.linalg.lstsq(levels[corners[:n_wells]].T, levels.T, rcond=None)[0]
+    return np.eye(n_wells)[shares.argmax(0)]
