@@ -142,10 +142,10 @@ class Ensemble:
             self.report_losses()
         return history
 
-    def piece_from(self, y: Shaped[np.ndarray, "n *shape"], number: int) -> np.ndarray:
-        """One run of the source from states that are no walkers. Each `number` has its own noise."""
+    def piece_from(self, y: Shaped[np.ndarray, "n *shape"], number: int, time: float) -> np.ndarray:
+        """One run for a `time`, from states that are no walkers. Each `number` has its own noise."""
         key = jax.random.fold_in(jax.random.fold_in(self.source.key, 2**31 + self.age), number)
-        source = dataclasses.replace(self.source, key=key)
+        source = dataclasses.replace(self.source, key=key, duration=time)
         if source.on_host:
             ends = run_on_host(source, y, "walkers", ())
         else:

@@ -152,6 +152,8 @@ def validate(
         errors = errors_of_modes(atlas, fresh, key, most)
     elif atlas.recipe.absorbs and len(atlas.charts.parts) == 1:
         errors = errors_of_lifetime(atlas, fresh, key, most, starts[::n_bursts])
+    if errors.ends is not None:
+        measured["holes"] = max(measured["holes"], _leaves_net(atlas, errors.ends)[1].mean())
     measured |= _judged(errors, frames.may_hide())
     note = "" if len(atlas.charts.parts) == 1 else atlas.charts.describe_parts(atlas.net)
     measured = {name: float(v) for name, v in measured.items()}
@@ -160,7 +162,7 @@ def validate(
 
 def _judged(errors: Errors, may_hide: bool) -> dict[str, float]:
     """The figures of the checks. An error counts if it is surely small, or seems to be large."""
-    measured = {"uncovered": errors.uncovered}
+    measured = dict[str, float]()
     unknown = 0.0 if errors.compared else np.inf
     for name, one in errors.compared.items():
         if one.largest_error <= LARGE or abs(one.error) > max(LARGE, 2 * one.stderr):

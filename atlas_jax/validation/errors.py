@@ -41,12 +41,12 @@ class Errors(NamedTuple):
     Attributes:
         compared: By name. It is empty if no error could be estimated.
         depends_on_lag: Whether the slowest rate changes much with the lag it is measured at.
-        uncovered: The share of the errors' sources that lies where the net has no chart.
+        ends: Of the last bursts. They are as dense as a place matters to the errors.
     """
 
     compared: dict[str, Compared]
     depends_on_lag: bool = False
-    uncovered: float = 0.0
+    ends: Shaped[np.ndarray, "replicas n *shape"] | None = None
 
 
 def errors_of_modes(atlas: Atlas, source: Source, key: PRNGKeyArray, most: int) -> Errors:
@@ -112,7 +112,7 @@ def _until_decided(
         is_large = any(one.sure_error > LARGE for one in compared.values())
         if are_small or is_large or not stages.can_go_on:
             stages.ensemble.report_losses()
-            return Errors(compared, uncovered=stages.share_outside())
+            return Errors(compared, ends=stages.ensemble.walkers.y)
 
 
 def _of_time(time: float, rate: float, stderr: float) -> Compared:

@@ -80,7 +80,7 @@ CHECKS = {
         "Learn from many points, with what is hidden in equilibrium, or let the metric see it.",
     ),
     "holes": Check(
-        0.005,
+        0.002,
         "There are holes in the net: {:.1%} of bursts end in gaps between its charts.",
         "Add points there.",
     ),

@@ -117,16 +117,10 @@ def test_what_is_hidden_settles_before_the_charts_are_learned():
 
 
 @pytest.mark.long
-def test_there_is_a_warning_if_it_does_not_settle():
+@pytest.mark.parametrize("mobility", [0.1, 0.02])
+def test_a_basin_behind_a_slow_bead_is_found_and_what_is_left_of_the_drag_is_reported(mobility):
+    """The bead takes 110 or 550 bursts to follow, and at first its drag doubles the barrier."""
     with pytest.warns(aj.ConvergenceWarning, match="not settled") as caught:
-        dragging(0.3)
-    assert caught[0].filename == __file__
-
-
-@pytest.mark.long
-def test_growth_goes_on_once_the_drag_has_eased_and_what_is_left_of_it_is_reported():
-    """The bead takes 110 bursts to follow, and at first its drag doubles the barrier."""
-    with pytest.warns(aj.ConvergenceWarning, match="not settled") as caught:
-        atlas = dragging(0.1)
+        atlas = dragging(mobility)
     assert caught[0].filename == __file__
     assert atlas.net[:, 0].max() > 1

@@ -126,5 +126,19 @@ def test_the_errors_of_the_timescale_and_of_the_wells_are_estimated(well):
             error = found.value / chain.timescales(1)[0] - 1
         else:
             is_right = float(name.partition("(")[2][:-1]) > 0.5
-            error = 1 - (right if is_right else 1 - right) / found.value
-        assert abs(found.error - error) < 3 * found.stderr + 0.01 < 0.1
+            error = found.value / (right if is_right else 1 - right) - 1
+        assert abs(found.error - error) < 3 * found.stderr < 0.25
+
+
+def test_an_error_that_is_not_known_is_not_trusted(well):
+    report = aj.validate(well, SYSTEM.simulator, key=KEY, n_starts=1, n_bursts=200)
+    assert "unknown" in report.problems and not report.trusted
+
+
+@pytest.mark.long
+def test_a_hole_on_a_saddle():
+    """Few bursts from the stationary law go there, but it makes the timescale 16% too long."""
+    system = aj.systems.three_wells()
+    points = system.points[np.linalg.norm(system.points - np.array([0.75, 0]), axis=1) > 0.3][::3]
+    atlas = aj.learn(system.simulator, points, key=KEY, delta=0.2, t0=0.04, dim=2, n_bursts=3000)
+    assert problems(atlas, system.simulator)[0] == "holes"

@@ -124,7 +124,7 @@ class Stages:
             return self._reading()
         self.watch.probe(self.most - self.ensemble.n_bursts)
         reading = self._reading()
-        if self.can_go_on and self.watch.sharpen(reading.value):
+        if self.can_go_on and self.watch.sharpen(reading.value, reading.error):
             # The bursts so far answer another question, so this reading cannot count as final.
             self.records.clear()
             self._sums.clear()

@@ -15,14 +15,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from atlas_jax._common import checks
 from atlas_jax.bursts.clock import OwnStep, own_step
 from atlas_jax.ensemble.blocks import History
-from atlas_jax.ensemble.ladder import Measured
+from atlas_jax.ensemble.ladder import Measured, Outputs
 from atlas_jax.ensemble.walkers import Ensemble
 from atlas_jax.statistics.correction.passages import Passage
 
-#: Bursts are cut until looking loses no more than this share of a value, or into the most pieces.
-_TOLERATED = 0.005
+#: Bursts are cut once looking loses more than a value's error, taken within these shares of it.
+#: They are cut until half of the least is lost, or into the most pieces.
+_TOLERATED = (0.005, 0.1)
 _MOST_PIECES = 256
 
 #: Of what is taken off, this share counts as error. Cells give its worth only so closely.
@@ -33,6 +35,9 @@ _PROBING = 1 / 4
 
 #: Looks are compared with those that are this many times as far apart.
 _STRIDES = (2, 4)
+
+#: Pieces do not add up to a burst if a sign test on how far they go gives this many deviations.
+_DIFFERENT = 4.5
 
 
 class _Probe(NamedTuple):
@@ -51,6 +56,7 @@ class Watch:
         self.t0 = passage.piece
         self.step: OwnStep | None = None
         self.has_sought_step = False
+        self.can_be_cut = True
         self.entered = dict[int, tuple[np.ndarray, np.ndarray]]()
         self.probes = list[_Probe]()
 
@@ -78,7 +84,7 @@ class Watch:
         y = np.concatenate(drawn)
         stops = [self.passage.regions.at(y)]
         for i in range(n_pieces):
-            y = ensemble.piece_from(y, i)
+            y = ensemble.piece_from(y, i, ensemble.source.duration)
             stops.append(self.passage.regions.at(y))
         self.probes.append(_Probe(np.stack(stops, 1), ensemble.cells_of(y)))
         ensemble.n_bursts += cost
@@ -93,22 +99,35 @@ class Watch:
         bias = np.hypot(measured.bias, _DOUBT * shift)
         return Measured(measured.value + shift, measured.left_out + shift, bias)
 
-    def sharpen(self, values: Float[np.ndarray, " outputs"]) -> bool:
+    def sharpen(self, values: Outputs, errors: Outputs) -> bool:
         """Cut the bursts further if too much is missed, and say whether that was so."""
         n_pieces = self.ensemble.rules.n_pieces
-        if not self.probes or self._n_pieces_for(values) <= n_pieces:
+        if not self.probes or self._sees_every_step():
             return False
+        least, most = np.outer(_TOLERATED, self.passage.scales(values))
+        shift = self.passage.shift(values, self._lateness(self.passage.piece))
+        if not (abs(shift) > errors.clip(least, most)).any():
+            return False
+
         if not self.has_sought_step:
             self.has_sought_step = True
             source = self.ensemble.source
             first = self.ensemble.walkers.y[0, :1]
             self.step = own_step(source.at(first, jax.random.fold_in(source.key, 2**30)))
-        piece = duration = self.t0 / self._n_pieces_for(values)
+        piece = duration = self.t0 / self._n_pieces_for(values, least / 2)
         if self.step is not None:
             n_steps = max(1, math.floor(piece / self.step.size + 0.01))
             piece = n_steps * self.step.size
             duration = self.step.duration_for(n_steps)
         if round(self.t0 / piece) <= n_pieces:
+            return False
+        if not self._add_up(piece, duration):
+            self.can_be_cut = False
+            checks.warn(
+                "Several short calls of the simulator do not move as one long call does, as when "
+                "each draws its velocities afresh. So regions are looked for only at intervals of "
+                f"{self.passage.piece:g}. To see every entry, keep the velocities in the state."
+            )
             return False
 
         self.passage.piece = piece
@@ -120,19 +139,35 @@ class Watch:
         return True
 
     def _sees_every_step(self) -> bool:
-        return self.step is not None and self.passage.piece < 1.5 * self.step.size
+        is_own_step = self.step is not None and self.passage.piece < 1.5 * self.step.size
+        return is_own_step or not self.can_be_cut
 
-    def _n_pieces_for(self, values: Float[np.ndarray, " outputs"]) -> int:
-        """The present number if that is enough. Or else one that should lose half as much."""
+    def _n_pieces_for(self, values: Outputs, tolerated: Outputs) -> int:
         n_pieces = self.ensemble.rules.n_pieces
-        tolerated = _TOLERATED * self.passage.scales(values)
         while 2 * n_pieces <= _MOST_PIECES:
             shift = self.passage.shift(values, self._lateness(self.t0 / n_pieces))
             if not (abs(shift) > tolerated).any():
                 break
-            tolerated = _TOLERATED / 2 * self.passage.scales(values)
             n_pieces *= 2
         return n_pieces
+
+    def _add_up(self, piece: float, duration: float) -> bool:
+        """Whether runs of `duration`, each a `piece` long, go as far as one run for their sum."""
+        ensemble = self.ensemble
+        starts = np.concatenate(ensemble.walkers.y)
+        metric = ensemble.rules.frames.tree.metric
+
+        def distances(duration: float, numbers: range) -> np.ndarray:
+            y = starts
+            for number in numbers:
+                y = ensemble.piece_from(y, _MOST_PIECES + number, duration)
+            ensemble.n_bursts += len(y)
+            return np.asarray(jax.vmap(metric)(starts, y))
+
+        n_pieces = round(self.t0 / piece)
+        whole = distances(n_pieces * piece, range(1))
+        signs = np.sign(distances(duration, range(1, 1 + n_pieces)) - whole)
+        return abs(signs.sum()) <= _DIFFERENT * np.count_nonzero(signs) ** 0.5
 
     def _lateness(self, piece: float) -> Float[np.ndarray, " regions"]:
         """For each region, what a path earns too much if it looks at this interval."""
