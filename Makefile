@@ -62,6 +62,7 @@ accuracy: long
 	$(BIN)/python benchmarks/other_fields.py
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/corrections.py
+	$(BIN)/python benchmarks/ensembles.py
 	$(BIN)/python benchmarks/gradients.py wells scatter swirl jumps family
 
 # The paper's experiments. For one of them, or a small size: make reproduce ARGS="string --quick"

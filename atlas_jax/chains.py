@@ -54,7 +54,7 @@ class MarkovChain:
 
     @cached_property
     def generator(self) -> sparse.csc_array:
-        """`I - P`. Its diagonal is the sum of what leaves, since one minus what stays is inexact."""
+        """`I - P`. Its diagonal is the sum of what leaves, as one minus what stays is inexact."""
         within = self.chances[:, : self.size]
         moves = within - sparse.diags_array(within.diagonal())
         leaving = moves.sum(1) + self.exits.sum(1)

@@ -18,7 +18,7 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from timing import machine, verdict
 
 import atlas_jax as aj
-from atlas_jax.statistics.correction.trial import Trial
+from atlas_jax.statistics.correction import stages
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from black_boxes import QUESTIONS, right_share, well
@@ -76,11 +76,11 @@ def placing():
         _, stderr, bursts = answers(question, 3, rtol=1e-4, max_bursts=10**6)
         return np.mean(stderr**2 * bursts)
 
-    def evenly(trial):
-        return np.full(len(trial.counts), 1 / len(trial.counts))
+    def evenly(needs, law):
+        return (law > 0) / np.sum(law > 0)
 
     for name in ("plane, passage time", "plane, timescale"):
-        with mock.patch.object(Trial, "chances", evenly):
+        with mock.patch.object(stages, "shares_for", evenly):
             even = cost(QUESTIONS[name])
         print(f"{name}: placing saves {verdict(even / cost(QUESTIONS[name]), least=4)}")
 

@@ -35,7 +35,7 @@ def run_once(
 def run_on_host(
     source: Source, starts: Shaped[np.ndarray, "n *shape"], label: str, address: tuple[int, ...]
 ) -> Shaped[np.ndarray, "n *shape"]:
-    """`run_once` of a `HostSimulator`, in the dtype of `starts`. Each `address` has its own noise."""
+    """`run_once` of a `HostSimulator`, in the dtype of `starts`. The `address` sets the noise."""
     return np.concatenate(list(host_runs.once(source, starts, None, label, False, address)))
 
 

@@ -7,6 +7,7 @@ ensemble follows the simulator's own law, whatever the cells do not see.
 Left alone it would settle as slowly as the system does. So now and then the cells are reweighted by
 the law of the Markov chain of the walkers' moves, and only the law within a cell has to settle.
 
-`resampling` splits and merges, `bins` says where walkers are wanted, `blocks` runs them and `walkers`
-holds them. `tally` adds up their moves, and `ladder` tells whether estimates from those have settled.
+`resampling` splits and merges, `bins` says where walkers are wanted, `blocks` runs them and
+`walkers` holds them. `tally` adds up their moves, and `ladder` tells whether estimates from those
+have settled.
 """

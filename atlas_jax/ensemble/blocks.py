@@ -122,7 +122,7 @@ def run_block(source: Source, rules: Rules, block: Block, length: int) -> Histor
 
 @compiled
 def locate(
-    frames: TracedFunction[Frames], y: Shaped[Array, "n *shape"]
+    frames: TracedFunction[Frames], y: Shaped[Any, "n *shape"]
 ) -> tuple[Int[Array, " n"], Float[Array, "n dim"]]:
     """The cell of each state, and its coordinates over delta. Those are NaN if the metric fails."""
     chart, x, gap = nearest_charts(frames, y)
@@ -214,7 +214,7 @@ def _entering(entrance: Entrance, most: int, uniform: Array) -> tuple[Array, Arr
     size = len(entrance.cell)
     n = min(size, most)
     spaced = (np.arange(n) * size // n).astype(np.int32)
-    index = (spaced + (uniform * size).astype(jnp.int32)) % size
+    index = ((uniform * size).astype(jnp.int32) + spaced) % size
     return index, entrance.weight[index] * (size / n)
 
 

@@ -90,7 +90,7 @@ class Ensemble:
         law: Float[np.ndarray, " cells"],
         shares: Float[np.ndarray, " cells"],
     ) -> None:
-        """Draw each replica from the states `y`, with these `shares` in the cells and this `law`."""
+        """Draw each replica from the states `y`, with these `shares` and this `law` of cells."""
         n = self.size.n_walkers // N_REPLICAS
         random = np.random.default_rng([*np.asarray(noise.seed_from(self.source.key)), self.age])
         order = np.lexsort((random.random(len(cell)), cell))
@@ -143,7 +143,7 @@ class Ensemble:
         return history
 
     def piece_from(self, y: Shaped[np.ndarray, "n *shape"], number: int, time: float) -> np.ndarray:
-        """One run for a `time`, from states that are no walkers. Each `number` has its own noise."""
+        """One run for a `time`, from states that are no walkers. The `number` sets the noise."""
         key = jax.random.fold_in(jax.random.fold_in(self.source.key, 2**31 + self.age), number)
         source = dataclasses.replace(self.source, key=key, duration=time)
         if source.on_host:

@@ -66,7 +66,9 @@ def test_passages_and_timescales(rough):
 
 
 def test_a_passage_from_a_raw_state(rough):
-    found = aj.mean_passage_time(rough, [0.0], lambda y: y[0] > 0.75, key=KEY, correct=fresh(rtol=0.05))
+    found = aj.mean_passage_time(
+        rough, [0.0], lambda y: y[0] > 0.75, key=KEY, correct=fresh(rtol=0.05)
+    )
     assert_covers(found, well_chain().passage_time([0.0], lambda y: y[:, 0] > 0.75))
 
 

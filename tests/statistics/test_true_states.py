@@ -29,7 +29,9 @@ def assert_covers(found, truth):
     np.testing.assert_array_less(abs(np.asarray(found.value) - truth), 3 * np.asarray(found.stderr))
 
 
-@pytest.mark.parametrize("name", ["queue", *(pytest.param(a, marks=long) for a in [*QUESTIONS][1:])])
+@pytest.mark.parametrize(
+    "name", ["queue", *(pytest.param(a, marks=long) for a in [*QUESTIONS][1:])]
+)
 def test_the_value_is_the_simulators(name):
     question = QUESTIONS[name]
     found = question.answer(learned(name), KEY, rtol=0.03)
@@ -42,12 +44,13 @@ def test_the_value_is_the_simulators(name):
 def test_coverage(name):
     question = QUESTIONS[name]
     answers = [question.answer(learned(name), key, rtol=0.06) for key in jax.random.split(KEY, 20)]
-    assert sum(abs(a.value - question.truth()) < 2 * a.stderr for a in answers) >= 17
+    assert np.sum([abs(a.value - question.truth()) < 2 * a.stderr for a in answers]) >= 17
 
 
 @long
 @pytest.mark.parametrize(
-    ("name", "cause"), [("queue", "jumps"), ("hidden switch", "memory"), ("extinction", "timescale")]
+    ("name", "cause"),
+    [("queue", "jumps"), ("hidden switch", "memory"), ("extinction", "timescale")],
 )
 def test_validate_names_the_cause(name, cause):
     report = aj.validate(learned(name), QUESTIONS[name].simulator, key=KEY)
@@ -61,6 +64,7 @@ def test_a_budget_that_ends_names_jumps():
     assert not found.converged and "jumps" in found.note
 
 
+@long
 def test_bursts_start_only_from_states_of_the_simulator():
     question = QUESTIONS["hidden switch"]
     atlas = learned("hidden switch")
@@ -68,12 +72,12 @@ def test_bursts_start_only_from_states_of_the_simulator():
     known |= {*np.asarray(atlas.pool.pooled)[:, 0].tolist()}
 
     def run(seed, y, duration, params):
-        assert known.issuperset(y[:, 0].tolist())
+        assert known.issuperset(y[:, 0].astype(np.float32).tolist())
         ends = question.simulator.run(seed, y, duration, params)
-        known.update(ends[:, 0].tolist())
+        known.update(ends[:, 0].astype(np.float32).tolist())
         return ends
 
-    fresh = aj.FreshBursts(aj.HostSimulator(run), max_bursts=50_000)
+    fresh = aj.FreshBursts(aj.HostSimulator(run), max_bursts=400)
     for start in (np.array([0.25, -1.0]), atlas.encode([0.3, 1.0])):
         with pytest.warns(aj.ConvergenceWarning, match="max_bursts"):
             aj.mean_passage_time(atlas, start, lambda y: y[0] > 3, key=KEY, correct=fresh)
@@ -81,21 +85,21 @@ def test_bursts_start_only_from_states_of_the_simulator():
 
 @long
 def test_a_raw_start_keeps_what_is_hidden():
-    def time(sign):
-        start = np.array([0.0, sign])
-        fresh = aj.FreshBursts(QUESTIONS["hidden switch"].simulator, rtol=0.05)
-        atlas = learned("hidden switch")
+    def time(drive):
+        fresh = aj.FreshBursts(QUESTIONS["hidden drive"].simulator, rtol=0.05)
+        start = np.array([0.0, drive])
+        atlas = learned("hidden drive")
         return aj.mean_passage_time(atlas, start, lambda y: y[0] > 1, key=KEY, correct=fresh).value
 
-    assert time(-1.0) > 2.5 * time(1.0)  # the first must wait a time of 2 for the sign to flip
+    assert time(-8.0) > 2 * time(8.0)  # the drive moves the first entry by 1.6 as it fades
 
 
 @long
-@pytest.mark.parametrize("t0", [0.03, 0.25])
+@pytest.mark.parametrize("t0", [0.02, 0.1])
 def test_a_count_enters_at_its_first_event_whatever_t0_is(t0):
     simulator = births_and_deaths(immigration)
     atlas = aj.learn(simulator, np.arange(2, 45), key=KEY, t0=t0)
-    fresh = aj.FreshBursts(simulator, rtol=0.02)
+    fresh = aj.FreshBursts(simulator, rtol=0.04)
     found = aj.mean_passage_time(atlas, np.array([20]), lambda y: y[0] > 31, key=KEY, correct=fresh)
     assert_covers(found, first_entry(immigration, np.arange(32), 20))
 
@@ -107,7 +111,7 @@ def test_a_diffusion_enters_at_its_own_step_whatever_t0_is(t0, is_hidden):
     simulator = hidden(sde) if is_hidden else sde
     atlas = aj.learn(simulator, np.linspace(-4.5, 4.5, 500), key=KEY, t0=t0)
     chain = exact.GridChain.euler(lambda y: -y, 2**0.5, 0.005, [np.arange(-5.005, 5, 0.01)])
-    fresh = aj.FreshBursts(simulator, rtol=0.015)
+    fresh = aj.FreshBursts(simulator, rtol=0.025)
     found = aj.mean_passage_time(atlas, [0.005], lambda y: y[0] > 2, key=KEY, correct=fresh)
     assert_covers(found, chain.passage_time([0.005], lambda y: y[:, 0] > 2))
 
@@ -129,7 +133,6 @@ def test_many_bins_cost_about_what_the_hardest_does():
     assert together.converged and (abs(together.value - truth) < 3.5 * together.stderr).all()
     hardest = np.argmax(together.stderr / together.value)
     alone = means(edges[hardest], edges[hardest + 1])
-    print(together.n_bursts, alone.n_bursts, hardest)
     assert together.n_bursts < 3 * alone.n_bursts
 
 

@@ -71,6 +71,7 @@ class Scouts:
         self.batch = int(np.clip(plan.n_bursts // 20, 64, 512))
         self.parent = np.arange(net.size)
         self.left = np.zeros(net.size)
+        self._arrivals: _Arrivals
         self.forget()
 
     def send(self, cells: Int[np.ndarray, " n"], key: PRNGKeyArray) -> None:

@@ -64,7 +64,7 @@ _MARGIN = 1000
 
 
 class Restarts(NamedTuple):
-    """A return to the first `charts`, too rare to matter. Without it their parts have no weights."""
+    """A return to the first `charts`, too rare to matter. It gives weights to separate parts."""
 
     chance: float
     charts: Int[np.ndarray, " first"]

@@ -6,8 +6,8 @@ from jaxtyping import Float
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.correction.stages import Reading, Stages
 
-#: Bursts whose kurtosis is above this have jumps. It is 3 for a diffusion, and 3 + 1 / n for a count
-#: that changes n times in a burst.
+#: Bursts whose kurtosis is above this have jumps. It is 3 for a diffusion, and 3 + 1 / n for a
+#: count that changes n times in a burst.
 JUMPY = 6.0
 
 #: The net's edge is a cause if this share of the walkers is wanted beyond it.
@@ -32,7 +32,9 @@ def likely_cause(atlas: Atlas, stages: Stages, reading: Reading) -> str:
     return ""
 
 
-def kurtosis(ends: Float[np.ndarray, "starts n dim"], weights: Float[np.ndarray, " starts"]) -> float:
+def kurtosis(
+    ends: Float[np.ndarray, "starts n dim"], weights: Float[np.ndarray, " starts"]
+) -> float:
     """Of the bursts from each start, along the coordinate where it is largest: the weighted median.
 
     Bursts that do not spread count as Gaussian.

@@ -66,7 +66,7 @@ def corrected(
     key: PRNGKeyArray,
     name: str,
 ) -> Estimate:
-    """A statistic with its warnings: the simulator's, or without `fresh` the atlas's `plain` one."""
+    """A statistic with its warnings: the simulator's, or without `fresh` the `plain` one."""
     if fresh is None:
         warn_unless(plain.converged, name)
         return plain
@@ -113,7 +113,7 @@ def flattened(tree: PyTree) -> np.ndarray:
 def _run(
     atlas: Atlas, stages: Stages, fresh: FreshBursts, plain_converged: bool
 ) -> tuple[np.ndarray, np.ndarray, str, int]:
-    """The values, their errors, why these fall short if they do, and the bursts that are missing."""
+    """The values, their errors, any reason why they fall short, and the missing bursts."""
     while True:
         reading = stages.advance()
         value, stderr = stages.question.shown(reading.value, reading.error)

@@ -5,6 +5,7 @@ That is a rough Markov chain between the charts, and for timescales the shapes o
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import sparse
@@ -43,12 +44,13 @@ class SlowModes(NamedTuple):
         n_charts = atlas.n_charts
         matrix = generator(atlas.charts.neighbours, blocks_of(solution.transfer))
         rates, left, right = slowest(matrix, min(n, n_charts - 1))
-        left, right = (real_parts(a, rates).reshape(n_charts, -1, len(rates)) for a in (left, right))
+        left, right = (
+            real_parts(a, rates).reshape(n_charts, -1, len(rates)) for a in (left, right)
+        )
         trust = np.asarray(solution.transfer.trust, float)[:n_charts]
         mean = np.asarray(solution.basis.mean, float)[:n_charts]
         left[:, 0, 0] = solution.law.shares(n_charts)
-        damping = atlas.charts.damping
-        damping = None if damping is None else np.asarray(damping)
+        damping = jax.tree.map(np.asarray, atlas.charts.damping)
         polynomials = polynomials_of(right, trust, mean)
         return cls(rates / atlas.dt, left[:, 0], right[:, 0], polynomials, damping)
 

@@ -106,7 +106,7 @@ class Means(Question):
         self, y: np.ndarray, cell: np.ndarray, weight: np.ndarray, replica: np.ndarray
     ) -> _Observed:
         size = int(np.clip(CHUNK_ELEMENTS // max(len(self.expected), y[0].size), 1, _ROWS))
-        parts = []
+        totals = [np.zeros(())] * len(_Observed._fields)
         for first in range(0, len(y), size):
             rows = slice(first, first + size)
             n = len(weight[rows])
@@ -116,8 +116,8 @@ class Means(Question):
             by_replica = _adding(replica[rows], weight[rows], N_REPLICAS)
             magnitude = weight[rows] @ abs(values)
             sums = by_replica @ values, by_cell.sum(1), by_cell @ values, by_cell @ values**2
-            parts = [a + b for a, b in zip((*sums, magnitude), parts or [0] * 5, strict=True)]
-        return _Observed(*parts)
+            totals = [a + b for a, b in zip(totals, (*sums, magnitude), strict=True)]
+        return _Observed(*totals)
 
 
 def _adding(row: np.ndarray, weight: np.ndarray, n_rows: int) -> sparse.csc_array:

@@ -113,7 +113,9 @@ class Rates(Question):
         tally = record.tally
         pairs = zip(tally.before[: self.n_delays], tally.after, strict=False)
         own = [[projected(before), projected(after - before)] for before, after in pairs]
-        return np.stack([record.observed[0][:, : self.n_delays], np.moveaxis(own, 2, 0)], 1)
+        return np.stack(
+            [record.observed[0][:, : self.n_delays], np.moveaxis(np.array(own), 2, 0)], 1
+        )
 
     def measure(self, sums: Sums) -> Measured:
         """With the shapes that give the lower bound on the rates, as poor ones decay too fast."""

@@ -79,7 +79,9 @@ class PassageTime(Passage):
         self.moving_share = np.mean(starts.stop < 0)
         self._enter(np.zeros(len(starts.y), int))
 
-    def observed(self, history: History, ancestors: Ancestors) -> tuple[Float[np.ndarray, " replicas"]]:
+    def observed(
+        self, history: History, ancestors: Ancestors
+    ) -> tuple[Float[np.ndarray, " replicas"]]:
         return (self.piece * np.sum(history.weight * history.n_pieces.astype(float), (0, 2)),)
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:

@@ -8,14 +8,13 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from scipy import sparse
 
 from atlas_jax.bursts.source import Source
 from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.bins import links_of, shares_for
 from atlas_jax.ensemble.blocks import N_LAYERS, Rules
-from atlas_jax.ensemble.ladder import Measured, Outputs, settled
+from atlas_jax.ensemble.ladder import Outputs, settled
 from atlas_jax.ensemble.tally import Ancestry, Tally, chain_of_cells
 from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
 from atlas_jax.model.atlas import Atlas

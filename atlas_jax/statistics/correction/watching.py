@@ -22,9 +22,12 @@ from atlas_jax.ensemble.ladder import Measured, Outputs
 from atlas_jax.ensemble.walkers import Ensemble
 from atlas_jax.statistics.correction.passages import Passage
 
-#: Bursts are cut once looking loses more than a value's error, taken within these shares of it.
-#: They are cut until half of the least is lost, or into the most pieces.
-_TOLERATED = (0.005, 0.1)
+#: Bursts are cut if looking loses more than a value's error, taken within these shares of it.
+#: Cutting discards the bursts so far, so it is better done early.
+_TOLERATED = (0.015, 0.1)
+
+#: They are cut until at most this share is lost, or into the most pieces.
+_AIM = 0.01
 _MOST_PIECES = 256
 
 #: Of what is taken off, this share counts as error. Cells give its worth only so closely.
@@ -69,7 +72,9 @@ class Watch:
         for region in np.unique(history.stop[history.stop >= 0]).tolist():
             new = history.end[history.stop == region], history.weight[history.stop == region]
             old = self.entered.get(region, [a[:0] for a in new])
-            y, weight = (np.concatenate(a)[-4 * self.n_probing :] for a in zip(old, new, strict=True))
+            y, weight = (
+                np.concatenate(a)[-4 * self.n_probing :] for a in zip(old, new, strict=True)
+            )
             self.entered[region] = y, weight
 
     def probe(self, budget: float) -> None:
@@ -104,9 +109,11 @@ class Watch:
         n_pieces = self.ensemble.rules.n_pieces
         if not self.probes or self._sees_every_step():
             return False
-        least, most = np.outer(_TOLERATED, self.passage.scales(values))
-        shift = self.passage.shift(values, self._lateness(self.passage.piece))
-        if not (abs(shift) > errors.clip(least, most)).any():
+        scales = self.passage.scales(values)
+        loss = abs(self.passage.shift(values, self._lateness(self.passage.piece)))
+        is_large = loss > errors.clip(*np.outer(_TOLERATED, scales))
+        limits_accuracy = 2 * _DOUBT * loss > errors
+        if not (is_large | limits_accuracy).any():
             return False
 
         if not self.has_sought_step:
@@ -114,7 +121,8 @@ class Watch:
             source = self.ensemble.source
             first = self.ensemble.walkers.y[0, :1]
             self.step = own_step(source.at(first, jax.random.fold_in(source.key, 2**30)))
-        piece = duration = self.t0 / self._n_pieces_for(values, least / 2)
+        aim = np.minimum(_AIM * scales, errors / 4)
+        piece = duration = self.t0 / self._n_pieces_for(values, aim)
         if self.step is not None:
             n_steps = max(1, math.floor(piece / self.step.size + 0.01))
             piece = n_steps * self.step.size
