@@ -129,7 +129,7 @@ def race():
     for height, dt in ((16.0, 5e-3), (64.0, 1e-3), (128.0, 5e-4)):
         t0 = 0.32 / height
         question = well(height, dt, delta=1.2 * t0**0.5, t0=t0, dim=1)
-        for total in (10**5, 10**6, 10**7):
+        for total in (10**5, 10**6):
             found = {
                 name: [method(question, total, *pair) for pair in keys(6)]
                 for name, method in methods.items()
