@@ -30,8 +30,8 @@ _LEAST_AGE = 4 * _FIRST_STAGE
 #: Walkers are wanted for each chart and for each start with a cell of its own.
 _FOR_EACH = 6
 
-#: An estimate may use this many stages, and so all but about a sixteenth of the bursts.
-_MOST_STAGES = 4
+#: An estimate may use this many stages, and so all but about an eighth of the bursts.
+_MOST_STAGES = 3
 
 #: The estimate is read whenever the age has grown by this share.
 _READING = 1 / 16
