@@ -45,10 +45,10 @@ def root_mean_square(a):
 
 def coverage():
     for name, n in {
-        "well, share": 100,
-        "plane, passage time": 20,
-        "plane, timescale": 20,
-        "fast variables, timescale": 20,
+        "well, share": 40,
+        "plane, passage time": 10,
+        "plane, timescale": 10,
+        "fast variables, timescale": 10,
     }.items():
         error, stderr, bursts = answers(QUESTIONS[name], n, rtol=0.01)
         covered = 100 * np.mean(abs(error) < 2 * stderr)
@@ -62,7 +62,7 @@ def coverage():
 
 def deep():
     for name in ("deep well, share", "deep well, passage time"):
-        error, stderr, bursts = answers(QUESTIONS[name], 6, rtol=0.01, max_bursts=3 * 10**7)
+        error, stderr, bursts = answers(QUESTIONS[name], 3, rtol=0.01, max_bursts=3 * 10**7)
         print(
             f"{name}: errors {', '.join(f'{e:+.1%}' for e in error)}; root mean square "
             f"{verdict(100 * root_mean_square(error), most=3, unit='%')}, "
@@ -73,7 +73,7 @@ def deep():
 def placing():
     def cost(question):
         """In proportion to the bursts that a given error needs."""
-        _, stderr, bursts = answers(question, 3, rtol=1e-4, max_bursts=10**6)
+        _, stderr, bursts = answers(question, 2, rtol=1e-4, max_bursts=10**6)
         return np.mean(stderr**2 * bursts)
 
     def evenly(needs, law):

@@ -2,7 +2,9 @@
 
 The charts see only the two backbone dihedrals. `alanine_references.py` has the comparisons.
 
-    python examples/alanine_dipeptide.py [KELVIN]
+    python examples/alanine_dipeptide.py [KELVIN] [correct]
+
+With `correct` the atlas is a rough one, which only guides fresh bursts to the simulator's own time.
 """
 
 import multiprocessing
@@ -56,12 +58,13 @@ def draw(atlas):
     figure.savefig("alanine_dipeptide.png", dpi=90)
 
 
-def main(kelvin):
+def main(kelvin, corrects):
     # Processes, since OpenMM's Reference platform has one generator for all threads. They are
     # spawned, since JAX has threads and must not be forked.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        simulator = aj.HostSimulator(molecule.run, executor=pool, batch_size=1000)
         found = aj.explore(
-            aj.HostSimulator(molecule.run, executor=pool, batch_size=1000),
+            simulator,
             STRUCTURE[None],
             key=KEY,
             params=kelvin,
@@ -70,10 +73,14 @@ def main(kelvin):
             t0=T0,
             dim=2,
             relax=0,  # on slopes this steep, relaxing bursts would slide out of their charts
-            n_bursts=4200,
+            n_bursts=400 if corrects else 4200,
             tolerance=1e-9 if kelvin < 450 else 1e-6,
-            checkpoint=f"alanine_{kelvin:g}",
+            checkpoint=f"alanine_{kelvin:g}{'_rough' * corrects}",
         )
+        if corrects:
+            fresh = aj.FreshBursts(simulator, kelvin, rtol=0.1, max_bursts=1_600_000)
+            print(aj.mean_passage_time(found.atlas, STRUCTURE, has_arrived, key=KEY, correct=fresh))
+            return
     print(f"{found}\nSimulated: {found.n_bursts * T0 / 1000:.0f} ns", flush=True)
     aj.save(f"alanine_{kelvin:g}.atlas", found.atlas)
     energy, time = answers(found.atlas)
@@ -84,4 +91,4 @@ def main(kelvin):
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 300.0)
+    main(float(sys.argv[1]) if sys.argv[1:] else 300.0, "correct" in sys.argv)

@@ -12,8 +12,8 @@ from atlas_jax.ensemble.resampling import Bins
 
 #: These shares of the walkers go by the law alone and evenly. The first are for what the cells hide
 #: and the second for what has not been seen yet, since the needs know of neither.
-_BY_LAW = 0.1
-_EVENLY = 0.1
+_BY_LAW = 0.05
+_EVENLY = 0.05
 
 #: A bin should have this many walkers. With one it could never split a walker that climbs into it.
 _LEAST_WALKERS = 2

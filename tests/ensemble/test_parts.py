@@ -35,7 +35,7 @@ def test_resampling_keeps_each_bins_weight_and_each_walkers_on_average():
 def test_walkers_go_to_the_output_that_is_hardest_to_tell():
     needs = np.array([[3.0, 0], [0, 1], [0, 0]])
     shares = shares_for(needs, np.full(3, 1 / 3))
-    assert shares[0] > 0.75 and shares.min() > 0.05
+    assert shares[0] > 0.75 and shares.min() > 0.03
 
 
 @pytest.mark.parametrize("bias", [0, 3, 30])

@@ -92,7 +92,7 @@ def test_alanine_dipeptide_in_its_first_basin(tmp_path):
     """With a few charts the rare basin is out of reach, so the questions are about a nearer one."""
     is_beyond_start = "angles(y)[0] > angles(STRUCTURE)[0]"
     changes = {
-        "n_bursts=4200": "n_bursts=200, max_charts=20",
+        "400 if corrects else 4200": "200, max_charts=20",
         "molecule.is_in(molecule.RARE, angles(y)[0])": is_beyond_start,
         "molecule.is_in(molecule.RARE_CORE, angles(y)[0])": f"{is_beyond_start} + 0.4",
         "effort=4": "effort=0.25",

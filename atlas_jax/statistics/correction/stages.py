@@ -27,11 +27,19 @@ from atlas_jax.statistics.correction.watching import Watch
 _FIRST_STAGE = 8
 _LEAST_AGE = 4 * _FIRST_STAGE
 
+#: What a metric hides can bias younger walkers by about their error, which stages cannot resolve.
+_LEAST_AGE_IF_HIDDEN = 256
+
+#: With few bursts there are few walkers, so that they can reach this many times the least age.
+_ROOM = 1.25
+
 #: Walkers are wanted for each chart and for each start with a cell of its own.
 _FOR_EACH = 6
 
-#: An estimate may use this many stages, and so all but about an eighth of the bursts.
-_MOST_STAGES = 3
+#: An estimate may use this many stages. Older ones count only if they began at an age of so many
+#: times the root of the present one: their bias fades faster than the noise does.
+_ALWAYS_KEPT = 3
+_OLD_ENOUGH = 2.0
 
 #: The estimate is read whenever the age has grown by this share.
 _READING = 1 / 16
@@ -70,14 +78,17 @@ class Stages:
     ) -> None:
         self.question = question
         self.most = most
-        self.least_age = least_age
+        may_hide = atlas.embedding.frames.may_hide()
+        self.least_age = max(least_age, _LEAST_AGE_IF_HIDDEN if may_hide else 0)
         passage = question if isinstance(question, Passage) else None
         start_charts = passage.start_charts if passage else np.zeros(0, int)
         self.prior = chain_of_cells(question.guide, start_charts)
         self.n_starts = len(start_charts)
 
         rules = Rules(atlas.embedding.shared_frames(), passage.regions if passage else None)
-        size = Size.of(source, _FOR_EACH * (atlas.n_charts + self.n_starts), most / least_age)
+        size = Size.of(
+            source, _FOR_EACH * (atlas.n_charts + self.n_starts), most / self.least_age / _ROOM
+        )
         size = size._replace(block_length=min(size.block_length, max(1, most // size.n_walkers)))
         self.ensemble = Ensemble(source, rules, size, passage.entrance if passage else None)
         self.watch = Watch(self.ensemble, passage) if passage else None
@@ -108,6 +119,11 @@ class Stages:
 
     def advance(self) -> Reading:
         """Run at least one block, and read the estimate."""
+        reading = self._advance()
+        is_young = self.ensemble.age < self.least_age
+        return reading._replace(error=reading.error + (np.inf if is_young else 0))
+
+    def _advance(self) -> Reading:
         due = (1 + _READING) * self._age
         self._run_block()
         while self._age < min(due, self._stage_end) and self.can_go_on:
@@ -152,10 +168,17 @@ class Stages:
         if not is_new_stage:
             self.records[-1] = self.records[-1].plus(record)
             return
-        # The first stage gives way to the second, and later the oldest to the newest.
-        n_kept = _MOST_STAGES - 1 if self._stage_end > 2 * _FIRST_STAGE else 0
-        self.records = [*self.records[max(0, len(self.records) - n_kept) :], record]
-        self._sums = self._sums[max(0, len(self._sums) - n_kept) :]
+        self.records.append(record)
+        while self._oldest_is_too_young():
+            del self.records[0]
+            del self._sums[:1]
+
+    def _oldest_is_too_young(self) -> bool:
+        if len(self.records) == 1:
+            return False
+        began = self._age - sum(record.tally.n_generations for record in self.records)
+        is_spare = len(self.records) > _ALWAYS_KEPT
+        return began == 0 or (is_spare and began < _OLD_ENOUGH * self._stage_end**0.5)
 
     def _fit(self, chain: MarkovChain, record: Record | None) -> None:
         question = self.question
@@ -182,5 +205,5 @@ class Stages:
         drift = settled([rung._replace(bias=np.zeros_like(rung.bias)) for rung in rungs]).bias
         if self.watch is not None:
             measured = self.watch.corrected(measured)
-        error = measured.error + (np.inf if self._age < self.least_age else 0)
+        error = measured.error + (np.inf if self._age < _LEAST_AGE else 0)
         return Reading(measured.value, error, self.question.scales(measured.value), drift)
