@@ -165,7 +165,7 @@ def _judged(errors: Errors, may_hide: bool) -> dict[str, float]:
     measured = dict[str, float]()
     unknown = 0.0 if errors.compared else np.inf
     for name, one in errors.compared.items():
-        if one.largest_error <= LARGE or abs(one.error) > max(LARGE, 2 * one.stderr):
+        if one.largest_error <= LARGE or abs(one.error) > max(LARGE, 3 * one.stderr):
             check = "timescale" if name in (TIMESCALE, LIFETIME) else "weights"
             measured[check] = max(abs(one.error), measured.get(check, 0))
         else:

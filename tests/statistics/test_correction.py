@@ -172,9 +172,8 @@ def test_a_molecule_up_to_rotation():
     simulator, points = aj.HostSimulator(run), np.stack([bonds, -bonds], 1) / 2
     options = {"delta": 0.05, "t0": 0.01, "dim": 1, "n_bursts": 1000}
     atlas = aj.learn(simulator, points, key=KEY, metric=aj.metrics.RMSD(), **options)
-    found = aj.stationary_mean(
-        atlas, lambda y: jnp.sum((y[0] - y[1]) ** 2), key=KEY, correct=aj.FreshBursts(simulator)
-    )
+    options = {"key": KEY, "correct": aj.FreshBursts(simulator, rtol=0.006)}
+    found = aj.stationary_mean(atlas, lambda y: jnp.sum((y[0] - y[1]) ** 2), **options)
     assert_covers(found, 0.5)
 
 
