@@ -43,7 +43,7 @@ _REPEATS = 5
 
 #: The walkers run at most `n_bursts` times the larger of these, for each start or for each chart.
 _FOR_EACH_START = 48
-_FOR_EACH_CHART = 4
+_FOR_EACH_CHART = 12
 
 
 @task("validate")
@@ -67,7 +67,7 @@ def validate(
     The bursts last `t0`, `2 t0` and `4 t0`. Then the walkers of `correct=` estimate the model's
     error in the slowest timescale and in the weights of the wells, or in the time until an
     absorbing wall. They stop once these are surely small or one is surely large, and run at most
-    `n_bursts * max(48 * n_starts, 4 * atlas.n_charts)` bursts. A model whose error may be over 15%
+    `n_bursts * max(48 * n_starts, 12 * atlas.n_charts)` bursts. A model whose error may be over 15%
     is not trusted.
     Passing is evidence and no proof: short bursts cannot reveal a region that none of them reach.
 
