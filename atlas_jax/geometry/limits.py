@@ -1,5 +1,7 @@
 """Where states cannot go: walls across the coordinates, and the gaps of a lattice."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,11 @@ class Limits(eqx.Module):
     absorbs: Bool[Array, "2 features"]
     lattice: Float[Array, " features"]
 
+    def sticks(self, features: Shaped[Any, "n features"]) -> Bool[Any, " n"]:
+        """Which have reached a side that absorbs. They may be arrays of NumPy or of JAX."""
+        lower, upper = np.where(self.absorbs, self.sides, [[-np.inf], [np.inf]])
+        return ((features <= lower[None]) | (features >= upper[None])).any(1)
+
     def rounded(self, y: Float[Array, "*shape"], centre: Float[Array, "*shape"]) -> Array:
         """To the lattice through `centre`, if features are states. The slope stays one."""
         spacing = self.lattice.reshape(y.shape)
@@ -61,9 +68,7 @@ def is_clear(limits: Limits, cells: Cells) -> Bool[np.ndarray, " n"]:
 def is_stuck(limits: Limits | None, features: np.ndarray) -> Bool[np.ndarray, " n"]:
     if limits is None:
         return np.zeros(len(features), bool)
-    lower, upper = np.where(limits.absorbs, limits.sides, [[-np.inf], [np.inf]])
-    flat = features.reshape(len(features), -1)
-    return ((flat <= lower) | (flat >= upper)).any(1)
+    return limits.sticks(features.reshape(len(features), -1))
 
 
 def fit_walls(

@@ -7,7 +7,6 @@ the time until they do.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
 
@@ -59,11 +58,12 @@ def errors_of_modes(atlas: Atlas, source: Source, key: PRNGKeyArray, most: int) 
     wells = Wells.of(modes)
     guide = chain_of_charts(atlas, solution, n_regions=0)
     rates = Rates(guide, modes, 1, atlas.t0, wells.members)
+    names = wells.names(atlas)
     weights = wells.mass @ wells.members
 
     def compare(value: Outputs, error: Outputs) -> dict[str, Compared]:
         compared = {TIMESCALE: _of_time(1 / modes.rates[1].real, value[0], error[0])}
-        for name, *numbers in zip(wells.names(atlas), weights, value[2:], error[2:], strict=True):
+        for name, *numbers in zip(names, weights, value[2:], error[2:], strict=True):
             compared[name] = _of_weight(*numbers)
         return compared
 
@@ -77,12 +77,10 @@ def errors_of_lifetime(
     """For an atlas with an absorbing wall, on average over `starts`."""
     limits = atlas.embedding.limits
     assert limits is not None
-    lower, upper = np.where(limits.absorbs, limits.sides, [[-np.inf], [np.inf]])
     metric = atlas.embedding.frames.metric
 
     def is_stuck(y: Shaped[Array, "*shape"]) -> Bool[Array, ""]:
-        seen = metric.features(y).ravel().astype(atlas.drift.dtype)
-        return jnp.any((seen <= lower.astype(seen.dtype)) | (seen >= upper.astype(seen.dtype)))
+        return limits.sticks(metric.features(y).reshape(1, -1).astype(atlas.drift.dtype))[0]
 
     plain, pose = posed_passage_time(atlas, starts, is_stuck, key, effort=1.0, steps_matter=False)
     passage = pose()

@@ -84,12 +84,11 @@ def grow(
 def _costs(scouts: Scouts, first_are_learned: bool, max_bursts: float) -> tuple[int, int]:
     """In bursts: of all the first cells, and of each further one."""
     plan = scouts.plan
-    scouting = scouts.batch
     landmarks_run_on = plan.n_landmarks + 1
-    of_a_cell = scouting + plan.n_landmarks + landmarks_run_on + plan.n_bursts
+    of_a_cell = scouts.batch + plan.n_landmarks + landmarks_run_on + plan.n_bursts
 
     n_first = scouts.net.size
-    of_first = n_first * (scouting + landmarks_run_on if first_are_learned else of_a_cell)
+    of_first = n_first * (scouts.batch + landmarks_run_on if first_are_learned else of_a_cell)
     least = of_first + (of_a_cell if n_first == 1 else 0)  # an atlas has two charts or more
     if least > max_bursts:
         raise ValueError(

@@ -8,7 +8,7 @@ from atlas_jax.statistics.correction.stages import Reading, Stages
 
 #: Bursts whose kurtosis is above this have jumps. It is 3 for a diffusion, and 3 + 1 / n for a
 #: count that changes n times in a burst.
-JUMPY = 6.0
+_JUMPY = 6.0
 
 #: The net's edge is a cause if this share of the walkers is wanted beyond it.
 _OUTSIDE = 0.2
@@ -21,7 +21,7 @@ def likely_cause(atlas: Atlas, stages: Stages, reading: Reading) -> str:
     """A sentence or two without the last full stop, or nothing."""
     if stages.share_outside() > _OUTSIDE:
         return "Much of the error is from beyond the net's edge: learn from points that reach there"
-    if _kurtosis_of_landmarks(atlas) > JUMPY:
+    if _kurtosis_of_landmarks(atlas) > _JUMPY:
         return "The simulator jumps, which makes single bursts count for much"
     is_drifting = (np.isfinite(reading.drift) & (reading.drift > _DRIFTING * reading.error)).any()
     if is_drifting:
