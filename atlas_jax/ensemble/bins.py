@@ -44,6 +44,12 @@ def shares_for(
     return normalised(shares)
 
 
+def levels_between(law: Float[np.ndarray, " cells"], shares: Float[np.ndarray, " cells"]) -> float:
+    """By how many factors of e the walkers are lighter than equal ones, on average."""
+    is_held = (law > 0) & (shares > 0)
+    return float(shares[is_held] @ np.log(shares[is_held] / law[is_held]))
+
+
 def links_of(chain: MarkovChain) -> sparse.csr_array:
     return chain.chances[:, : chain.size] > _LINKED
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from atlas_jax.bursts.source import Source
 from atlas_jax.chains import MarkovChain
-from atlas_jax.ensemble.bins import links_of, shares_for
+from atlas_jax.ensemble.bins import levels_between, links_of, shares_for
 from atlas_jax.ensemble.blocks import N_LAYERS, Rules
 from atlas_jax.ensemble.ladder import Outputs, settled
 from atlas_jax.ensemble.tally import Ancestry, Tally, chain_of_cells
@@ -35,6 +35,10 @@ _ROOM = 1.25
 
 #: Walkers are wanted for each chart and for each start with a cell of its own.
 _FOR_EACH = 6
+
+#: A replica wants this many times the square of the levels that its walkers must climb. With fewer,
+#: the weights near the top come in rare large lumps: behind 16 kT, at eight times the cost.
+_FOR_CLIMBING = 7
 
 #: An estimate may use this many stages. Older ones count only if they began at an age of so many
 #: times the root of the present one: their bias fades faster than the noise does.
@@ -86,10 +90,8 @@ class Stages:
         self.n_starts = len(start_charts)
 
         rules = Rules(atlas.embedding.shared_frames(), passage.regions if passage else None)
-        size = Size.of(
-            source, _FOR_EACH * (atlas.n_charts + self.n_starts), most / self.least_age / _ROOM
-        )
-        size = size._replace(block_length=min(size.block_length, max(1, most // size.n_walkers)))
+        for_cells = _FOR_EACH * (atlas.n_charts + self.n_starts)
+        size = self._size(source, for_cells)
         self.ensemble = Ensemble(source, rules, size, passage.entrance if passage else None)
         self.watch = Watch(self.ensemble, passage) if passage else None
         self.ancestry = Ancestry(question.delays)
@@ -105,6 +107,8 @@ class Stages:
             y = np.concatenate([y, passage.entrance.y[:1]])
             cell = np.r_[cell, passage.entrance.cell[:1]]
         self._fit(self.prior, None)
+        for_climbing = _FOR_CLIMBING * N_REPLICAS * levels_between(question.law, self.shares) ** 2
+        self.ensemble.size = self._size(source, max(for_cells, int(for_climbing)))
         self.ensemble.populate(y, cell, question.law, self.shares)
 
     @property
@@ -151,6 +155,11 @@ class Stages:
         """Of the walkers, which go where the error comes from, those that are beyond the net."""
         of_charts = self.shares[: len(self.shares) - self.n_starts].reshape(-1, N_LAYERS)
         return float(of_charts[:, 1:].sum())
+
+    def _size(self, source: Source, wanted: int) -> Size:
+        size = Size.of(source, wanted, self.most / self.least_age / _ROOM)
+        affordable = max(1, self.most // size.n_walkers)
+        return size._replace(block_length=min(size.block_length, affordable))
 
     def _run_block(self) -> None:
         is_new_stage = self._age >= self._stage_end
