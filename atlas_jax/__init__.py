@@ -18,6 +18,7 @@ from atlas_jax.optimization import Optimization, optimize
 from atlas_jax.paths.results import Paths
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.paths.stream import stream
+from atlas_jax.reactions import Reactions
 from atlas_jax.refitting import refit
 from atlas_jax.series.lags import LagScan, scan_lags
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
@@ -60,6 +61,7 @@ __all__ = [
     "LawComparison",
     "Optimization",
     "Paths",
+    "Reactions",
     "Report",
     "Scales",
     "SimulatorError",

@@ -66,6 +66,7 @@ class Bursts(NamedTuple):
     # Zero. Its derivative sums each step's score times what the path and W had done before it. That
     # is pure noise, and half the variance of the derivative of their means.
     chance: tuple[Float[Array, "*shape"], Float[Array, " noises"]] | None = None
+    score: Float[Array, "n numbers"] | None = None  # the slopes of the log-likelihood
 
 
 class BatchSimulator(eqx.Module):
@@ -129,7 +130,7 @@ class SDE(BatchSimulator):
         """With `likelihood`, a derivative holds the paths still and changes their probability."""
         y = jnp.moveaxis(as_float(starts), 0, -1)
         n_noises = self._sigma(y[..., 0], params).shape[-1]
-        step = self._held_euler(y[..., 0], params) if likelihood else partial(self._euler, params)
+        step = self.held_euler(y[..., 0], params) if likelihood else partial(self.euler, params)
         steps = duration if isinstance(duration, Steps) else Steps.of(duration, self.dt)
         sizes = steps.sizes.astype(y.dtype)
 
@@ -170,26 +171,27 @@ class SDE(BatchSimulator):
         sigma = self._sigma(y, params)
         return (jnp.diag(sigma) if sigma.ndim == 1 else sigma.T).reshape(-1, *y.shape)
 
-    def _euler(self, params: PyTree, dt: Array, root: Array, y: Array, xi: Array) -> tuple:
+    def euler(self, params: PyTree, dt: Array, root: Array, y: Array, xi: Array) -> tuple:
         """The end of one step, its noise, and its log-likelihood ratio."""
         kick = apply(root * self._sigma(y, params), xi).reshape(y.shape)
         return y + (dt * self._drift(y, params) + kick), xi, jnp.zeros((), y.dtype)
 
-    def _held_euler(self, example: Array, params: PyTree) -> Callable[..., tuple]:
-        """The same with the derivative of `girsanov_step`."""
+    def held_euler(self, example: Array, params: PyTree) -> Callable[..., tuple]:
+        """The same with the derivative of `girsanov_step`. Unless it `carries`, all is undone."""
         given = partial(self._drift, params=params), partial(self._sigma, params=params)
         (_, drift_jumps), (may_vanish, noise_jumps) = (dependence(f, example) for f in given)
         drift, sigma_at = (partial(with_tame_roots, f) for f in given)
         is_isotropic = self._diffusion(example, params).ndim == 0
 
-        def step(dt: Array, root: Array, y: Array, xi: Array) -> tuple:
+        def step(dt: Array, root: Array, y: Array, xi: Array, carries: Any = True) -> tuple:
             move = dt * drift(y).ravel()
             sigma = root * sigma_at(y)
             carried = None
-            if not (drift_jumps or noise_jumps):
+            if carries is not False and not (drift_jumps or noise_jumps):
                 fixed, size = lax.stop_gradient((y, sizes_of(sigma)))
                 pull = jax.jvp(drift, (fixed,), (size.reshape(y.shape),))[1]
-                carried = lax.stop_gradient(carried_share(size, size + dt * pull.ravel()))
+                share = carried_share(size, size + dt * pull.ravel())
+                carried = lax.stop_gradient(jnp.where(carries, share, 0))
             floor = _VANISHING * abs(move) if may_vanish else jnp.zeros_like(move)
             end, xi, change = girsanov_step(y.ravel(), move, sigma, xi, floor, carried)
             if is_isotropic and carried is None and not may_vanish:  # nothing is left to carry

@@ -153,6 +153,16 @@ def uniform(
     return (threefry((seed[0], seed[1]), (step, path))[0] >> 8).astype(dtype) * 2.0**-24
 
 
+def exponential(
+    seed: Seed, step: ArrayLike, path: Integer[Array, " paths"], n: int, dtype: DTypeLike
+) -> Float[Array, "n paths"]:
+    """`n` draws with mean one for each path. Small ones keep all 32 bits, also in float32."""
+    pair = lax.broadcasted_iota(jnp.uint32, ((n + 1) // 2, *path.shape), 0)
+    bits = jnp.concatenate(threefry((seed[0], seed[1] + pair), (step, path)))[:n]
+    below_one = 1 - float(jnp.finfo(dtype).epsneg)
+    return -jnp.log1p(-jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, below_one))
+
+
 def even_normal(
     seed: Seed,
     step: ArrayLike,

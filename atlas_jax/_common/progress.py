@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from atlas_jax._common.faults import plainly
 from atlas_jax._common.machine import near
 from atlas_jax._common.traced_functions import one_call
 
@@ -56,6 +57,7 @@ def task(label: str) -> Callable[[F], F]:
                         stack.enter_context(jax.default_matmul_precision("highest"))
                     if _is_watched(keywords.get("progress")):
                         stack.enter_context(_status_line(labels))
+                stack.enter_context(plainly())
                 labels.append(label)
                 stack.callback(labels.pop)
                 return function(*arguments, **keywords)

@@ -15,6 +15,7 @@ import numpy as np
 from atlas_jax._common import checks
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
+from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE
 
 #: From a duration to something that is equal wherever the simulator does the same.
@@ -71,6 +72,8 @@ def own_step(source: Source) -> OwnStep | None:
     """From the source's first start. None if it runs in continuous time, as far as can be seen."""
     if isinstance(source.simulator, SDE):
         return OwnStep(source.simulator.dt)
+    if isinstance(source.simulator, Reactions):
+        return None
     shortest = _SHORTEST * source.duration
     outcome: Outcome = cache(partial(_program, source))
     if not source.on_host and outcome(shortest) == outcome(1.01 * shortest):
@@ -130,8 +133,8 @@ def _bisected(holds: Callable[[float], bool], low: float, high: float, precision
 
 
 def check_clock(source: Source) -> None:
-    """Warn unless the bursts of `source` last its duration. An `SDE`'s always do."""
-    if isinstance(source.simulator, SDE):
+    """Warn unless the bursts of `source` last its duration. Our own simulators' always do."""
+    if isinstance(source.simulator, SDE | Reactions):
         return
     try:
         fault = _fault(source)

@@ -10,6 +10,7 @@ from atlas_jax import legacy
 from atlas_jax._common import checks
 from atlas_jax._common.files import PARTIAL, create_once
 from atlas_jax.bursts.digests import digest, leaf_digest, skipped_leaves, unreadable_parts
+from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 #: The form of new folders. `legacy.py` has what the earlier ones need.
@@ -99,6 +100,8 @@ def _kind_of(simulator: Simulator, form: int) -> str:
         return f"a HostSimulator with batch_size {simulator.batch_size}"
     if isinstance(simulator, SDE):
         return f"an SDE with dt {simulator.dt} and constants {digest_in(form, simulator)}"
+    if isinstance(simulator, Reactions):
+        return f"Reactions with changes {digest_in(form, simulator.changes)}"
     return "a JAX function"
 
 

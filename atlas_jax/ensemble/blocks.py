@@ -74,6 +74,7 @@ class History(NamedTuple):
         x: Its end in the chart of that cell, in units of delta.
         stop: The region that it entered, or -1. It ended there and then, after `n_pieces`.
         lost: Whether the simulator's result was not finite. The walker then stayed where it was.
+        score: The slopes of its log-likelihood, if the source gives any.
     """
 
     parent: Int[Any, "generations replicas n"]
@@ -85,6 +86,7 @@ class History(NamedTuple):
     stop: Int[Any, "generations replicas n"]
     n_pieces: Int[Any, "generations replicas n"]
     lost: Bool[Any, "generations replicas n"]
+    score: Float[Any, "generations replicas n numbers"]
 
     def survivors(self, rules: Rules) -> Walkers:
         """Of one generation, or of each."""
@@ -145,24 +147,31 @@ class _Burst(NamedTuple):
     stop: Int[Any, " walkers"]
     n_pieces: Int[Any, " walkers"]
     lost: Bool[Any, " walkers"]
+    score: Float[Any, "walkers numbers"]
 
     @classmethod
-    def begun(cls, walkers: Walkers, entrance: Entrance | None, row: Any) -> "_Burst":
+    def begun(
+        cls, walkers: Walkers, entrance: Entrance | None, row: Any, n_scores: int
+    ) -> "_Burst":
         xp = walkers.y.__array_namespace__()
         n_replicas, n = row.shape
         y = walkers.y[xp.arange(n_replicas)[:, None], xp.minimum(row, n - 1)]
         if entrance is not None:
             y = _chosen(row >= n, entrance.y[xp.maximum(row - n, 0)], y)
         none = xp.zeros(row.size, np.int16)
-        return cls(y.reshape(-1, *y.shape[2:]), (none - 1).astype(np.int8), none, none > 0)
+        score = xp.zeros((row.size, n_scores), walkers.weight.dtype)
+        return cls(y.reshape(-1, *y.shape[2:]), (none - 1).astype(np.int8), none, none > 0, score)
 
-    def after(self, ends: Any, lost: Any, regions: Observer | None) -> "_Burst":
+    def after(self, ends: Any, lost: Any, regions: Observer | None, score: Any = None) -> "_Burst":
         """One more piece, which counts for those that have not stopped."""
         goes_on = self.stop < 0
         end = _chosen(goes_on & ~lost, ends, self.end)
         stop = self.stop if regions is None else end.__array_namespace__().asarray(regions.at(end))
         n_pieces = self.n_pieces + goes_on.astype(np.int16)
-        return _Burst(end, stop, n_pieces, self.lost | (goes_on & lost))
+        total = self.score
+        if score is not None:
+            total = _chosen(goes_on & ~lost, total + score.astype(total.dtype), total)
+        return _Burst(end, stop, n_pieces, self.lost | (goes_on & lost), total)
 
     def recorded(self, draw: _Draw, start: Any, rules: Rules) -> History:
         xp = self.end.__array_namespace__()
@@ -170,7 +179,7 @@ class _Burst(NamedTuple):
         cell, x = map(xp.asarray, locate(rules.frames, self.end))
         end = _chosen(cell == draw.cell.ravel(), self.end, start) if rules.confines else self.end
         lost = self.lost | ~xp.isfinite(x).all(1)  # the metric too may fail
-        rest = end, cell, x, self.stop, self.n_pieces, lost
+        rest = end, cell, x, self.stop, self.n_pieces, lost, self.score
         parent = xp.where(draw.row < shape[1], draw.row, -1)
         return History(
             parent, draw.weight, draw.cell, *(a.reshape(shape + a.shape[1:]) for a in rest)
@@ -234,11 +243,11 @@ def _compiled_block(
 
             def piece(i: Array, burst: _Burst) -> _Burst:
                 key = jax.random.fold_in(burst_key, i)
-                ends = source.advance(key, first, burst.end, source.duration).ends
-                lost = ~jnp.isfinite(ends).reshape(len(ends), -1).all(1)
-                return burst.after(ends.astype(burst.end.dtype), lost, rules.regions)
+                run = source.advance(key, first, burst.end, source.duration)
+                lost = ~jnp.isfinite(run.ends).reshape(len(run.ends), -1).all(1)
+                return burst.after(run.ends.astype(burst.end.dtype), lost, rules.regions, run.score)
 
-            begun = _Burst.begun(walkers, block.entrance, draw.row)
+            begun = _Burst.begun(walkers, block.entrance, draw.row, source.n_scores)
             burst = lax.fori_loop(0, rules.n_pieces, piece, begun)
             history = burst.recorded(draw, begun.end, rules)
             return history.survivors(rules), history
@@ -265,7 +274,7 @@ def _on_host(source: Source, rules: Rules, block: Block, length: int) -> History
     generations = []
     for _ in range(length):
         draw = jax.tree.map(np.asarray, _draw(block, source.key))
-        burst = begun = _Burst.begun(block.walkers, block.entrance, draw.row)
+        burst = begun = _Burst.begun(block.walkers, block.entrance, draw.row, 0)
         for i in range(rules.n_pieces):
             ends = burst.end.copy()
             goes_on = burst.stop < 0
@@ -282,5 +291,5 @@ def _name(source: Source, rules: Rules, block: Block, length: int) -> str:
     """For a checkpoint. Several statistics may share one, so the regions' code counts too."""
     code = [a for a in jax.tree.leaves(fingerprints(rules.regions)) if isinstance(a, bytes)]
     bursts = source.simulator, source.key, source.duration, checkpoint.scope()
-    manner = rules.n_pieces, rules.confines
+    manner = rules.n_pieces, rules.confines, source.scoring
     return checkpoint.name_for(bursts, rules.frames, code, manner, block, length)

@@ -42,6 +42,17 @@ class Measured(NamedTuple):
             values = read(np.concatenate([total, total - sums]))
         return cls(values[0], values[1:], np.zeros(values.shape[1:]))
 
+    @classmethod
+    def exact(cls, value: Outputs) -> "Measured":
+        return cls(value, np.tile(value, (N_REPLICAS, 1)), np.zeros(len(value)))
+
+    @classmethod
+    def with_error(cls, value: Outputs, left_out: np.ndarray, error: Outputs) -> "Measured":
+        """What the noise does not explain of the `error` is its bias."""
+        with np.errstate(invalid="ignore"):
+            squares = np.nan_to_num(error**2 - _jackknife(left_out) ** 2, posinf=np.inf)
+        return cls(value, left_out, np.sqrt(squares.clip(0)))
+
     @property
     def noise(self) -> Outputs:
         return _jackknife(self.left_out)
@@ -50,8 +61,15 @@ class Measured(NamedTuple):
     def error(self) -> Outputs:
         return np.hypot(self.noise, self.bias)
 
+    def deviations(self) -> Float[np.ndarray, "replicas outputs"]:
+        """As large as the whole error, and correlated between the outputs as their noise is."""
+        centred = np.nan_to_num(self.left_out - self.left_out.mean(0), posinf=0, neginf=0)
+        signs = (-1.0) ** np.arange(N_REPLICAS)[:, None]
+        pattern = np.where(centred.any(0), centred, signs)
+        return pattern / pattern.std(0) * self.error
 
-def settled(rungs: list[Measured]) -> Measured:
+
+def settled(rungs: list[Measured], expects_trend: bool = False) -> Measured:
     """For each output, the rung with the least error. Each has less bias than those before it.
 
     A rung's bias is what it differs by from later ones, beyond noise. But where the first rung
@@ -61,7 +79,7 @@ def settled(rungs: list[Measured]) -> Measured:
     if len(rungs) == 1:
         return rungs[0]._replace(bias=np.full(rungs[0].value.shape, np.inf))
     excesses = [excess(rung, rungs[i + 1 :]) for i, rung in enumerate(rungs[:-1])]
-    has_trend = excesses[0] > 0
+    has_trend = expects_trend | (excesses[0] > 0)
     checked = []
     for rung, following, own in zip(rungs, rungs[1:], excesses, strict=False):
         with np.errstate(invalid="ignore"):

@@ -45,8 +45,7 @@ class Tally(NamedTuple):
     def of(cls, history: History, ancestors: Ancestors, n_cells: int, n_regions: int) -> "Tally":
         weight = history.weight.astype(float).ravel()
         first_row = n_cells * np.arange(N_REPLICAS, dtype=np.int32)[:, None]
-        stopped = n_cells + history.stop.astype(np.int32)
-        landing = np.where(history.stop < 0, history.next_cell, stopped)
+        landing = landing_of(history, n_cells)
 
         def summed(row: np.ndarray, column: np.ndarray) -> sparse.csr_array:
             index = (first_row + row).ravel(), column.ravel()
@@ -112,12 +111,22 @@ def applied(sums: sparse.csr_array, functions: Any) -> Inexact[np.ndarray, "repl
     return (sums @ functions).reshape(N_REPLICAS, -1, *functions.shape[1:])
 
 
+def adding(row: np.ndarray, weight: np.ndarray, n_rows: int) -> sparse.csc_array:
+    """What adds up weighted values by their `row`."""
+    return sparse.csc_array((weight, row, np.arange(len(row) + 1)), (n_rows, len(row)))
+
+
+def landing_of(history: History, n_cells: int) -> Int[np.ndarray, "generations replicas n"]:
+    """The cell in which each burst ended. The regions are numbered after the cells."""
+    return np.where(history.stop < 0, history.next_cell, n_cells + history.stop.astype(np.int32))
+
+
 def of_parents(
-    values: Shaped[np.ndarray, "k replicas n"], parent: Int[np.ndarray, "replicas n"]
-) -> Shaped[np.ndarray, "k replicas n"]:
+    values: Shaped[np.ndarray, "k replicas n *rest"], parent: Int[np.ndarray, "replicas n"]
+) -> Shaped[np.ndarray, "k replicas n *rest"]:
     """For each walker, what its parent had in the last generation."""
     row = parent.clip(0) + parent.shape[1] * np.arange(N_REPLICAS)[:, None]
-    return values.reshape(len(values), parent.size).take(row, 1)
+    return values.reshape(len(values), parent.size, *values.shape[3:]).take(row, 1)
 
 
 class Ancestry:

@@ -25,6 +25,9 @@ N_REPLICAS = 16
 _LONGEST_BLOCK = 8
 _BLOCK_ELEMENTS = 4 * CHUNK_ELEMENTS
 
+#: A score is kept once by itself, and once in its sum for each delay.
+_COPIES_OF_A_SCORE = 6
+
 #: The fewest walkers on a CPU and on an accelerator, and the most. Fewer walkers grow older for the
 #: same cost, but an accelerator runs thousands in the time of one.
 _FEWEST = 2048
@@ -47,9 +50,10 @@ class Size(NamedTuple):
     def of(cls, source: Source, wanted: int, most: float) -> "Size":
         """A power of two: about as many as are `wanted`, but within `most` and within memory."""
         fewest = _FEWEST if on_cpu() or source.on_host else _FEWEST_ON_ACCELERATOR
-        most = min(most, _MOST, _BLOCK_ELEMENTS / source.entries)
+        entries = source.entries + _COPIES_OF_A_SCORE * source.n_scores
+        most = min(most, _MOST, _BLOCK_ELEMENTS / entries)
         n_walkers = max(2 * N_REPLICAS, min(rounded_up(wanted, fewest, _MOST), _power_below(most)))
-        fitting = _power_below(_BLOCK_ELEMENTS / (n_walkers * source.entries))
+        fitting = _power_below(_BLOCK_ELEMENTS / (n_walkers * entries))
         return cls(n_walkers, min(_LONGEST_BLOCK, fitting))
 
 

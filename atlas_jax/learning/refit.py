@@ -24,6 +24,7 @@ from atlas_jax.learning.tables.fit import checked_tables
 from atlas_jax.metrics import as_float
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.records import Choice, Moments, Origin
+from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 #: A derivative is checked against differences on so many bursts from each of so many charts.
@@ -75,9 +76,9 @@ def refitted(
 def _checked_gradient(gradient: str | None, simulator: Simulator) -> str:
     """By default, the best that the simulator allows."""
     allowed = ["differences"]
-    if not isinstance(simulator, HostSimulator):
+    if not isinstance(simulator, HostSimulator | Reactions):
         allowed.insert(0, "paths")
-    if isinstance(simulator, SDE):
+    if isinstance(simulator, SDE | Reactions):
         allowed.insert(0, "likelihood")
     return checks.one_of("gradient, for this simulator,", gradient or allowed[0], allowed)
 
@@ -146,6 +147,8 @@ def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> At
 def _has_smooth_coefficients(source: Source) -> bool:
     """In the parameters. The likelihood's derivative is then right, and needs no check."""
     sde = source.simulator
+    if isinstance(sde, Reactions):  # no parameter moves a whole number across a jump
+        return True
     assert isinstance(sde, SDE)
     example = as_float(source.starts[0])
     return is_smooth_in_closure(lambda y: sde.coefficients(y, source.params), example)

@@ -24,7 +24,8 @@ class Estimate(eqx.Module):
     """A statistic of an atlas, or with `correct=` of its simulator.
 
     Attributes:
-        value: The estimate. It is differentiable, with NaN slopes if it has not converged.
+        value: The estimate. It is differentiable. If it has not converged its slopes are NaN,
+            except with `correct=`.
         stderr: Its standard error, shaped like `value`. Without `correct=` this is from sampling
             the atlas, and leaves out the atlas's own error. It is infinite if it cannot be told.
         converged: Whether the estimate can be trusted, and has met any `rtol`. Outside `jit`,
@@ -51,7 +52,8 @@ class Estimate(eqx.Module):
             eqx.tree_pformat(a, short_arrays=False)
             for a in (self.value, self.stderr, self.correction)
         )
-        rest = f", correction={correction}, n_bursts={self.n_bursts:_}, age={self.age:.4g}"
+        rest = f", correction={correction}" * (self.correction is not None)
+        rest += f", n_bursts={self.n_bursts:_}, age={self.age:.4g}"
         rest = rest if self.n_bursts else " without the model's own error"
         doubt = ", NOT CONVERGED" + f": {self.note}" * bool(self.note)
         doubt *= checks.is_known_false(self.converged)

@@ -1,6 +1,7 @@
 """How long paths take to reach a region, and which of two they reach first."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import GROUPS, Chain, Region, checked_effort, stopping_in
+from atlas_jax.statistics.correction.eager import refuse_other_slopes
 from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
 from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.passages import Committor, PassageTime
@@ -60,9 +62,9 @@ def mean_passage_time(
         effort: As for `stationary_mean`.
         correct: The same. The region is then checked after each of the simulator's own steps.
     """
-    plain, pose = posed_passage_time(atlas, start, region, key, effort, correct is None)
+    posed = partial(posed_passage_time, atlas, start, region, key, effort, correct is None)
     name = "mean_passage_time (does the region lie within the atlas?)"
-    return corrected(atlas, plain, pose, correct, key, name)
+    return corrected(atlas, posed, correct, key, name)
 
 
 def posed_passage_time(
@@ -84,6 +86,7 @@ def posed_passage_time(
     warn_of_regions(atlas, dynamics, {"region": region}, solution, seed, steps_matter)
 
     def pose() -> PassageTime:
+        refuse_other_slopes(encoded, stops)
         guide = chain_of_charts(atlas, solution, n_regions=1)
         return PassageTime(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
 
@@ -135,6 +138,20 @@ def committor(
     in the rest of `target`, with a warning if the two overlap. The other arguments are as for
     `mean_passage_time`.
     """
+    posed = partial(_posed_committor, atlas, start, source, target, key, effort, correct is None)
+    name = "committor (do both regions lie within the atlas?)"
+    return corrected(atlas, posed, correct, key, name)
+
+
+def _posed_committor(
+    atlas: Atlas,
+    start: State | ArrayLike,
+    source: Region,
+    target: Region,
+    key: PRNGKeyArray,
+    effort: float,
+    steps_matter: bool,
+) -> tuple[Estimate, Callable[[], Committor]]:
     encoded = replicated(as_state(atlas, _encoded(atlas, start), "start"))
     seed = noise.seed_from(key)
     dynamics = connected(atlas)
@@ -143,14 +160,14 @@ def committor(
     work = seed, checked_effort(dynamics, effort, True), keep
     plain, solution = _committor(dynamics, encoded, stops, *work)
     regions = {"source": source, "target": target}
-    warn_of_regions(atlas, dynamics, regions, solution, seed, correct is None)
+    warn_of_regions(atlas, dynamics, regions, solution, seed, steps_matter)
 
     def pose() -> Committor:
+        refuse_other_slopes(encoded, stops)
         guide = chain_of_charts(atlas, solution, n_regions=2)
         return Committor(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
 
-    name = "committor (do both regions lie within the atlas?)"
-    return corrected(atlas, plain, pose, correct, key, name)
+    return plain, pose
 
 
 @driver

@@ -82,7 +82,7 @@ def spectrum(
         guide = chain_of_charts(atlas, solution, n_regions=0)
         return Rates(guide, SlowModes.of(atlas, solution, 2 * n + 4), n, atlas.t0)
 
-    both = corrected(atlas, plain, pose, correct, key, "spectrum")
+    both = corrected(atlas, lambda: (plain, pose), correct, key, "spectrum")
     return Spectrum(part_of(both, 0), part_of(both, 1), atlas, polynomials)
 
 

@@ -1,5 +1,7 @@
 """Means over the stationary law, and samples from it."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,7 @@ from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 from atlas_jax.statistics.chain import GROUPS, Chain, as_states, checked_effort
+from atlas_jax.statistics.correction.eager import refuse_other_slopes
 from atlas_jax.statistics.correction.fresh import FreshBursts, corrected, flattened
 from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.means import Means
@@ -60,18 +63,23 @@ def stationary_mean(
         key: A JAX random key.
         effort: Scales the number of samples. Four times the effort about halves `stderr`.
         correct: With this, fresh bursts of the simulator turn the atlas's value into the
-            simulator's own, and `stderr` covers that. It cannot be used under `jit`.
+            simulator's own, and `stderr` covers that. It works under `grad`, but not under `jit`.
     """
     dynamics = ergodic(atlas)
     observer = observe(atlas, observable)
     work = noise.seed_from(key), checked_effort(dynamics, effort)
-    plain = _stationary_mean(dynamics, observer, *work)
 
-    def pose() -> Means:
-        guide = chain_of_charts(atlas, stationary_solution(dynamics, *work), n_regions=0)
-        return Means(guide, observer, flattened(plain.value))
+    def solve() -> tuple[Estimate, Callable[[], Means]]:
+        plain = _stationary_mean(dynamics, observer, *work)
 
-    return corrected(atlas, plain, pose, correct, key, "stationary_mean")
+        def pose() -> Means:
+            refuse_other_slopes(observer)
+            guide = chain_of_charts(atlas, stationary_solution(dynamics, *work), n_regions=0)
+            return Means(guide, observer, flattened(plain.value))
+
+        return plain, pose
+
+    return corrected(atlas, solve, correct, key, "stationary_mean")
 
 
 @driver

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -16,10 +17,13 @@ from atlas_jax._common.arrays import all_finite, einsum, magnitude, root_mean_sq
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction, trace_now
+from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.statistics.correction.eager import NotEagerError, Tape
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
 
+_REPEATS = 8
 _RECALIBRATIONS = 6
 
 
@@ -29,16 +33,28 @@ def gradient(
     params: PyTree,
     *,
     key: PRNGKeyArray,
-    n_repeats: int = 8,
+    n_repeats: int | None = None,
 ) -> Estimate:
     """The gradient of a noisy scalar `function(params, key)`, with a standard error.
 
-    It is the mean over `n_repeats` keys, and both parts are shaped like `params`. If `function`
-    calls `refit` with its key, the error includes the noise of the bursts.
+    It is the mean over `n_repeats` keys, eight by default, and both parts are shaped like `params`.
+    If `function` calls `refit` with its key, the error includes the noise of the bursts.
+
+    If it uses `correct=`, one key is the default, since the ensemble knows its own errors. To see
+    what those do to the gradient, `function` is called 16 more times, which runs no more bursts.
     """
-    n = checks.count("n_repeats", n_repeats, 2)
-    params, keys = checks.floats_as_arrays(params), noise.split(key, n)
-    samples = _gradients(trace_now(function, _slopes, params, keys[0]), params, keys)
+    if n_repeats is not None:
+        n_repeats = checks.count("n_repeats", n_repeats)
+    params = checks.floats_as_arrays(params)
+    try:
+        traced = trace_now(function, _slopes, params, noise.checked(key))
+    except NotEagerError:
+        traced = None
+    if traced is None:
+        return _eager_gradient(function, params, noise.split(key, n_repeats or 1))
+
+    n = checks.count("n_repeats", n_repeats or _REPEATS, 2)
+    samples = _gradients(traced, params, noise.split(key, n))
     # Two of these errors cover what two standard deviations would, if these were known.
     student = float(special.stdtrit(n - 1, special.ndtr(2))) / 2
     finite = all_finite(samples)
@@ -50,6 +66,48 @@ def gradient(
         ),
         finite,
     )
+
+
+def _eager_gradient(function: Callable, params: PyTree, keys: PRNGKeyArray) -> Estimate:
+    """One that has not converged keeps its value and its error. Its statistic has warned."""
+    values = []
+    variances = []
+    answers = []
+    for key in keys:
+        tape = Tape()
+        with tape.recording():
+            values.append(_slopes(function, params, key))
+        answers += [entry.answer for entry in tape.entries]
+
+        replays = []
+        for replica in range(N_REPLICAS):
+            with tape.replaying(replica):  # another key shows any noise that is not the ensemble's
+                replays.append(_slopes(function, params, jax.random.fold_in(key, replica)))
+        variances.append(jax.tree.map(_variance, *replays))
+
+    def error(*variances: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.sum(variances, 0)) / len(keys)
+
+    value = jax.tree.map(lambda *a: jnp.asarray(np.mean(a, 0)), *values)
+    stderr = jax.tree.map(lambda a, *v: jnp.asarray(error(*v), a.dtype), value, *variances)
+    note = next((answer.note for answer in answers if answer.note), "")
+    is_finite = all_finite(value)
+    warn_unless(is_finite | bool(note), "gradient")
+    return Estimate(
+        value,
+        stderr,
+        is_finite & (not note),
+        n_bursts=sum(answer.n_bursts for answer in answers),
+        n_missing=sum(answer.n_missing for answer in answers),
+        note=note,
+        age=min((answer.age for answer in answers), default=0.0),
+    )
+
+
+def _variance(*samples: Array) -> np.ndarray:
+    """Infinite where it cannot be told."""
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(np.var(np.array(samples, float), 0), nan=np.inf, posinf=np.inf)
 
 
 def _slopes(function: Callable, params: PyTree, key: PRNGKeyArray) -> PyTree:

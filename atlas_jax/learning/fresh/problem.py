@@ -13,6 +13,7 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.learning.options import Bounds, checked_bounds, refuse_points_beyond
 from atlas_jax.learning.plan import Points
 from atlas_jax.metrics import FlatMetric, Metric, as_metric
+from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, Simulator
 
 #: If `t0` is not known, one of these durations should suit a simulator in any unit of time.
@@ -46,6 +47,8 @@ class Problem(NamedTuple):
     ) -> "Problem":
         metric = as_metric(metric)
         given = checks.point_cloud(name, points)
+        if isinstance(simulator, Reactions):
+            given = given.round().astype(int)
         checked = checked_bounds(bounds, given.shape[1:])
         refuse_points_beyond(checked, given, name)
         needs_floats = isinstance(metric, FlatMetric) or isinstance(simulator, SDE)
@@ -54,6 +57,8 @@ class Problem(NamedTuple):
 
     def accepted_dtype(self, t0: float | None, key: PRNGKeyArray) -> str:
         """That of the points, unless they came as whole numbers and the simulator needs those."""
+        if isinstance(self.simulator, Reactions):
+            return self.given_dtype.name
         if self.given_dtype != self.points.dtype:
             for duration in [t0] if t0 else _TRIAL_DURATIONS:
                 for dtype in (self.points.dtype, self.given_dtype):

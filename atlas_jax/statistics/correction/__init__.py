@@ -7,6 +7,9 @@ are wanted and what they should weigh. `psi` is also a control variate: the walk
 their law and in `psi`. The walkers' own moves soon replace the atlas's chain.
 
 `means`, `passages` and `modes` each have one kind of `question`. `starts` finds true states for a
-passage, and `watching` sees to its first entry. `stages` runs the ensemble, and `fresh` decides
-when that is enough.
+passage, and `watching` sees to its first entry. `stages` runs the ensemble, `answers` decides
+when that is enough, and `fresh` is what the statistics call.
+
+`slopes` come from the scores of the same bursts, by a `balance` for all but the modes, or else from
+`differences` between further ensembles. `eager` hands them to JAX.
 """

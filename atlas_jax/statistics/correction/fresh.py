@@ -1,4 +1,4 @@
-"""Fresh bursts, until a statistic is known as well as was asked, or cannot be."""
+"""`correct=`: from the user's request to the simulator's own value, with its slopes."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,22 +9,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.bursts.scores import Scoring
 from atlas_jax.bursts.source import Source
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.simulators import Simulator, check_simulator
-from atlas_jax.statistics.correction.causes import likely_cause
+from atlas_jax.statistics.correction import eager
+from atlas_jax.statistics.correction.answers import Answer, Request, answer_to
 from atlas_jax.statistics.correction.passages import Passage
 from atlas_jax.statistics.correction.question import Question
-from atlas_jax.statistics.correction.stages import Reading, Stages
-from atlas_jax.statistics.estimate import Estimate, warn_unless
+from atlas_jax.statistics.estimate import Estimate, parted, warn_unless
 
-#: If the atlas cannot reach a region either, walkers give up at this age.
-_PATIENCE = 128
-
-_NOT_FINITE = "the observable is not finite at some of the simulator's states"
-_UNREACHED = "neither the atlas nor any walker reaches the region"
+#: It gives the atlas's answer, and what puts the same question to the simulator.
+Solve = Callable[[], tuple[Estimate, Callable[[], Question]]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,9 +29,11 @@ class FreshBursts:
     """Pass this as `correct=` to get the simulator's own value of a statistic, not the atlas's.
 
     Args:
-        simulator, params: As for `learn`. Every burst lasts the atlas's `t0`.
+        simulator, params: As for `learn`. Every burst lasts the atlas's `t0`. Outside `jit`, the
+            value has the simulator's own slope by `params`.
         rtol: Bursts run until `stderr` is at most this share of each value. For a mean below a
-            tenth of the mean of the absolute value, it is a share of the latter.
+            tenth of the mean of the absolute value, it is a share of the latter. Under
+            `grad`, the error of each value's gradient must also be within this share of its length.
         max_bursts: The most bursts. If these do not suffice, the result says how many would.
         checkpoint: A folder in which every finished burst is kept. The same call then resumes,
             also with a lower `rtol` or more `max_bursts`. Several statistics may share one.
@@ -59,15 +58,11 @@ def source_for(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyA
 
 
 def corrected(
-    atlas: Atlas,
-    plain: Estimate,
-    pose: Callable[[], Question],
-    fresh: FreshBursts | None,
-    key: PRNGKeyArray,
-    name: str,
+    atlas: Atlas, solve: Solve, fresh: FreshBursts | None, key: PRNGKeyArray, name: str
 ) -> Estimate:
-    """A statistic with its warnings: the simulator's, or without `fresh` the `plain` one."""
+    """A statistic with its warnings: the simulator's, or without `fresh` the atlas's."""
     if fresh is None:
+        plain, _ = solve()
         warn_unless(plain.converged, name)
         return plain
     if not isinstance(fresh, FreshBursts):
@@ -75,87 +70,62 @@ def corrected(
             f"correct must be an aj.FreshBursts, but is {type(fresh).__name__}. "
             "Pass correct=aj.FreshBursts(simulator, params)."
         )
-    if checks.is_transformed(plain, fresh.params):
-        raise TypeError(
-            "correct= decides on the host how many bursts to run, so it cannot be used under jit, "
-            "grad or vmap. Leave it out there."
-        )
+    if checks.is_staging():
+        raise eager.NotEagerError
+    eager.refuse_other_slopes(atlas, key)
+    params, leaves = eager.known_values(fresh.params)
+    known = dataclasses.replace(fresh, params=params)
+    plain, answer = eager.taped(lambda: _asked(atlas, solve, known, leaves, key, name))
+
+    value = _like(answer.values.value, plain.value)
+    correction = jax.tree.map(jnp.subtract, value, plain.value)
+    if leaves:
+        slopes = answer.slopes.value.reshape(len(answer.stderr), -1)
+        change = parted(eager.first_order_change(slopes, fresh.params, leaves), plain.value)
+        value = jax.tree.map(lambda a, b: a + b.astype(a.dtype), value, change)
+    return Estimate(
+        value,
+        _like(answer.stderr, plain.value),
+        jnp.asarray(not answer.note),
+        correction,
+        answer.n_bursts,
+        answer.n_missing,
+        answer.note,
+        answer.age,
+    )
+
+
+def _asked(
+    atlas: Atlas,
+    solve: Solve,
+    fresh: FreshBursts,
+    leaves: tuple[int, ...],
+    key: PRNGKeyArray,
+    name: str,
+) -> eager.Entry:
+    plain, pose = solve()
+    key = jax.random.fold_in(noise.checked(key), 2**30)
+    source = source_for(atlas, fresh.simulator, fresh.params, key)
+    eager.refuse_other_slopes(plain, source if source.on_host else source.for_jit())
 
     question = pose()
     if isinstance(question, Passage) and not len(question.starts.y):
-        return _estimate(plain, question.without_moving(), 0.0)
+        n_numbers = Scoring(leaves).n_numbers(source.params)
+        return eager.Entry(plain, Answer.exact(question.without_moving(), n_numbers))
 
-    key = jax.random.fold_in(noise.checked(key), 2**30)
-    source = source_for(atlas, fresh.simulator, fresh.params, key)
+    has_guide = bool(plain.converged)
+    request = Request(atlas, pose, source, leaves, fresh.rtol, fresh.max_bursts, has_guide)
     with keeping(fresh.checkpoint, fresh.simulator, None, None, fresh.params, None, call="correct"):  # type: ignore[arg-type]
-        stages = Stages(atlas, question, source, fresh.max_bursts)
-        value, stderr, note, n_missing = _run(atlas, stages, fresh, bool(plain.converged))
-    stages.ensemble.report_losses()
-    if note:
+        answer = answer_to(request, question)
+    if answer.note:
         statistic = name.partition(" ")[0]
-        checks.warn(f"{statistic} has not converged: {note}.", checks.ConvergenceWarning)
-    return dataclasses.replace(
-        _estimate(plain, value, stderr),
-        converged=jnp.asarray(not note),
-        n_bursts=stages.ensemble.n_bursts,
-        n_missing=n_missing,
-        note=note,
-        age=stages.ensemble.age * atlas.t0,
-    )
+        checks.warn(f"{statistic} has not converged: {answer.note}.", checks.ConvergenceWarning)
+    return eager.Entry(plain, answer)
 
 
 def flattened(tree: PyTree) -> np.ndarray:
     """The leaves as the outputs of a question."""
     return np.concatenate([np.ravel(np.asarray(a, float)) for a in jax.tree.leaves(tree)])
-
-
-@task("fresh bursts")
-def _run(
-    atlas: Atlas, stages: Stages, fresh: FreshBursts, plain_converged: bool
-) -> tuple[np.ndarray, np.ndarray, str, int]:
-    """The values, their errors, any reason why they fall short, and the missing bursts."""
-    while True:
-        reading = stages.advance()
-        value, stderr = stages.question.shown(reading.value, reading.error)
-        if _shortfall(stages, reading, fresh.rtol) <= 1:
-            return value, stderr, "", 0
-        if not stages.question.is_finite(reading.value):
-            return value, stderr, _NOT_FINITE, 0
-        if not plain_converged and stages.ensemble.age >= _PATIENCE and not stages.has_arrived:
-            return value, stderr, _UNREACHED, 0
-        if not stages.can_go_on:
-            break
-
-    shortfall = min(_shortfall(stages, reading, fresh.rtol), 30)
-    n_missing = _to_two_digits(max(stages.ensemble.n_bursts * (shortfall**2 - 1), 100))
-    how_many = "about" if np.isfinite(reading.error).all() else "perhaps"
-    note = (
-        f"max_bursts={fresh.max_bursts:,} came before rtol={fresh.rtol:g}. "
-        f"It needs {how_many} {n_missing:,} more bursts"
-    )
-    cause = likely_cause(atlas, stages, reading)
-    return value, stderr, f"{note}. {cause}" if cause else note, n_missing
-
-
-def _shortfall(stages: Stages, reading: Reading, rtol: float) -> float:
-    """The largest error over its aim, as users will see them."""
-    value, stderr = stages.question.shown(reading.value, reading.error)
-    aim = rtol * stages.question.scales(value)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shortfalls = np.where((stderr == 0) | np.isinf(aim) & np.isfinite(value), 0, stderr / aim)
-    return float(np.nan_to_num(shortfalls, nan=np.inf, posinf=np.inf).max())
-
-
-def _to_two_digits(number: float) -> int:
-    return int(float(f"{number:.2g}"))
-
-
-def _estimate(plain: Estimate, value: np.ndarray, stderr: np.ndarray | float) -> Estimate:
-    """With the shapes of the `plain` one."""
-    stderr = _like(np.broadcast_to(stderr, value.shape), plain.value)
-    shaped = _like(value, plain.value)
-    correction = jax.tree.map(jnp.subtract, shaped, plain.value)
-    return Estimate(shaped, stderr, jnp.asarray(True), correction)
 
 
 def _like(flat: np.ndarray, tree: PyTree) -> PyTree:

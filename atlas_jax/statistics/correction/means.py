@@ -6,25 +6,23 @@ right shape, but is too small by as much as the chain is too fast. So it is stre
 residual does not depend on the `psi` of a walker's ancestor.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
-from scipy import sparse
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
 from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled
-from atlas_jax.ensemble.tally import Ancestors, Tally, applied
+from atlas_jax.ensemble.tally import Ancestors, Tally, adding, applied
 from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.model.embedding import Observer
-from atlas_jax.statistics.correction.question import NEAR_ZERO, Question, Record
-
-#: The limits of the factor by which `psi` is stretched, for when noise makes all of it.
-_STRETCHES = (0.5, 16.0)
+from atlas_jax.statistics.correction.balance import Balance
+from atlas_jax.statistics.correction.question import NEAR_ZERO, STRETCHES, Question, Record
 
 #: The observable sees at most this many states at a time.
 _ROWS = 2**13
@@ -53,24 +51,29 @@ class Means(Question):
         self.stored = self._summed(y, cell, np.ones(len(y)), np.zeros(len(y), int))
 
     def observed(self, history: History, ancestors: Ancestors) -> _Observed:
-        y = history.end.reshape(history.weight.size, *history.end.shape[3:])
         replica = np.broadcast_to(np.arange(N_REPLICAS)[:, None], history.weight.shape)
         weight = history.weight.astype(float)
-        return self._summed(y, history.next_cell.ravel(), weight.ravel(), replica.ravel())
+        return self._summed(
+            _ends(history), history.next_cell.ravel(), weight.ravel(), replica.ravel()
+        )
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:
         seen = self.stored if record is None else _Observed(*record.observed)
         is_known = (seen.weights[:, None] > 0) & (seen.magnitude > 0)
         level, variance = np.where(is_known, _by_cell(seen), _by_cell(self.stored))
+        self.chain = chain
         self.law = chain.law
+        self.mean = self.law @ level
+        self.stretch = np.ones(len(self.mean))
         self.psi = chain.total(chain.chances @ level)
         self.typical = self.law @ abs(level)
         if record is not None:
             self.typical = np.where(seen.magnitude > 0, seen.magnitude / seen.weights.sum(), 0)
-            self.psi *= self._stretch(record.tally, level, n_delays)
+            self.stretch = self._stretch(record.tally, level, n_delays)
+            self.psi *= self.stretch
 
         spreads = np.sqrt(chain.spreads(level + self.psi) ** 2 + chain.chances @ variance)
-        self.needs = ratio(self.law[:, None] * spreads, self.scales(self.law @ level))
+        self.needs = ratio(self.law[:, None] * spreads, self.scales(self.mean))
 
     def sums(self, record: Record) -> Float[np.ndarray, "replicas outputs+1"]:
         weights = record.tally.weights
@@ -82,6 +85,15 @@ class Means(Question):
         means = Measured.of(lambda totals: totals[:, :-1] / totals[:, -1:], sums)
         # That no walker has been somewhere does not show that the simulator never is.
         return means._replace(bias=np.where(self.typical == 0, abs(self.expected), 0))
+
+    def linearised(self) -> Balance:
+        mean = self.mean
+
+        def earned(history: History) -> Float[np.ndarray, "bursts outputs"]:
+            return np.concatenate([values for _, values in self._chunks(_ends(history))]) - mean
+
+        counts = np.ones((self.n_cells, 1))
+        return Balance(self.chain, self.law, earned, self.psi, self.stretch, counts)
 
     def is_finite(self, values: Outputs) -> bool:
         return bool(np.isfinite(values).all())
@@ -100,29 +112,32 @@ class Means(Question):
             gain = np.einsum("co,rco->ro", instrument, applied(after, reward))
             rungs.append(Measured.of(lambda a: a[:, 0] / a[:, 1], np.stack([decay, gain], 1)))
         pace = np.nan_to_num(settled(rungs).value, nan=1.0)
-        return 1 / pace.clip(1 / _STRETCHES[1], 1 / _STRETCHES[0])
+        return 1 / pace.clip(1 / STRETCHES[1], 1 / STRETCHES[0])
 
     def _summed(
         self, y: np.ndarray, cell: np.ndarray, weight: np.ndarray, replica: np.ndarray
     ) -> _Observed:
-        size = int(np.clip(CHUNK_ELEMENTS // max(len(self.expected), y[0].size), 1, _ROWS))
         totals = [np.zeros(())] * len(_Observed._fields)
-        for first in range(0, len(y), size):
-            rows = slice(first, first + size)
-            n = len(weight[rows])
-            leaves = jax.tree.leaves(self.observer.at(padded(y[rows], size)))
-            values = np.concatenate([np.reshape(a, (size, -1))[:n] for a in leaves], 1, dtype=float)
-            by_cell = _adding(cell[rows], weight[rows], self.n_cells)
-            by_replica = _adding(replica[rows], weight[rows], N_REPLICAS)
+        for rows, values in self._chunks(y):
+            by_cell = adding(cell[rows], weight[rows], self.n_cells)
+            by_replica = adding(replica[rows], weight[rows], N_REPLICAS)
             magnitude = weight[rows] @ abs(values)
             sums = by_replica @ values, by_cell.sum(1), by_cell @ values, by_cell @ values**2
             totals = [a + b for a, b in zip(totals, (*sums, magnitude), strict=True)]
         return _Observed(*totals)
 
+    def _chunks(self, y: np.ndarray) -> Iterator[tuple[slice, Float[np.ndarray, "rows outputs"]]]:
+        """Some rows of the states at a time, with the observable there."""
+        size = int(np.clip(CHUNK_ELEMENTS // max(len(self.expected), y[0].size), 1, _ROWS))
+        for first in range(0, len(y), size):
+            rows = slice(first, first + size)
+            leaves = jax.tree.leaves(self.observer.at(padded(y[rows], size)))
+            values = np.concatenate([np.reshape(a, (size, -1)) for a in leaves], 1, dtype=float)
+            yield rows, values[: len(y[rows])]
 
-def _adding(row: np.ndarray, weight: np.ndarray, n_rows: int) -> sparse.csc_array:
-    """What adds up weighted values by their `row`."""
-    return sparse.csc_array((weight, row, np.arange(len(row) + 1)), (n_rows, len(row)))
+
+def _ends(history: History) -> Shaped[np.ndarray, "bursts *shape"]:
+    return history.end.reshape(history.weight.size, *history.end.shape[3:])
 
 
 def _by_cell(seen: _Observed) -> Float[np.ndarray, "2 cells outputs"]:

@@ -9,6 +9,7 @@ Two sets of shapes are tried. The atlas's are smooth, but only as good as the at
 walkers' own chain are always roughly right, but its cells blur any motion that drift dominates.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,17 @@ from atlas_jax.chains import MarkovChain, rates_of, real_parts, slowest_first
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, excess, settled
-from atlas_jax.ensemble.tally import Ancestors, applied, of_parents
+from atlas_jax.ensemble.tally import Ancestors, Tally, applied, of_parents
+from atlas_jax.ensemble.walkers import N_REPLICAS
+from atlas_jax.ensemble.windows import Scores
 from atlas_jax.statistics.correction.guide import SlowModes
-from atlas_jax.statistics.correction.question import Question, Record, as_times
+from atlas_jax.statistics.correction.question import (
+    Linearised,
+    Question,
+    Record,
+    SlopeSums,
+    as_times,
+)
 
 #: Modes that decay within this factor of a wanted one may mix with it.
 _MIXING = 4.0
@@ -39,6 +48,14 @@ class _Shapes(NamedTuple):
 
     left: Float[np.ndarray, "cells modes"]
     right: Float[np.ndarray, "cells modes+sets"]
+
+    def products(self, tally: Tally, n_delays: int) -> Products:
+        def projected(sums: np.ndarray) -> np.ndarray:
+            return self.left.T @ applied(sums, self.right)
+
+        pairs = zip(tally.before[:n_delays], tally.after, strict=False)
+        products = [[projected(before), projected(after - before)] for before, after in pairs]
+        return np.moveaxis(np.array(products), 2, 0)
 
 
 class Rates(Question):
@@ -107,15 +124,8 @@ class Rates(Question):
             self.needs = np.c_[self.needs, ratio(of_sets, self.law @ self.sets)]
 
     def sums(self, record: Record) -> Sums:
-        def projected(sums: np.ndarray) -> np.ndarray:
-            return self._own.left.T @ applied(sums, self._own.right)
-
-        tally = record.tally
-        pairs = zip(tally.before[: self.n_delays], tally.after, strict=False)
-        own = [[projected(before), projected(after - before)] for before, after in pairs]
-        return np.stack(
-            [record.observed[0][:, : self.n_delays], np.moveaxis(np.array(own), 2, 0)], 1
-        )
+        own = self._own.products(record.tally, self.n_delays)
+        return np.stack([record.observed[0][:, : self.n_delays], own], 1)
 
     def measure(self, sums: Sums) -> Measured:
         """With the shapes that give the lower bound on the rates, as poor ones decay too fast."""
@@ -129,6 +139,10 @@ class Rates(Question):
         best = int(np.argmin(np.nan_to_num(bounds, nan=np.inf)))
         self.by_delay = ladders[best]
         return candidates[best]
+
+    def linearised(self) -> Linearised:
+        shapes = _Shapes(self._own.left, self._own.right[:, : self.n_modes])
+        return _Perturbation(shapes, self.n, self.n_close, self.t0)
 
     def change_with_delay(self) -> float:
         """The share by which the slowest rate surely changes."""
@@ -149,7 +163,7 @@ class Rates(Question):
             # The first mode is the constant, which no burst changes.
             step = np.linalg.solve(before[:, :n_modes], np.c_[change[:, :n_modes], before])
             within = step[1:, 1:n_modes]
-            rates = rates_of(_eigenvalues_of_first(within, self.n_close)) / self.t0
+            rates = rates_of(_first_eigenpairs(within, self.n_close)[0]) / self.t0
             # The stationary means of the modes are those that a burst leaves as they are.
             means = np.r_[1, -np.linalg.solve(within.T, step[0, 1:n_modes])]
         except (np.linalg.LinAlgError, ValueError):  # singular, or not finite
@@ -158,13 +172,69 @@ class Rates(Question):
         return np.r_[rates.real, abs(rates.imag), means @ step[:, 2 * n_modes :]]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Perturbation(Linearised):
+    """The scores change the products, and those change the eigenvalues to first order."""
+
+    shapes: _Shapes
+    n: int
+    n_close: int
+    t0: float
+    needs_delay = True
+
+    def observed(
+        self, history: History, ancestors: Ancestors, scores: Scores
+    ) -> tuple[Float[np.ndarray, "replicas delays 2 modes modes numbers"]]:
+        before = self.shapes.right[history.cell]
+        both = np.stack([before, self.shapes.right[history.next_cell] - before], -2)
+        both *= history.weight[..., None, None]
+        by_delay = [
+            np.einsum(
+                "grnl,grnbm,grnp->rblmp", self.shapes.left[ancestor], both, score, optimize=True
+            )
+            for ancestor, score in zip(ancestors, scores, strict=True)
+        ]
+        return (np.stack(by_delay, 1),)
+
+    def sums(self, tally: Tally, observed: tuple[np.ndarray, ...]) -> SlopeSums:
+        products = self.shapes.products(tally, len(tally.before))
+        sums = np.concatenate([products[..., None], observed[0]], -1)
+
+        def read(totals: np.ndarray) -> np.ndarray:
+            return np.stack([self._slopes(*total) for total in totals])
+
+        parts = []
+        for at_delay in np.moveaxis(sums, 1, 0):
+            # These add up as a linear estimate's would, with the same jackknife.
+            value, left_out, _ = Measured.of(read, at_delay)
+            parts.append(value + (N_REPLICAS - 1) * (left_out.mean(0) - left_out))
+        length = float(tally.n_generations)
+        return SlopeSums(np.full(N_REPLICAS, length), length * np.stack(parts, 1))
+
+    def _slopes(self, before: np.ndarray, change: np.ndarray) -> Float[np.ndarray, "2*n numbers"]:
+        """Along their last axis, the products come before their slopes."""
+        try:
+            inverse = np.linalg.inv(before[..., 0])
+            step = inverse @ change[..., 0]
+            values, left, right = _first_eigenpairs(step[1:, 1:], self.n_close)
+        except (np.linalg.LinAlgError, ValueError):  # singular, or not finite
+            return np.zeros((2 * self.n, before.shape[-1] - 1))
+        upset = change[..., 1:] - np.einsum("ijp,jk->ikp", before[..., 1:], step)
+        moves = np.einsum("mi,ijp,jm->mp", left @ inverse[1:], upset[:, 1:], right)
+        order = slowest_first(rates_of(values))[: self.n]
+        rates = rates_of(values)[order, None] / self.t0
+        slopes = -(moves / (1 + values[:, None]))[order] / self.t0
+        return np.r_[-ratio(slopes.real, rates.real**2), np.sign(rates.imag) * slopes.imag]
+
+
 def _over_law(left: Float[np.ndarray, "cells modes"]) -> Float[np.ndarray, "cells modes"]:
     """Left modes as functions of the cell. The first is the law."""
     return ratio(left, left[:, :1])
 
 
-def _eigenvalues_of_first(matrix: Float[np.ndarray, "modes modes"], n: int) -> np.ndarray:
-    """Those whose eigenvectors consist most of the first `n` modes."""
-    values, vectors = np.linalg.eig(matrix)
-    participation = abs(vectors * np.linalg.inv(vectors).T)
-    return values[optimize.linear_sum_assignment(participation, maximize=True)[1][:n]]
+def _first_eigenpairs(matrix: Float[np.ndarray, "modes modes"], n: int) -> tuple[np.ndarray, ...]:
+    """Those that consist most of the first `n` modes: the values, left rows and right columns."""
+    values, right = np.linalg.eig(matrix)
+    left = np.linalg.inv(right)
+    chosen = optimize.linear_sum_assignment(abs(right * left.T), maximize=True)[1][:n]
+    return values[chosen], left[chosen], right[:, chosen]

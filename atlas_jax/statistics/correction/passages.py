@@ -16,7 +16,14 @@ from atlas_jax.ensemble.ladder import Measured, Outputs, settled
 from atlas_jax.ensemble.tally import Ancestors, applied
 from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.model.embedding import Observer
-from atlas_jax.statistics.correction.question import NEAR_ZERO, Question, Record, as_times
+from atlas_jax.statistics.correction.balance import Balance
+from atlas_jax.statistics.correction.question import (
+    NEAR_ZERO,
+    STRETCHES,
+    Question,
+    Record,
+    as_times,
+)
 from atlas_jax.statistics.correction.starts import Starts
 
 
@@ -29,12 +36,16 @@ class Passage(Question):
         worth: What is still to come from each cell, and then from each region.
         piece: The time between two looks at the regions, which `watching` may shorten.
         worth_of_time: What a unit of time earns.
+        stretch: By how much the chain is too fast.
+        showing: Turns the totals from the cells of the starts into what users want.
     """
 
     entrance: Entrance
     start_charts: Int[np.ndarray, " starts"]
     worth: Float[np.ndarray, " cells+regions"]
     worth_of_time: float
+    stretch = 1.0
+    showing: Float[np.ndarray, "shown starts"]
 
     def __init__(self, guide: MarkovChain, regions: Observer, starts: Starts, t0: float) -> None:
         self.guide = guide
@@ -51,16 +62,34 @@ class Passage(Question):
         """The outputs as users want them, if every start lies in a region."""
         return self.starts.stop.astype(float) if self.worth_of_time == 0 else np.zeros(1)
 
+    def linearised(self) -> Balance:
+        for_each_piece = self.worth_of_time * self.piece
+
+        def earned(history: History) -> Float[np.ndarray, "bursts 1"]:
+            return for_each_piece * history.n_pieces.reshape(-1, 1)
+
+        # A cell that the chain never visits counts as the others do on average.
+        law = self.law[:, None]
+        counts = np.where(law > 0, ratio(self.visits, law), self.visits.sum(0))
+        counts[: self.first_start] *= self.stretch
+        worth = self.stretch * self.worth[:, None]
+        stretch = np.full(1, self.stretch)
+        sources = self._sources()
+        return Balance(self.chain, self.law, earned, worth, stretch, counts, sources, self.showing)
+
     def _enter(self, start: Int[np.ndarray, " states"]) -> None:
         """With each of the starts' states in the cell of this `start`."""
         self.entrance = Entrance(self.starts.y, (self.first_start + start).astype(np.int32), None)
         self.start_charts = self.starts.chart[np.unique(start, return_index=True)[1]]
 
-    def _visits(self, chain: MarkovChain) -> Float[np.ndarray, "cells starts"]:
-        n = len(self.start_charts)
-        visits = chain.visits(np.eye(chain.size, n, -self.first_start))
-        self.law = visits.sum(1) / visits.sum()
-        return visits
+    def _follow(self, chain: MarkovChain) -> None:
+        """From each start, for its visits to each cell."""
+        self.chain = chain
+        self.visits = chain.visits(self._sources())
+        self.law = self.visits.sum(1) / self.visits.sum()
+
+    def _sources(self) -> Float[np.ndarray, "cells starts"]:
+        return np.eye(self.chain.size, len(self.start_charts), -self.first_start)
 
 
 class PassageTime(Passage):
@@ -77,6 +106,7 @@ class PassageTime(Passage):
         super().__init__(guide, regions, starts, t0)
         self.t0 = t0
         self.moving_share = np.mean(starts.stop < 0)
+        self.showing = np.full((1, 1), self.moving_share)
         self._enter(np.zeros(len(starts.y), int))
 
     def observed(
@@ -86,7 +116,12 @@ class PassageTime(Passage):
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:
         self.worth = np.r_[chain.total(np.full(chain.size, self.t0)), 0]
-        self.needs = self._visits(chain) * chain.spreads(self.worth[:, None])
+        self._follow(chain)
+        self.needs = self.visits * chain.spreads(self.worth[:, None])
+        if record is not None:
+            lost, time, _ = self.sums(record).sum(0)
+            pace = self.worth[self.first_start] * lost / time
+            self.stretch = 1 / np.clip(pace, 1 / STRETCHES[1], 1 / STRETCHES[0])
 
     def sums(self, record: Record) -> Float[np.ndarray, "replicas 3"]:
         arrivals = record.tally.arrivals
@@ -120,15 +155,16 @@ class Committor(Passage):
 
     def __init__(self, guide: MarkovChain, regions: Observer, starts: Starts, t0: float) -> None:
         super().__init__(guide, regions, starts, t0)
+        self.showing = np.eye(len(starts.stop))[:, starts.stop < 0]
         self._enter(starts.owner)
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:
-        self.chain = chain
+        self._follow(chain)
         self.n_delays = n_delays
         self.worth = np.r_[chain.total(chain.exits[:, 1]), 0, 1]
         chances = self.worth[self.first_start : chain.size]
         spreads = chain.spreads(self.worth[:, None])
-        self.needs = ratio(self._visits(chain) * spreads, self.scales(chances))
+        self.needs = ratio(self.visits * spreads, self.scales(chances))
 
     def sums(self, record: Record) -> Float[np.ndarray, "replicas 1+delays cells"]:
         tally = record.tally

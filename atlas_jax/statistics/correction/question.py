@@ -10,9 +10,13 @@ from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.blocks import History
 from atlas_jax.ensemble.ladder import Measured, Outputs
 from atlas_jax.ensemble.tally import DELAYS, Ancestors, Tally
+from atlas_jax.ensemble.windows import Scores
 
 #: A value counts as near zero below this share of what it is compared with.
 NEAR_ZERO = 0.1
+
+#: The limits of the factor by which a chain counts as too fast, for when noise makes all of it.
+STRETCHES = (0.5, 16.0)
 
 
 class Record(NamedTuple):
@@ -24,6 +28,32 @@ class Record(NamedTuple):
     def plus(self, other: "Record") -> "Record":
         pairs = zip(self.observed, other.observed, strict=True)
         return Record(self.tally.plus(other.tally), tuple(a + b for a, b in pairs))
+
+
+class SlopeSums(NamedTuple):
+    """Of one stage. Over any stages and replicas, the ratio of the two totals gives the slopes."""
+
+    lengths: Float[np.ndarray, " replicas"]
+    slopes: Float[np.ndarray, "replicas delays outputs numbers"]
+
+
+class Linearised(abc.ABC):
+    """The slopes of a question's outputs, as users want them, around one fit.
+
+    Attributes:
+        needs_delay: Whether short delays are biased even if the cells hide nothing.
+    """
+
+    needs_delay = False
+
+    @abc.abstractmethod
+    def observed(
+        self, history: History, ancestors: Ancestors, scores: Scores
+    ) -> tuple[np.ndarray, ...]:
+        """Any sums over a block that it needs besides the tally."""
+
+    @abc.abstractmethod
+    def sums(self, tally: Tally, observed: tuple[np.ndarray, ...]) -> SlopeSums: ...
 
 
 class Question(abc.ABC):
@@ -63,6 +93,10 @@ class Question(abc.ABC):
 
     @abc.abstractmethod
     def measure(self, sums: Float[np.ndarray, "replicas ..."]) -> Measured: ...
+
+    @abc.abstractmethod
+    def linearised(self) -> Linearised:
+        """Around the latest fit. Later ones do not change it."""
 
     def is_finite(self, values: Outputs) -> bool:
         """False if more bursts could never mend these values."""

@@ -8,18 +8,20 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from atlas_jax.bursts.source import Source
 from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.bins import levels_between, links_of, shares_for
 from atlas_jax.ensemble.blocks import N_LAYERS, Rules
-from atlas_jax.ensemble.ladder import Outputs, settled
-from atlas_jax.ensemble.tally import Ancestry, Tally, chain_of_cells
+from atlas_jax.ensemble.ladder import Measured, Outputs, settled
+from atlas_jax.ensemble.tally import DELAYS, Ancestry, Tally, chain_of_cells
 from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.correction.passages import Passage
 from atlas_jax.statistics.correction.question import Question, Record
+from atlas_jax.statistics.correction.slopes import Slopes
 from atlas_jax.statistics.correction.starts import stored_states
 from atlas_jax.statistics.correction.watching import Watch
 
@@ -55,12 +57,26 @@ class Reading(NamedTuple):
     Attributes:
         scale: What an error is relative to.
         drift: The part of the error by which the stages disagree.
+        left_out: The values without each replica in turn.
+        slopes: Of the outputs as users want them. There are none unless bursts have scores.
     """
 
     value: Outputs
     error: Outputs
     scale: Outputs
     drift: Outputs
+    left_out: Float[np.ndarray, "replicas outputs"]
+    slopes: Measured
+
+    def shown(self, question: Question) -> Measured:
+        """The outputs as users want them."""
+        value, error = question.shown(self.value, self.error)
+        left_out = np.stack([question.shown(own, self.error)[0] for own in self.left_out])
+        return Measured.with_error(value, left_out, error)
+
+    def in_doubt(self) -> "Reading":
+        slopes = self.slopes._replace(bias=self.slopes.bias + np.inf)
+        return self._replace(error=self.error + np.inf, slopes=slopes)
 
 
 class Stages:
@@ -81,6 +97,7 @@ class Stages:
         least_age: int = _LEAST_AGE,
     ) -> None:
         self.question = question
+        self.source = source
         self.most = most
         may_hide = atlas.embedding.frames.may_hide()
         self.least_age = max(least_age, _LEAST_AGE_IF_HIDDEN if may_hide else 0)
@@ -94,7 +111,8 @@ class Stages:
         size = self._size(source, for_cells)
         self.ensemble = Ensemble(source, rules, size, passage.entrance if passage else None)
         self.watch = Watch(self.ensemble, passage) if passage else None
-        self.ancestry = Ancestry(question.delays)
+        self.slopes = Slopes(may_hide) if source.scoring else None
+        self.ancestry = Ancestry(DELAYS if self.slopes else question.delays)
         self.records = list[Record]()
         self._sums = list[np.ndarray]()
         self._age = 0  # since the first of the records
@@ -117,6 +135,12 @@ class Stages:
         return self.ensemble.n_bursts + size.n_walkers * size.block_length <= self.most
 
     @property
+    def next_cost(self) -> int:
+        """The most bursts that `advance` gives its walkers."""
+        size = self.ensemble.size
+        return size.n_walkers * int(_READING * self._age + size.block_length)
+
+    @property
     def has_arrived(self) -> bool:
         """False for a passage that no walker has made yet."""
         return self.watch is None or bool(self.watch.entered)
@@ -124,8 +148,7 @@ class Stages:
     def advance(self) -> Reading:
         """Run at least one block, and read the estimate."""
         reading = self._advance()
-        is_young = self.ensemble.age < self.least_age
-        return reading._replace(error=reading.error + (np.inf if is_young else 0))
+        return reading.in_doubt() if self.ensemble.age < self.least_age else reading
 
     def _advance(self) -> Reading:
         due = (1 + _READING) * self._age
@@ -148,7 +171,7 @@ class Stages:
             self.records.clear()
             self._sums.clear()
             self._age = self._stage_end = 0
-            return reading._replace(error=reading.error + np.inf)
+            return reading.in_doubt()
         return reading
 
     def share_outside(self) -> float:
@@ -166,6 +189,8 @@ class Stages:
         if is_new_stage:
             self.ensemble.aim(self.question.law, self.shares, self.links)
             self._stage_end = max(2 * self._age, _FIRST_STAGE)
+            if self.slopes is not None:
+                self.slopes.begin_stage(self.question.linearised())
         history = self.ensemble.run()
         self._age += len(history.weight)
         ancestors = self.ancestry.follow(history)
@@ -173,6 +198,8 @@ class Stages:
         record = Record(tally, self.question.observed(history, ancestors))
         if self.watch is not None:
             self.watch.see(history)
+        if self.slopes is not None:
+            self.slopes.see(history, ancestors)
 
         if not is_new_stage:
             self.records[-1] = self.records[-1].plus(record)
@@ -191,8 +218,7 @@ class Stages:
 
     def _fit(self, chain: MarkovChain, record: Record | None) -> None:
         question = self.question
-        n_delays = max(2, sum(4 * delay <= self.ensemble.age for delay in question.delays))
-        question.fit(chain, record, n_delays)
+        question.fit(chain, record, self._n_delays())
         self.shares = shares_for(question.needs, question.law)
 
         self.links = links_of(chain)
@@ -204,6 +230,9 @@ class Stages:
             self.shares[first:] += 2 * N_REPLICAS / self.ensemble.size.n_walkers / self.n_starts
             self.shares /= self.shares.sum()
 
+    def _n_delays(self) -> int:
+        return max(2, sum(4 * delay <= self.ensemble.age for delay in DELAYS))
+
     def _reading(self) -> Reading:
         """From as many of the latest stages as agree. The last must span a quarter of the age."""
         lengths = np.cumsum([record.tally.n_generations for record in self.records][::-1])[::-1]
@@ -212,7 +241,14 @@ class Stages:
         rungs = rungs[::-1]
         measured = settled(rungs)
         drift = settled([rung._replace(bias=np.zeros_like(rung.bias)) for rung in rungs]).bias
+        slopes = Measured.exact(np.zeros(0))
+        if self.slopes is not None:
+            spans = (len(self.records) - firsts).tolist()
+            slopes = self.slopes.measure(self.records[-1].tally, spans, self._n_delays())
         if self.watch is not None:
-            measured = self.watch.corrected(measured)
-        error = measured.error + (np.inf if self._age < _LEAST_AGE else 0)
-        return Reading(measured.value, error, self.question.scales(measured.value), drift)
+            watched = self.watch.corrected(measured)
+            slopes = self.watch.corrected_slopes(slopes, measured.value, watched.value)
+            measured = watched
+        scales = self.question.scales(measured.value)
+        reading = Reading(measured.value, measured.error, scales, drift, measured.left_out, slopes)
+        return reading.in_doubt() if self._age < _LEAST_AGE else reading
