@@ -79,7 +79,8 @@ class Reactions(BatchSimulator):
                 seed, index, starts, duration, lambda y, _: rates_at(y, fixed), nothing
             )
         bursts = self.scored(seed, index, starts, duration, rates_at, fixed)
-        is_blind = self.hides_slope(rates_at, fixed, starts)
+        direction = np.random.default_rng(0).uniform(1, 2, len(theta)).astype(theta.dtype)
+        is_blind = self.hides_slope(rates_at, fixed, starts, direction)
         score = jnp.where(is_blind, jnp.nan, bursts.score)
         return Bursts(bursts.ends, log_ratio=einsum("np,p->n", score, theta - fixed))
 
@@ -116,7 +117,7 @@ class Reactions(BatchSimulator):
             happens = is_running & (wait < paths.time_left)
             first = lax.argmin(waits, 0, jnp.int32)
 
-            # The log-likelihood gains the log of the rate that fired, less the wait times all rates.
+            # The log-likelihood gains the log of the rate that fired, less wait times rates.
             has_fired = happens[None] & (reactions == first[None])
             waited = jnp.where(is_running, jnp.minimum(wait, paths.time_left), 0)
             weights = jnp.where(has_fired, 1 / rates, 0) - waited[None]
@@ -165,10 +166,13 @@ class Reactions(BatchSimulator):
         return rates
 
     def hides_slope(
-        self, rates_at: RatesAt, theta: Float[Array, " numbers"], states: Shaped[Array, "n species"]
+        self,
+        rates_at: RatesAt,
+        theta: Float[Array, " numbers"],
+        states: Shaped[Any, "n species"],
+        direction: Float[Any, " numbers"],
     ) -> Bool[Array, ""]:
-        """Whether `theta` moves a rate that is zero. No path can show what that reaction does."""
-        direction = np.random.default_rng(0).uniform(1, 2, len(theta)).astype(theta.dtype)
+        """Whether this change of `theta` moves a rate that is zero, which no path can show."""
 
         def hides(counts: Array) -> Array:
             rates, slopes = jax.jvp(lambda theta: rates_at(counts, theta), (theta,), (direction,))

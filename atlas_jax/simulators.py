@@ -176,22 +176,23 @@ class SDE(BatchSimulator):
         kick = apply(root * self._sigma(y, params), xi).reshape(y.shape)
         return y + (dt * self._drift(y, params) + kick), xi, jnp.zeros((), y.dtype)
 
-    def held_euler(self, example: Array, params: PyTree) -> Callable[..., tuple]:
+    def held_euler(
+        self, example: Array, params: PyTree, carries: bool = True
+    ) -> Callable[..., tuple]:
         """The same with the derivative of `girsanov_step`. Unless it `carries`, all is undone."""
         given = partial(self._drift, params=params), partial(self._sigma, params=params)
         (_, drift_jumps), (may_vanish, noise_jumps) = (dependence(f, example) for f in given)
         drift, sigma_at = (partial(with_tame_roots, f) for f in given)
         is_isotropic = self._diffusion(example, params).ndim == 0
 
-        def step(dt: Array, root: Array, y: Array, xi: Array, carries: Any = True) -> tuple:
+        def step(dt: Array, root: Array, y: Array, xi: Array) -> tuple:
             move = dt * drift(y).ravel()
             sigma = root * sigma_at(y)
             carried = None
-            if carries is not False and not (drift_jumps or noise_jumps):
+            if carries and not (drift_jumps or noise_jumps):
                 fixed, size = lax.stop_gradient((y, sizes_of(sigma)))
                 pull = jax.jvp(drift, (fixed,), (size.reshape(y.shape),))[1]
-                share = carried_share(size, size + dt * pull.ravel())
-                carried = lax.stop_gradient(jnp.where(carries, share, 0))
+                carried = lax.stop_gradient(carried_share(size, size + dt * pull.ravel()))
             floor = _VANISHING * abs(move) if may_vanish else jnp.zeros_like(move)
             end, xi, change = girsanov_step(y.ravel(), move, sigma, xi, floor, carried)
             if is_isotropic and carried is None and not may_vanish:  # nothing is left to carry

@@ -49,8 +49,7 @@ def girsanov_step(
     """The end `y + move + sigma xi`, the noise, and the log-likelihood ratio, which is zero.
 
     Noise below the `floor` of an entry holds it only in part. `carried` is the share of the mean's
-    change that stays in the path, with all of the diffusion's. If it is zero or None, both are
-    undone.
+    change that stays in the path, with all of the diffusion's. If it is None, both are undone.
     """
     return y + (move + apply(sigma, xi)), xi, 0 * xi[0]
 
@@ -62,9 +61,12 @@ def _girsanov_step_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     inverse = _inverse(sigma, floor)
     d_mean = d_y + d_move
     d_end = d_mean + apply(d_sigma, xi)
-    carried = jnp.zeros_like(xi[0]) if carried is None else carried
-    shift = apply(inverse, jnp.where(carried == 0, d_end, (1 - carried) * d_mean))
-    d_volume = jnp.where(carried == 0, jnp.sum(inverse.T * d_sigma), 0)
+    if carried is None:
+        shift = apply(inverse, d_end)
+        d_volume = jnp.sum(inverse.T * d_sigma)
+    else:
+        shift = apply((1 - carried) * inverse, d_mean)
+        d_volume = jnp.zeros_like(xi[0])
     return girsanov_step(*primals), (
         d_end - apply(sigma, shift),
         -shift,

@@ -4,6 +4,7 @@ The slope of any mean over bursts is the mean of the score times it, however the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Integer, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Integer, PyTree, Shaped
 
 from atlas_jax._common import noise
 from atlas_jax._common.traces import dependence
@@ -21,8 +22,10 @@ from atlas_jax.simulators import SDE, Bursts, Steps
 
 Theta = Float[Array, " numbers"]
 
-#: Changes are carried for at most this many numbers, since each then costs a pass of its own.
-_MOST_CARRIED = 8
+#: Each step adds as much noise to the score of the diffusion, however short it is. With more steps
+#: than this in a burst, differences are cheaper, for a leaf of at most so many numbers.
+_FEW_STEPS = 32
+_FEW_NUMBERS = 8
 
 #: The noise must undo all but this share of what the parameters do to a step.
 _LEFT_OVER = 1e-3
@@ -34,16 +37,9 @@ _MISS = 0.05
 
 
 class Scoring(NamedTuple):
-    """How bursts get their scores.
-
-    Attributes:
-        leaves: The places, among the leaves of `params`, of those that slopes are taken by.
-        carries: Whether an SDE's changes run along its path for a few steps, as `girsanov_step`
-            describes. That needs noise in every direction, which can undo them in the last step.
-    """
+    """The places, among the leaves of `params`, of those that bursts get scores by."""
 
     leaves: tuple[int, ...]
-    carries: bool = False
 
     def n_numbers(self, params: PyTree) -> int:
         leaves = jax.tree.leaves(params)
@@ -77,141 +73,111 @@ class Scoring(NamedTuple):
         y = jnp.moveaxis(as_float(starts), 0, -1)
         steps = duration if isinstance(duration, Steps) else Steps.of(duration, simulator.dt)
         n_noises = len(simulator.noise_directions(y[..., 0], params))
-        step = _step_of(simulator, params_at, y[..., 0])
-        scored_step = _carrying(step, theta) if self.carries else _undoing(step, theta)
+        example = y[..., 0]
 
         def draw(i: Any) -> Array:
             return noise.packed(seed, i, index, n_noises, y.dtype)
 
-        def advance(i: Array, carry: tuple, xi: Array) -> tuple:
-            y, changes, score = carry
-            is_last = i == steps.n - 1
-            dt, root, _ = (jnp.where(is_last, b, a) for a, b in steps.sizes.astype(y.dtype).T)
-            of_all = jax.vmap(scored_step, (None, None, None, -1, -1, -1), -1)
-            y, changes, gain = of_all(dt, root, is_last, y, changes, xi)
-            return y, changes, score + gain.astype(score.dtype)
+        def advance(i: Array, carry: tuple[Array, Array], xi: Array) -> tuple[Array, Array]:
+            y, score = carry
+            sizes = steps.sizes.astype(y.dtype)
+            dt, root, _ = (jnp.where(i < steps.n - 1, a, b) for a, b in sizes.T)
 
-        changes = jnp.zeros((len(theta) * self.carries, *y.shape), y.dtype)
-        carry = y, changes, jnp.zeros((len(theta), len(index)), theta.dtype)
+            def step(theta: Theta, y: Array, xi: Array) -> tuple[Array, Array]:
+                held = simulator.held_euler(example, params_at(theta), carries=False)
+                end, _, log_ratio = held(dt, root, y, xi)
+                return log_ratio, end
+
+            gain, end = jax.vmap(jax.grad(step, has_aux=True), (None, -1, -1), -1)(theta, y, xi)
+            return end, score + gain
+
+        carry = y, jnp.zeros((len(theta), len(index)), theta.dtype)
         body = noise.one_ahead(advance, draw, n_noises)
-        y, _, score = lax.fori_loop(0, steps.n, body, (carry, draw(0)))[0]
-        return Bursts(jnp.moveaxis(y, -1, 0), score=score.T)
+        ends, score = lax.fori_loop(0, steps.n, body, (carry, draw(0)))[0]
+        return Bursts(jnp.moveaxis(ends, -1, 0), score=score.T)
 
 
-def scoring_for(
-    simulator: Any, params: PyTree, leaves: tuple[int, ...], states: Shaped[Any, "n *shape"]
-) -> Scoring | None:
-    """None if a score would miss some of what the parameters do in these `states`."""
-    scoring = Scoring(leaves)
-    theta, params_at = scoring.parted(params)
-    if isinstance(simulator, Reactions):
-        rates_at = _rates_of(simulator, params_at)
-        hides = jax.jit(lambda theta, states: simulator.hides_slope(rates_at, theta, states))
-        return None if hides(theta, states) else scoring
-    if not isinstance(simulator, SDE):
-        return None
-
-    states = as_float(jnp.asarray(states))
+def leaves_with_scores(
+    simulator: Any,
+    params: PyTree,
+    leaves: tuple[int, ...],
+    states: Shaped[Any, "n *shape"],
+    duration: float,
+) -> tuple[int, ...]:
+    """Those of `leaves` whose score shows all that they do in these `states`, and shows it well."""
+    if not leaves or not isinstance(simulator, SDE | Reactions):
+        return ()
+    theta, params_at = Scoring(leaves).parted(params)
+    sizes = np.array([Scoring((leaf,)).n_numbers(params) for leaf in leaves])
+    is_own = np.repeat(np.eye(len(leaves)), sizes, 1)
     random = np.random.default_rng(0)
-    direction = (np.where(theta != 0, theta, 1) * random.normal(size=len(theta))).astype(
-        theta.dtype
-    )
+    spread = np.where(theta != 0, theta, 1) * random.uniform(0.5, 1.5, len(theta))
+    directions = (is_own * spread * random.choice([-1, 1], len(theta))).astype(theta.dtype)
 
-    def coefficients(y: Array, theta: Theta) -> tuple[Array, Array]:
-        return simulator.coefficients(y, params_at(theta))
-
-    may_jump = dependence(lambda theta: ravel_pytree(coefficients(states[0], theta))[0], theta)[1]
-    if may_jump and _moves_a_jump(coefficients, states, theta, direction):
-        return None
-
-    step = _step_of(simulator, params_at, states[0])
-    xi = random.normal(size=(len(states), len(simulator.noise_directions(states[0], params))))
-    probe = simulator.dt, states, xi.astype(states.dtype), theta
-    if not _is_undone(step, *probe, np.zeros_like(states), direction):
-        return None
-    moves_noise = dependence(lambda theta: coefficients(states[0], theta)[1], theta)[0]
-    if not moves_noise or len(theta) > _MOST_CARRIED:
-        return scoring
-    any_change = random.normal(size=states.shape).astype(states.dtype) * np.std(states, 0)
-    return Scoring(leaves, _is_undone(step, *probe, any_change, 0 * direction))
+    if isinstance(simulator, Reactions):
+        hides_slope = partial(simulator.hides_slope, _rates_of(simulator, params_at), theta, states)
+        is_good = ~np.asarray(jax.jit(jax.vmap(hides_slope))(directions))
+    else:
+        effects = _effects(simulator, params_at, as_float(jnp.asarray(states)), theta, directions)
+        is_noisy = effects.moves_noise & (duration > _FEW_STEPS * simulator.dt)
+        is_good = effects.is_undone & ~effects.moves_a_jump & ~(is_noisy & (sizes <= _FEW_NUMBERS))
+    return tuple(np.array(leaves)[is_good].tolist())
 
 
 def _rates_of(network: Reactions, params_at: Callable[[Theta], PyTree]) -> Callable:
     return lambda counts, theta: network.rates_at(counts, params_at(theta))
 
 
-def _step_of(sde: SDE, params_at: Callable[[Theta], PyTree], example: Array) -> Callable:
-    """It gives the end and the log-likelihood ratio. Unless `is_held`, the latter is zero."""
+class _Effects(NamedTuple):
+    """Of a change of the parameters in each of some directions, on the step of an SDE."""
 
-    def step(
-        dt: Any, root: Any, y: Array, xi: Array, theta: Theta, carries: Any, is_held: bool = True
-    ) -> tuple[Array, Array]:
-        params = params_at(theta)
-        if is_held:
-            end, _, log_ratio = sde.held_euler(example, params)(dt, root, y, xi, carries)
-        else:
-            end, _, log_ratio = sde.euler(params, dt, root, y, xi)
-        return end, log_ratio
-
-    return step
+    is_undone: Bool[np.ndarray, " directions"]  # by a change of the noise
+    moves_noise: Bool[np.ndarray, " directions"]
+    moves_a_jump: Bool[np.ndarray, " directions"]
 
 
-def _undoing(step: Callable, theta: Theta) -> Callable:
-    """A step whose changes are undone at once. One backward pass gives the whole score."""
-
-    def scored(dt: Array, root: Array, _: Array, y: Array, changes: Array, xi: Array) -> tuple:
-        def log_ratio(theta: Theta) -> tuple[Array, Array]:
-            return step(dt, root, y, xi, theta, False)[::-1]
-
-        score, end = jax.grad(log_ratio, has_aux=True)(theta)
-        return end, changes, score
-
-    return scored
-
-
-def _carrying(step: Callable, theta: Theta) -> Callable:
-    """A step that passes on some of each number's change of the state, unless it is the last."""
-
-    def scored(
-        dt: Array, root: Array, is_last: Array, y: Array, changes: Array, xi: Array
-    ) -> tuple:
-        def moved(y: Array, theta: Theta) -> tuple[Array, Array]:
-            return step(dt, root, y, xi, theta, ~is_last)
-
-        (end, _), linear = jax.linearize(moved, y, theta)
-        return end, *jax.vmap(linear)(changes, jnp.eye(len(theta), dtype=theta.dtype))
-
-    return scored
-
-
-def _is_undone(
-    step: Callable,
-    dt: float,
-    states: Array,
-    xi: Any,
+def _effects(
+    sde: SDE,
+    params_at: Callable[[Theta], PyTree],
+    states: Float[Array, "n *shape"],
     theta: Theta,
-    changes: Any,
-    direction: Any,
-) -> bool:
-    """Whether the noise can cancel these `changes` of the states, and this one of `theta`."""
+    directions: Float[np.ndarray, "directions numbers"],
+) -> _Effects:
+    n_noises = len(sde.noise_directions(states[0], params_at(theta)))
+    draws = jax.random.normal(jax.random.key(0), (len(states), n_noises), states.dtype)
+    dt, root = jnp.array([sde.dt, sde.dt**0.5], states.dtype)
 
-    def change_of_end(y: Array, xi: Array, change: Array) -> Array:
-        def end(y: Array, theta: Theta) -> Array:
-            both = (step(dt, dt**0.5, y, xi, theta, False, held)[0] for held in (True, False))
-            return jnp.stack(list(both))
+    def parts(y: Array, xi: Array, theta: Theta) -> Float[Array, "3 *shape"]:
+        """The end of a step that is held, and the step's two terms."""
+        params = params_at(theta)
+        held = sde.held_euler(states[0], params, carries=False)(dt, root, y, xi)[0]
+        move = sde.euler(params, dt, 0 * root, y, xi)[0]
+        kick = sde.euler(params, 0 * dt, root, y, xi)[0]
+        return jnp.stack([held, move, kick])
 
-        return jax.jvp(end, (y, theta), (change, direction))[1]
+    def coefficients(y: Array, theta: Theta) -> Array:
+        return ravel_pytree(sde.coefficients(y, params_at(theta)))[0]
 
-    both = np.asarray(jax.jit(jax.vmap(change_of_end))(states, xi, changes))
-    left, whole = np.nansum(abs(both), 0)
-    return bool((left <= _LEFT_OVER * whole).all())
+    may_jump = dependence(partial(coefficients, states[0]), theta)[1]
 
-
-def _moves_a_jump(coefficients: Callable, states: Array, theta: Theta, direction: Any) -> bool:
-    def slopes(y: Array) -> tuple[PyTree, PyTree]:
+    def along(direction: Theta, y: Array, xi: Array) -> tuple[Array, Array]:
+        slopes = jax.jvp(partial(parts, y, xi), (theta,), (direction,))[1]
+        if not may_jump:
+            return slopes.reshape(3, -1), jnp.zeros((2, 1))
         above, below = (coefficients(y, theta + move * direction) for move in (_STEP, -_STEP))
-        difference = jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), above, below)
-        return difference, jax.jvp(lambda theta: coefficients(y, theta), (theta,), (direction,))[1]
+        difference = (above - below) / (2 * _STEP)
+        slope = jax.jvp(partial(coefficients, y), (theta,), (direction,))[1]
+        return slopes.reshape(3, -1), jnp.stack([difference - slope, difference])
 
-    pairs = zip(*jax.tree.map(np.asarray, jax.jit(jax.vmap(slopes))(states)), strict=True)
-    return any(np.nansum(abs(a - b)) > _MISS * np.nansum(abs(a)) for a, b in pairs)
+    def summed(direction: Theta) -> PyTree:
+        each = jax.vmap(partial(along, direction))(states, draws)
+        return jax.tree.map(lambda a: jnp.nansum(abs(a), 0), each)
+
+    slopes, differences = jax.jit(partial(lax.map, summed))(directions)
+    left_over, of_move, of_kick = np.moveaxis(np.asarray(slopes), 1, 0)
+    miss, difference = np.moveaxis(np.asarray(differences), 1, 0)
+    return _Effects(
+        (left_over <= _LEFT_OVER * (of_move + of_kick)).all(1),
+        of_kick.any(1),
+        (miss > _MISS * difference).any(1),
+    )

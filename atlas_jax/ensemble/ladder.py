@@ -61,6 +61,16 @@ class Measured(NamedTuple):
     def error(self) -> Outputs:
         return np.hypot(self.noise, self.bias)
 
+    def times(self, factors: "Measured") -> "Measured":
+        """Each of the `factors` applies to as many outputs in a row."""
+        n_each = len(self.value) // len(factors.value)
+        factor, left_out, bias = (np.repeat(field, n_each, -1) for field in factors)
+        with np.errstate(invalid="ignore"):
+            biases = np.nan_to_num(
+                [self.bias * factor, self.value * bias], nan=np.inf, posinf=np.inf
+            )
+            return Measured(self.value * factor, self.left_out * left_out, np.hypot(*biases))
+
     def deviations(self) -> Float[np.ndarray, "replicas outputs"]:
         """As large as the whole error, and correlated between the outputs as their noise is."""
         centred = np.nan_to_num(self.left_out - self.left_out.mean(0), posinf=0, neginf=0)

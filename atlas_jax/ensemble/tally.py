@@ -83,13 +83,16 @@ class Tally(NamedTuple):
             self.squares + other.squares,
         )
 
+    def pooled(self, sums: sparse.csr_array) -> sparse.csr_array:
+        """One of its matrices, added up over the replicas."""
+        return sparse.hstack([sparse.eye_array(self.n_cells)] * N_REPLICAS, "csr") @ sums
+
     def chain(self, prior: MarkovChain) -> MarkovChain:
         """Of all replicas together. Cells with few bursts lean on the `prior`."""
-        pooling = sparse.hstack([sparse.eye_array(self.n_cells)] * N_REPLICAS, "csr")
         weights = self.weights.sum(0)
         n_effective = ratio(weights**2, self.squares)
         trust = n_effective / (n_effective + _PRIOR)
-        seen = sparse.diags_array(ratio(trust, weights)) @ (pooling @ self.moves)
+        seen = sparse.diags_array(ratio(trust, weights)) @ self.pooled(self.moves)
         chances = seen + sparse.diags_array(1 - trust) @ prior.chances
         return MarkovChain(chances, int(weights.argmax()))
 

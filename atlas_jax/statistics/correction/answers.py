@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from atlas_jax._common.progress import task
-from atlas_jax.bursts.scores import Scoring, scoring_for
+from atlas_jax.bursts.scores import Scoring, leaves_with_scores
 from atlas_jax.bursts.source import Source
 from atlas_jax.ensemble.ladder import Measured, Outputs
 from atlas_jax.model.atlas import Atlas
@@ -20,8 +20,10 @@ from atlas_jax.statistics.correction.starts import stored_states
 #: If the atlas cannot reach a region either, walkers give up at this age.
 _PATIENCE = 128
 
-#: Where slopes need ensembles of their own, the value gets at most this share of the bursts.
-_FOR_THE_VALUE = 0.25
+#: Where slopes need further ensembles, the first gets at most this share of the bursts, and the
+#: second share of `rtol`.
+_SHARE_OF_BURSTS = 0.3
+_SHARE_OF_ERROR = 0.6
 
 #: At most so many stored states show whether a score can be used.
 _PROBED = 4096
@@ -72,26 +74,23 @@ class Answer(NamedTuple):
 @task("fresh bursts")
 def answer_to(request: Request, question: Question) -> Answer:
     source = request.source
-    if request.leaves:
-        states = stored_states(request.atlas, None)
-        states = states[:: 1 + len(states) // _PROBED]
-        scoring = scoring_for(source.simulator, source.params, request.leaves, states)
-        source = dataclasses.replace(source, scoring=scoring)
-    needs_differences = bool(request.leaves) and source.scoring is None
-    most = int(request.max_bursts * (_FOR_THE_VALUE if needs_differences else 1))
+    scored = _leaves_with_scores(request)
+    others = tuple(leaf for leaf in request.leaves if leaf not in scored)
+    source = dataclasses.replace(source, scoring=Scoring(scored) if scored else None)
+    most = int(request.max_bursts * (_SHARE_OF_BURSTS if others else 1))
 
     stages = Stages(request.atlas, question, source, most)
-    reading, fault = _run(request, stages)
+    reading, fault = _run(request, stages, request.rtol * (_SHARE_OF_ERROR if others else 1))
     stages.ensemble.report_losses()
     values = reading.shown(question)
     slopes = reading.slopes
     n_bursts = stages.ensemble.n_bursts
-    if needs_differences and not fault:
-        slopes, n_further = _by_differences(request, stages, values.value)
-        n_bursts += n_further
-    elif needs_differences:
+    if others and (fault or not np.isfinite(values.value).all()):
         n_numbers = Scoring(request.leaves).n_numbers(source.params)
         slopes = Measured.exact(np.full(len(values.value) * n_numbers, np.nan))
+    elif others:
+        slopes, n_further = _with_differences(request, stages, values, slopes, others)
+        n_bursts += n_further
 
     stderr = question.shown(reading.value, reading.error)[1]
     answer = Answer(values, stderr, slopes, n_bursts, age=stages.ensemble.age * request.atlas.t0)
@@ -100,11 +99,22 @@ def answer_to(request: Request, question: Question) -> Answer:
     return _with_what_is_missing(answer, request, stages, reading._replace(slopes=slopes))
 
 
-def _run(request: Request, stages: Stages) -> tuple[Reading, str]:
+def _leaves_with_scores(request: Request) -> tuple[int, ...]:
+    if not request.leaves:
+        return ()
+    source = request.source
+    states = stored_states(request.atlas, None)
+    states = states[:: 1 + len(states) // _PROBED]
+    return leaves_with_scores(
+        source.simulator, source.params, request.leaves, states, source.duration
+    )
+
+
+def _run(request: Request, stages: Stages, rtol: float) -> tuple[Reading, str]:
     """The last reading, and any fault that more bursts would not mend."""
     while True:
         reading = stages.advance()
-        if max(_shortfalls(stages.question, reading, request.rtol)) <= 1:
+        if max(_shortfalls(stages.question, reading, rtol)) <= 1:
             return reading, ""
         if not stages.question.is_finite(reading.value):
             return reading, _NOT_FINITE
@@ -114,18 +124,25 @@ def _run(request: Request, stages: Stages) -> tuple[Reading, str]:
             return reading, ""
 
 
-def _by_differences(request: Request, centre: Stages, values: Outputs) -> tuple[Measured, int]:
-    """The slopes, and the bursts that they took."""
+def _with_differences(
+    request: Request, centre: Stages, values: Measured, by_scores: Measured, leaves: tuple[int, ...]
+) -> tuple[Measured, int]:
+    """All the slopes, with those by `leaves` from further ensembles, and the bursts of these."""
 
     def begin(source: Source, most: int) -> Stages:
         return Stages(request.atlas, request.pose(), source, most)
 
+    sizes = [Scoring((leaf,)).n_numbers(request.source.params) for leaf in request.leaves]
+    has_no_score = np.repeat(np.isin(request.leaves, leaves), sizes)
+    order = np.argsort(np.argsort(np.tile(has_no_score, len(values.value)), kind="stable"))
+    scales = centre.question.scales(values.value)
     budget = request.max_bursts - centre.ensemble.n_bursts
     with np.errstate(all="ignore"):  # a time is infinite until a walker has arrived
-        differences = Differences(centre, values, request.leaves, begin, budget)
+        differences = Differences(centre, values, leaves, begin, budget)
         while True:
-            slopes = differences.measure()
-            errors, aims = _norms(slopes, differences.scales, request.rtol)
+            fields = zip(by_scores, differences.measure(), strict=True)
+            slopes = Measured(*(np.concatenate(both, -1)[..., order] for both in fields))
+            errors, aims = _norms(slopes, scales, request.rtol)
             is_done = _shortfall(errors, aims) <= 1 or not all(differences.pairs)
             if is_done or not differences.advance(aims):
                 return slopes, differences.n_bursts

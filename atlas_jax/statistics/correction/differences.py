@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree, Shaped
+from jaxtyping import Bool, Float, PyTree, Shaped
 
 from atlas_jax.bursts.checkpoint import scoped
 from atlas_jax.bursts.runner import run_once
@@ -22,10 +22,14 @@ from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.simulators import SimulatorError
 from atlas_jax.statistics.correction.stages import Stages
 
-#: A step should change some output by between these shares of it. Less costs bursts, and beyond
-#: the second even an exponential is no longer a cubic. The change is measured to the third share.
+#: A step should change some output by between these shares of it. Less costs bursts, and more
+#: needs more than a cubic. The change is measured to the third share.
 _CHANGES = (0.25, 0.7)
 _ROUGHLY = 0.1
+
+#: An output that keeps its sign is differenced by its logarithm. That of a rare event is so much
+#: straighter that it may change by this many times as much.
+_FOR_LOGARITHMS = 2.5
 
 #: A step may be this share of its number, which keeps the sign. A longer one is taken only while it
 #: moves the ends of bursts with the same noise by less than the second share of how far they go.
@@ -43,10 +47,17 @@ _WEIGHTS = (4 / 3, -1 / 3)
 
 
 class _Pair:
-    """Two ensembles with the same noise, a `step` above and below in one number."""
+    """Two ensembles with the same noise, a `step` above and below in one number.
 
-    def __init__(self, step: float, sides: list[Stages]) -> None:
+    Attributes:
+        readings: The outputs of each, or where they are `relative` their logarithms.
+    """
+
+    def __init__(
+        self, step: float, sides: list[Stages], relative: Bool[np.ndarray, " outputs"]
+    ) -> None:
         self.step = step
+        self.relative = relative
         self.sides = sides
         self.advance()
 
@@ -58,7 +69,8 @@ class _Pair:
         self.readings = []
         for side in self.sides:
             with scoped(side.ensemble.source.params):
-                self.readings.append(side.advance().shown(side.question))
+                values = side.advance().shown(side.question)
+            self.readings.append(_logarithms(values, self.relative))
 
     def slope(self) -> Measured:
         return _combined(self.readings, (0.5 / self.step, -0.5 / self.step))
@@ -75,15 +87,19 @@ class Differences:
     def __init__(
         self,
         centre: Stages,
-        value: Outputs,
+        values: Measured,
         leaves: tuple[int, ...],
         begin: Callable[[Source, int], Stages],
         budget: int,
     ) -> None:
-        self.source = centre.source
+        self.source = dataclasses.replace(centre.source, scoring=None)
         self.states = np.concatenate(centre.ensemble.walkers.y)
-        self.value = value
-        self.scales = centre.question.scales(value)
+        self.relative = centre.question.keeps_sign(values.value)
+        self.value = _logarithms(values, self.relative).value
+        self.scales = np.where(self.relative, _FOR_LOGARITHMS, centre.question.scales(values.value))
+        ones = Measured.exact(np.ones(len(self.value)))
+        fields = zip(values, ones, strict=True)
+        self.factors = Measured(*(np.where(self.relative, a, b) for a, b in fields))
         self.theta, self.params_at = Scoring(leaves).parted(self.source.params)
         self.begin = begin
         self.budget = budget
@@ -98,10 +114,12 @@ class Differences:
         """Flat, with the numbers of each output together."""
         fields = zip(*map(self._slope, self.pairs), strict=True)
         value, left_out, bias = (np.stack(field, -1) for field in fields)
-        return Measured(value.ravel(), left_out.reshape(N_REPLICAS, -1), bias.ravel())
+        flat = Measured(value.ravel(), left_out.reshape(N_REPLICAS, -1), bias.ravel())
+        return flat.times(self.factors)
 
     def advance(self, aims: Outputs) -> bool:
         """Run the pair that does most for errors of about `aims`. False if none can be afforded."""
+        aims = aims / abs(self.factors.value)
         gains = {}
         for number, pairs in enumerate(self.pairs):
             for pair, weight in zip(pairs, _WEIGHTS, strict=False):
@@ -184,7 +202,7 @@ class Differences:
             source = dataclasses.replace(self.source, params=self._moved(number, move), key=key)
             sides.append(self.begin(source, self.budget // (4 * len(self.theta))))
             sides[-1].most = self.budget
-        self._begun.append(_Pair(step, sides))
+        self._begun.append(_Pair(step, sides, self.relative))
         return self._begun[-1]
 
     def _moved(self, number: int, move: float) -> PyTree:
@@ -220,6 +238,14 @@ def _combined(parts: list[Measured], weights: tuple[float, float]) -> Measured:
     values: Float[np.ndarray, " outputs"] = weights[0] * first.value + weights[1] * second.value
     left_out = weights[0] * first.left_out + weights[1] * second.left_out
     return Measured(values, left_out, np.hypot(weights[0] * first.bias, weights[1] * second.bias))
+
+
+def _logarithms(values: Measured, where: Bool[np.ndarray, " outputs"]) -> Measured:
+    """Of the outputs `where` that is wanted. One that is zero or infinite gets an unknown error."""
+    value, left_out = (np.where(where, np.log(abs(a)), a) for a in (values.value, values.left_out))
+    bias = np.where(where, values.bias / abs(values.value), values.bias)
+    is_known = np.isfinite(value)
+    return Measured(np.where(is_known, value, 0), left_out, np.where(is_known, bias, np.inf))
 
 
 def _on_host(leaf: object) -> object:

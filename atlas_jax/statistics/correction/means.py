@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
 from atlas_jax.chains import MarkovChain
@@ -21,7 +21,7 @@ from atlas_jax.ensemble.ladder import Measured, Outputs, settled
 from atlas_jax.ensemble.tally import Ancestors, Tally, adding, applied
 from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.model.embedding import Observer
-from atlas_jax.statistics.correction.balance import Balance
+from atlas_jax.statistics.correction.balance import MeanBalance
 from atlas_jax.statistics.correction.question import NEAR_ZERO, STRETCHES, Question, Record
 
 #: The observable sees at most this many states at a time.
@@ -64,6 +64,7 @@ class Means(Question):
         self.chain = chain
         self.law = chain.law
         self.mean = self.law @ level
+        self.has_one_sign = np.isclose(abs(seen.by_cell.sum(0)), seen.magnitude, atol=0)
         self.stretch = np.ones(len(self.mean))
         self.psi = chain.total(chain.chances @ level)
         self.typical = self.law @ abs(level)
@@ -86,14 +87,14 @@ class Means(Question):
         # That no walker has been somewhere does not show that the simulator never is.
         return means._replace(bias=np.where(self.typical == 0, abs(self.expected), 0))
 
-    def linearised(self) -> Balance:
+    def linearised(self) -> MeanBalance:
         mean = self.mean
 
         def earned(history: History) -> Float[np.ndarray, "bursts outputs"]:
             return np.concatenate([values for _, values in self._chunks(_ends(history))]) - mean
 
         counts = np.ones((self.n_cells, 1))
-        return Balance(self.chain, self.law, earned, self.psi, self.stretch, counts)
+        return MeanBalance(self.chain, self.law, earned, self.psi, self.stretch, counts)
 
     def is_finite(self, values: Outputs) -> bool:
         return bool(np.isfinite(values).all())
@@ -101,6 +102,9 @@ class Means(Question):
     def scales(self, values: Outputs) -> Outputs:
         """Where signs nearly cancel, the mean of the absolute value stands in."""
         return np.where(abs(values) < NEAR_ZERO * self.typical, self.typical, abs(values))
+
+    def keeps_sign(self, values: Outputs) -> Bool[np.ndarray, " outputs"]:
+        return (values != 0) & self.has_one_sign
 
     def _stretch(self, tally: Tally, level: np.ndarray, n_delays: int) -> Outputs:
         weights = tally.weights.sum(0)

@@ -180,7 +180,6 @@ class _Perturbation(Linearised):
     n: int
     n_close: int
     t0: float
-    needs_delay = True
 
     def observed(
         self, history: History, ancestors: Ancestors, scores: Scores
@@ -209,7 +208,7 @@ class _Perturbation(Linearised):
             value, left_out, _ = Measured.of(read, at_delay)
             parts.append(value + (N_REPLICAS - 1) * (left_out.mean(0) - left_out))
         length = float(tally.n_generations)
-        return SlopeSums(np.full(N_REPLICAS, length), length * np.stack(parts, 1))
+        return SlopeSums(np.full((N_REPLICAS, 1, 1, 1), length), length * np.stack(parts, 1))
 
     def _slopes(self, before: np.ndarray, change: np.ndarray) -> Float[np.ndarray, "2*n numbers"]:
         """Along their last axis, the products come before their slopes."""

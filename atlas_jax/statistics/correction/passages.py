@@ -5,6 +5,8 @@ mean would be zero if that were the simulator's own.
 """
 
 import abc
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,7 +18,7 @@ from atlas_jax.ensemble.ladder import Measured, Outputs, settled
 from atlas_jax.ensemble.tally import Ancestors, applied
 from atlas_jax.ensemble.walkers import N_REPLICAS
 from atlas_jax.model.embedding import Observer
-from atlas_jax.statistics.correction.balance import Balance
+from atlas_jax.statistics.correction.balance import Balance, CommittorBalance, TimeBalance
 from atlas_jax.statistics.correction.question import (
     NEAR_ZERO,
     STRETCHES,
@@ -37,7 +39,6 @@ class Passage(Question):
         piece: The time between two looks at the regions, which `watching` may shorten.
         worth_of_time: What a unit of time earns.
         stretch: By how much the chain is too fast.
-        showing: Turns the totals from the cells of the starts into what users want.
     """
 
     entrance: Entrance
@@ -45,7 +46,6 @@ class Passage(Question):
     worth: Float[np.ndarray, " cells+regions"]
     worth_of_time: float
     stretch = 1.0
-    showing: Float[np.ndarray, "shown starts"]
 
     def __init__(self, guide: MarkovChain, regions: Observer, starts: Starts, t0: float) -> None:
         self.guide = guide
@@ -62,7 +62,7 @@ class Passage(Question):
         """The outputs as users want them, if every start lies in a region."""
         return self.starts.stop.astype(float) if self.worth_of_time == 0 else np.zeros(1)
 
-    def linearised(self) -> Balance:
+    def _balance(self, kind: Callable[..., Balance]) -> Balance:
         for_each_piece = self.worth_of_time * self.piece
 
         def earned(history: History) -> Float[np.ndarray, "bursts 1"]:
@@ -74,8 +74,7 @@ class Passage(Question):
         counts[: self.first_start] *= self.stretch
         worth = self.stretch * self.worth[:, None]
         stretch = np.full(1, self.stretch)
-        sources = self._sources()
-        return Balance(self.chain, self.law, earned, worth, stretch, counts, sources, self.showing)
+        return kind(self.chain, self.law, earned, worth, stretch, counts, self._sources())
 
     def _enter(self, start: Int[np.ndarray, " states"]) -> None:
         """With each of the starts' states in the cell of this `start`."""
@@ -106,7 +105,6 @@ class PassageTime(Passage):
         super().__init__(guide, regions, starts, t0)
         self.t0 = t0
         self.moving_share = np.mean(starts.stop < 0)
-        self.showing = np.full((1, 1), self.moving_share)
         self._enter(np.zeros(len(starts.y), int))
 
     def observed(
@@ -134,6 +132,9 @@ class PassageTime(Passage):
         is_guess = np.count_nonzero(sums[:, 2]) < N_REPLICAS / 2
         return rate._replace(bias=np.full(1, np.inf if is_guess else 0))
 
+    def linearised(self) -> Balance:
+        return self._balance(TimeBalance)
+
     def shift(self, values: Outputs, lateness: Float[np.ndarray, " regions"]) -> Outputs:
         # The chain's time is not quite the simulator's, so the lateness counts as a share of it.
         share = np.minimum(lateness / self.worth[self.first_start], 0.9)
@@ -155,7 +156,6 @@ class Committor(Passage):
 
     def __init__(self, guide: MarkovChain, regions: Observer, starts: Starts, t0: float) -> None:
         super().__init__(guide, regions, starts, t0)
-        self.showing = np.eye(len(starts.stop))[:, starts.stop < 0]
         self._enter(starts.owner)
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:
@@ -181,6 +181,9 @@ class Committor(Passage):
         measured = settled(rungs)
         is_untried = np.count_nonzero(sums[:, 0, self.first_start :], 0) < N_REPLICAS / 2
         return measured._replace(bias=np.where(is_untried, np.inf, measured.bias))
+
+    def linearised(self) -> Balance:
+        return self._balance(partial(CommittorBalance, is_moving=self.starts.stop < 0))
 
     def shift(self, values: Outputs, lateness: Float[np.ndarray, " regions"]) -> Outputs:
         return -(1 - values) * lateness[0] - values * lateness[1]

@@ -4,7 +4,7 @@ import abc
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from atlas_jax.chains import MarkovChain
 from atlas_jax.ensemble.blocks import History
@@ -33,7 +33,7 @@ class Record(NamedTuple):
 class SlopeSums(NamedTuple):
     """Of one stage. Over any stages and replicas, the ratio of the two totals gives the slopes."""
 
-    lengths: Float[np.ndarray, " replicas"]
+    lengths: Float[np.ndarray, "replicas #delays #outputs 1"]
     slopes: Float[np.ndarray, "replicas delays outputs numbers"]
 
 
@@ -41,10 +41,10 @@ class Linearised(abc.ABC):
     """The slopes of a question's outputs, as users want them, around one fit.
 
     Attributes:
-        needs_delay: Whether short delays are biased even if the cells hide nothing.
+        is_relative: Whether they are those of the outputs' logarithms.
     """
 
-    needs_delay = False
+    is_relative = False
 
     @abc.abstractmethod
     def observed(
@@ -105,6 +105,10 @@ class Question(abc.ABC):
     def scales(self, values: Outputs) -> Outputs:
         """What an error is relative to."""
         return abs(values)
+
+    def keeps_sign(self, values: Outputs) -> Bool[np.ndarray, " outputs"]:
+        """Of the outputs as users want them, those that no parameters could take across zero."""
+        return np.isfinite(self.scales(values)) & (values != 0)
 
     def shown(self, values: Outputs, errors: Outputs) -> tuple[Outputs, Outputs]:
         """The outputs as users want them."""

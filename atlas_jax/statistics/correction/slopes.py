@@ -8,16 +8,17 @@ from atlas_jax.ensemble.tally import DELAYS, Ancestors, Tally
 from atlas_jax.ensemble.windows import Windows
 from atlas_jax.statistics.correction.question import Linearised, SlopeSums
 
-#: What acts on something hidden shows only later, and by too little in each burst for the shortest
-#: delays to differ. So if the charts may hide anything, these many are not used.
-_TOO_SHORT_IF_HIDDEN = 2
+#: The shortest delay is not used, since where in its cell a walker is still matters then. What acts
+#: on something hidden shows later yet, and by too little in each burst for short delays to differ.
+_FIRST_DELAY = 1
+_FIRST_DELAY_IF_HIDDEN = 2
 
 
 class Slopes:
     """Stage by stage. Each is weighed by a fit that is older than its own bursts."""
 
     def __init__(self, may_hide: bool) -> None:
-        self.may_hide = may_hide
+        self.first_delay = _FIRST_DELAY_IF_HIDDEN if may_hide else _FIRST_DELAY
         self.windows = Windows(DELAYS)
         self.stages = list[SlopeSums]()
 
@@ -30,24 +31,24 @@ class Slopes:
         seen = self.linearised.observed(history, ancestors, self.windows.follow(history))
         self.observed = tuple(map(np.add, self.observed, seen)) if self.observed else seen
 
-    def measure(self, tally: Tally, spans: list[int], n_delays: int) -> Measured:
+    def measure(self, tally: Tally, spans: list[int], n_delays: int, values: Measured) -> Measured:
         """Flat, with the numbers of each output together.
 
         Args:
             tally: Of the latest stage.
             spans: The numbers of latest stages that may be used, from the most to the fewest.
             n_delays: So many can be used.
+            values: The outputs as users want them.
         """
         self.stages[self.n_finished :] = [self.linearised.sums(tally, self.observed)]
-        return settled([self._over_delays(self.stages[-span:], n_delays) for span in spans])
+        slopes = settled([self._over_delays(self.stages[-span:], n_delays) for span in spans])
+        return slopes.times(values) if self.linearised.is_relative else slopes
 
     def _over_delays(self, stages: list[SlopeSums], n_delays: int) -> Measured:
         lengths = np.sum([stage.lengths for stage in stages], 0)
         slopes = np.sum([stage.slopes for stage in stages], 0)
-        rungs = []
-        for delay in range(n_delays):
-            sums = np.c_[lengths, slopes[:, delay].reshape(len(lengths), -1)]
-            rungs.append(Measured.of(lambda totals: totals[:, 1:] / totals[:, :1], sums))
-        if self.may_hide:
-            rungs = rungs[min(_TOO_SHORT_IF_HIDDEN, n_delays - 1) :]
-        return settled(rungs, self.may_hide or self.linearised.needs_delay)
+        sums = np.stack([slopes, np.broadcast_to(lengths, slopes.shape)], 2)
+        sums = sums.reshape(*sums.shape[:3], -1)
+        delays = range(min(self.first_delay, n_delays - 1), n_delays)
+        rungs = [Measured.of(lambda a: a[:, 0] / a[:, 1], sums[:, delay]) for delay in delays]
+        return settled(rungs, expects_trend=True)

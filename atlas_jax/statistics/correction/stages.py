@@ -241,14 +241,15 @@ class Stages:
         rungs = rungs[::-1]
         measured = settled(rungs)
         drift = settled([rung._replace(bias=np.zeros_like(rung.bias)) for rung in rungs]).bias
-        slopes = Measured.exact(np.zeros(0))
+        watched = measured if self.watch is None else self.watch.corrected(measured)
+        scales = self.question.scales(watched.value)
+        no_slopes = Measured.exact(np.zeros(0))
+        reading = Reading(watched.value, watched.error, scales, drift, watched.left_out, no_slopes)
         if self.slopes is not None:
             spans = (len(self.records) - firsts).tolist()
-            slopes = self.slopes.measure(self.records[-1].tally, spans, self._n_delays())
-        if self.watch is not None:
-            watched = self.watch.corrected(measured)
-            slopes = self.watch.corrected_slopes(slopes, measured.value, watched.value)
-            measured = watched
-        scales = self.question.scales(measured.value)
-        reading = Reading(measured.value, measured.error, scales, drift, measured.left_out, slopes)
+            values = reading.shown(self.question)
+            slopes = self.slopes.measure(self.records[-1].tally, spans, self._n_delays(), values)
+            if self.watch is not None:
+                slopes = self.watch.doubted(slopes, measured.value, watched.value)
+            reading = reading._replace(slopes=slopes)
         return reading.in_doubt() if self._age < _LEAST_AGE else reading

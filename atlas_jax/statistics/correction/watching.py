@@ -104,14 +104,16 @@ class Watch:
         bias = np.hypot(measured.bias, _DOUBT * shift)
         return Measured(measured.value + shift, measured.left_out + shift, bias)
 
-    def corrected_slopes(self, slopes: Measured, before: Outputs, after: Outputs) -> Measured:
-        """They change by the same share as the values did, from `before` to `after`."""
+    def doubted(self, slopes: Measured, before: Outputs, after: Outputs) -> Measured:
+        """What the looks have missed has a slope too, which is unknown.
+
+        It counts as the same share of the slopes as took the values from `before` to `after`.
+        """
         old, new = (self.passage.shown(values, 0 * values)[0] for values in (before, after))
         with np.errstate(all="ignore"):
-            growth = np.nan_to_num(new / old, nan=1.0, posinf=1.0)
-        growth = np.repeat(growth, len(slopes.value) // len(growth))
-        bias = np.hypot(slopes.bias, _DOUBT * (growth - 1) * slopes.value)
-        return Measured(growth * slopes.value, growth * slopes.left_out, bias)
+            share = np.nan_to_num((new - old) / self.passage.scales(new))
+        share = np.repeat(share, len(slopes.value) // len(share))
+        return slopes._replace(bias=np.hypot(slopes.bias, share * slopes.value))
 
     def sharpen(self, values: Outputs, errors: Outputs) -> bool:
         """Cut the bursts further if too much is missed, and say whether that was so."""
