@@ -14,7 +14,7 @@ from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.family import Family
 from atlas_jax.model.records import Scales
 from atlas_jax.model.state import State
-from atlas_jax.optimization import Optimization, optimize
+from atlas_jax.optimization.fit import Optimization, optimize
 from atlas_jax.paths.results import Paths
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.paths.stream import stream

@@ -80,6 +80,7 @@ class Reactions(BatchSimulator):
             )
         bursts = self.scored(seed, index, starts, duration, rates_at, fixed)
         direction = np.random.default_rng(0).uniform(1, 2, len(theta)).astype(theta.dtype)
+        assert bursts.score is not None
         is_blind = self.hides_slope(rates_at, fixed, starts, direction)
         score = jnp.where(is_blind, jnp.nan, bursts.score)
         return Bursts(bursts.ends, log_ratio=einsum("np,p->n", score, theta - fixed))

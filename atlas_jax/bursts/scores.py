@@ -52,7 +52,7 @@ class Scoring(NamedTuple):
 
         def params_at(theta: Theta) -> PyTree:
             moved = dict(zip(self.leaves, unravel(theta), strict=True))
-            return structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+            return jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
 
         return theta, params_at
 

@@ -1,7 +1,10 @@
 """The reduced model as users hold it."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +23,12 @@ from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import REACH, Embedding
-from atlas_jax.model.padding import can_pad, capacity_for, padded_charts, padded_table
+from atlas_jax.model.padding import (
+    can_pad,
+    capacity_for,
+    padded_charts,
+    padded_table,
+)
 from atlas_jax.model.records import Gauge, Moments, Origin, Recipe, Scales
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
@@ -220,11 +228,28 @@ def _step(stepper: Stepper, state: State, seed: noise.Seed) -> State:
     return over_split_rows(share, (stepper, seed), (state, path))
 
 
+_noted = ContextVar[list[str] | None]("noted", default=None)
+
+
+@contextlib.contextmanager
+def noting_states() -> Iterator[list[str]]:
+    """The names of the arguments that are given reduced states inside this."""
+    names = list[str]()
+    token = _noted.set(names)
+    try:
+        yield names
+    finally:
+        _noted.reset(token)
+
+
 def as_state(atlas: Atlas, state: State, name: str) -> State:
     """`state` checked, in the atlas's dtypes. Under jit, a chart that does not exist gives NaN."""
     as_atlas(atlas)
     if not isinstance(state, State):
         raise TypeError(f"{name} must be a State, but is {type(state).__name__}. Use atlas.encode.")
+    names = _noted.get()
+    if names is not None:
+        names.append(name)
     x = jnp.asarray(state.x, atlas.drift.dtype)
     chart = jnp.asarray(state.chart, jnp.int32)
     if x.shape != (*chart.shape, atlas.dim):

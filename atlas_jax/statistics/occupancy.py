@@ -53,12 +53,26 @@ def is_covered(chain: Chain, cloud: Cloud, seed: noise.Seed) -> Bool[Array, ""]:
     return ~unchecked | (outside <= MOST_OUTSIDE)
 
 
-def share_outside(atlas: Atlas, key: PRNGKeyArray) -> float:
+class Whereabouts(NamedTuple):
+    """Of the stationary law, roughly: its share beyond the net's edge, and in each chart."""
+
+    outside: float
+    law: Float[np.ndarray, " charts"]
+
+
+def whereabouts(atlas: Atlas, key: PRNGKeyArray) -> Whereabouts:
     dynamics = dynamics_of(dataclasses.replace(atlas, is_smooth=False))
-    return float(_outside(dynamics, noise.seed_from(key)))
+    outside, mass = _outside(dynamics, noise.seed_from(key))
+    law = np.asarray(mass, float)[: atlas.n_charts]
+    return Whereabouts(float(outside), law / law.sum())
+
+
+def share_outside(atlas: Atlas, key: PRNGKeyArray) -> float:
+    return whereabouts(atlas, key).outside
 
 
 @driver
-def _outside(team: Team, dynamics: Dynamics, seed: noise.Seed) -> Float[Array, ""]:
+def _outside(team: Team, dynamics: Dynamics, seed: noise.Seed) -> tuple[Array, Array]:
     chain = Chain.of(dynamics, effort=1.0)
-    return occupancy(chain, settle(team, chain, seed), noise.branch(seed, 0)).outside
+    cloud = settle(team, chain, seed)
+    return occupancy(chain, cloud, noise.branch(seed, 0)).outside, cloud.mass

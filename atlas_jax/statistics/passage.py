@@ -22,7 +22,7 @@ from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import GROUPS, Chain, Region, checked_effort, stopping_in
 from atlas_jax.statistics.correction.eager import refuse_other_slopes
-from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
+from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected
 from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.passages import Committor, PassageTime
 from atlas_jax.statistics.correction.starts import Starts
@@ -62,6 +62,7 @@ def mean_passage_time(
         effort: As for `stationary_mean`.
         correct: The same. The region is then checked after each of the simulator's own steps.
     """
+    atlas = as_guide(atlas, correct)
     posed = partial(posed_passage_time, atlas, start, region, key, effort, correct is None)
     name = "mean_passage_time (does the region lie within the atlas?)"
     return corrected(atlas, posed, correct, key, name)
@@ -138,6 +139,7 @@ def committor(
     in the rest of `target`, with a warning if the two overlap. The other arguments are as for
     `mean_passage_time`.
     """
+    atlas = as_guide(atlas, correct)
     posed = partial(_posed_committor, atlas, start, source, target, key, effort, correct is None)
     name = "committor (do both regions lie within the atlas?)"
     return corrected(atlas, posed, correct, key, name)

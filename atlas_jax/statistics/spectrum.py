@@ -19,7 +19,7 @@ from atlas_jax.chains import slowest
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.state import State
 from atlas_jax.statistics.chain import chart_features, checked_effort
-from atlas_jax.statistics.correction.fresh import FreshBursts, corrected
+from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected
 from atlas_jax.statistics.correction.guide import SlowModes, chain_of_charts
 from atlas_jax.statistics.correction.modes import Rates
 from atlas_jax.statistics.estimate import Estimate, ergodic, estimate, part_of, warn_unless
@@ -73,6 +73,7 @@ def spectrum(
     The arguments are as for `stationary_mean`. With `correct`, the timescales and frequencies are
     the simulator's, and `rtol` applies to the timescales. The shapes stay those of the atlas.
     """
+    atlas = as_guide(atlas, correct)
     n = _checked_count(atlas, n)
     dynamics = ergodic(atlas)
     solution = stationary_solution(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))

@@ -23,7 +23,7 @@ from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 from atlas_jax.statistics.chain import GROUPS, Chain, as_states, checked_effort
 from atlas_jax.statistics.correction.eager import refuse_other_slopes
-from atlas_jax.statistics.correction.fresh import FreshBursts, corrected, flattened
+from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected, flattened
 from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.means import Means
 from atlas_jax.statistics.estimate import (
@@ -65,6 +65,7 @@ def stationary_mean(
         correct: With this, fresh bursts of the simulator turn the atlas's value into the
             simulator's own, and `stderr` covers that. It works under `grad`, but not under `jit`.
     """
+    atlas = as_guide(atlas, correct)
     dynamics = ergodic(atlas)
     observer = observe(atlas, observable)
     work = noise.seed_from(key), checked_effort(dynamics, effort)

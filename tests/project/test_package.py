@@ -47,7 +47,8 @@ LAYERS = [
     ["paths", "ensemble"],
     ["learning"],
     ["statistics"],
-    ["refitting", "families", "optimization", "validation", "plot", "storage"],
+    ["refitting", "families", "validation", "plot", "storage"],
+    ["optimization"],
     ["systems"],
     ["__init__"],
 ]

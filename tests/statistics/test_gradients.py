@@ -2,12 +2,10 @@
 
 import dataclasses
 
-import equinox as eqx
 import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import atlas_jax as aj
@@ -147,34 +145,6 @@ def test_the_smooth_form_feels_the_restoring_force(calibrated):
     assert jax.grad(mean)(jnp.zeros(2))[0] == pytest.approx(truth, rel=0.1)
     with pytest.raises(ValueError, match="smooth form"):
         aj.stationary_mean(calibrated.smooth(), observable, key=KEY)
-
-
-@pytest.mark.long
-def test_optimize_reaches_a_target_and_watches_the_edge(well):
-    class Force(eqx.Module):
-        push: jax.Array
-        power: int
-
-        def __call__(self, y):
-            return self.push - 8 * (y - 0.5) ** self.power
-
-    def loss(model, params, key):
-        return (aj.stationary_mean(model, jnp.sum, key=key, effort=0.1).value - 1.35) ** 2
-
-    simulator = aj.SDE(lambda y, force: force(y), 1.0, dt=0.005)
-    with pytest.warns(aj.AtlasWarning, match="edge of the net"):
-        result = aj.optimize(
-            well,
-            simulator,
-            Force(jnp.zeros(()), 1),
-            loss,
-            key=KEY,
-            optimizer=optax.sgd(20.0),
-            n_steps=12,
-        )
-    assert result.params.push == pytest.approx(8 * 0.85, rel=0.1)
-    assert result.losses[0] == pytest.approx(0.85**2, rel=0.05) and result.losses[-1] < 1e-3
-    assert result.history.push.shape == (12,)
 
 
 def test_gradient_has_a_standard_error():

@@ -226,7 +226,7 @@ class Differences:
         """Tried away from zero only, since a simulator may never return from a negative rate."""
         here = self._ends(number, 0)
         try:
-            there = self._ends(number, np.copysign(step, self.theta[number]))
+            there = self._ends(number, step if self.theta[number] >= 0 else -step)
         except (SimulatorError, ValueError):
             return False
         return bool((abs(there - here).mean(0) <= _GENTLE * abs(here - self.states).mean(0)).all())

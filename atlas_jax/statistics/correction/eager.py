@@ -33,15 +33,15 @@ class NotEagerError(TypeError):
         )
 
 
-def known_values(params: PyTree) -> tuple[PyTree, tuple[int, ...]]:
-    """`params` as plain values, and the places of the leaves that are being differentiated."""
-    leaves, structure = jax.tree.flatten(params)
+def known_values(tree: PyTree) -> tuple[PyTree, tuple[int, ...]]:
+    """`tree` as plain values, and the places of the leaves that are being differentiated."""
+    leaves, structure = jax.tree.flatten(tree)
     places = tuple(i for i, leaf in enumerate(leaves) if checks.is_traced(leaf))
     for i in places:
         leaves[i] = leaves[i].to_concrete_value()
         if leaves[i] is None:
             raise NotEagerError
-    return structure.unflatten(leaves), places
+    return jax.tree.unflatten(structure, leaves), places
 
 
 def refuse_other_slopes(*trees: Any) -> None:
@@ -49,9 +49,9 @@ def refuse_other_slopes(*trees: Any) -> None:
     if checks.is_traced(trees):
         raise TypeError(
             "correct= has slopes by the params of aj.FreshBursts only, and cannot be used under "
-            "vmap. Here the atlas, the key, the start, or something that the simulator, the "
-            "observable or a region closes over is traced too. Pass the atlas without refitting "
-            "it, let the simulator read its parameters from params, and apply others to the result."
+            "vmap. Here a slope is also wanted by the atlas, the start, or something that the "
+            "simulator, the observable or a region closes over. Let the simulator read its "
+            "parameters from params, apply any others to the result, and give starts unencoded."
         )
 
 

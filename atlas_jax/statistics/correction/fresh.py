@@ -57,6 +57,12 @@ def source_for(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyA
     return Source(simulator, params, first, key, atlas.t0, atlas.recipe.state_dtype)
 
 
+def as_guide(atlas: Atlas, fresh: FreshBursts | None) -> Atlas:
+    """The simulator's own value does not depend on the atlas, so it takes no slope from a refit."""
+    has_own_slope = isinstance(fresh, FreshBursts) and checks.is_traced(fresh.params)
+    return eager.known_values(atlas)[0] if has_own_slope else atlas
+
+
 def corrected(
     atlas: Atlas, solve: Solve, fresh: FreshBursts | None, key: PRNGKeyArray, name: str
 ) -> Estimate:
