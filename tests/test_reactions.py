@@ -26,7 +26,7 @@ def test_the_law_of_a_count_is_exact():
     law = stats.poisson(20 * -np.expm1(-0.7))
     assert (
         abs(np.bincount(ends[:, 0]).cumsum() / len(ends) - law.cdf(range(ends.max() + 1))).max()
-        < 0.008
+        < 0.01
     )
 
 

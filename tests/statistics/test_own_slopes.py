@@ -35,7 +35,7 @@ def test_all_modes_give_the_slope_at_other_params_than_the_atlas(atlas):
     assert value == pytest.approx(on_the_right(exact.double_well(tilt=0.7)), rel=0.1)
     truth = central(lambda tilt: on_the_right(exact.double_well(tilt=tilt)), 0.7)
     assert slope == pytest.approx(truth, rel=0.08)
-    assert jax.jacfwd(share, 1)(atlas, 0.7) == pytest.approx(slope, rel=1e-5)
+    assert jax.jacfwd(share, 1)(atlas, 0.7) == pytest.approx(float(slope), rel=1e-5)
 
 
 def test_a_slope_that_has_not_converged_keeps_its_value(atlas):
