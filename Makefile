@@ -39,6 +39,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/gradients.py cost race
+	$(BIN)/python benchmarks/own_gradients.py first
 
 # Checks a GPU against the CPU and times it. Without one: make gpu ARGS=--rehearse
 CUDA ?= $(if $(shell command -v nvidia-smi),cuda)
@@ -63,6 +64,7 @@ accuracy: long
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/corrections.py
 	$(BIN)/python benchmarks/ensembles.py
+	$(BIN)/python benchmarks/own_gradients.py accuracy race
 	$(BIN)/python benchmarks/gradients.py wells scatter swirl jumps family
 
 # The paper's experiments. For one of them, or a small size: make reproduce ARGS="string --quick"

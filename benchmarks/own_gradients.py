@@ -49,8 +49,9 @@ def accuracy():
         ]
         value, stderr, bursts = np.array([(a.value, a.stderr, a.n_bursts) for a in answers]).T
         errors = value - slope.truth()
+        percent = 100 * root_mean_square(errors / slope.truth())
         print(
-            f"{name}: error {verdict(100 * root_mean_square(errors / slope.truth()), most=most, unit='%')}, "
+            f"{name}: error {verdict(percent, most=most, unit='%')}, "
             f"covered {np.sum(abs(errors) < 2 * stderr)} of {n_keys}, "
             f"{bursts.mean() / 1e6:.1f} million bursts",
             flush=True,
@@ -70,7 +71,7 @@ def wait_for(route):
         return aj.stationary_mean(atlas, system.regions[0], key=key, correct=fresh).value
 
     gradient = jax.jit(jax.grad(share)) if route == "refit" else jax.grad(share)
-    print(seconds(lambda: gradient(system.params)))
+    print(seconds(lambda: gradient({"depths": jnp.zeros(3)})))
 
 
 def first():

@@ -14,19 +14,7 @@ def made(n):
     return 20 + 100 * n**4 / (64.0**4 + n**4)
 
 
-def simulator(key, y, duration, params):
-    def event(state):
-        key, time, n = state
-        key, wait_key, kind_key = jax.random.split(key, 3)
-        time += jax.random.exponential(wait_key) / (made(n) + n)
-        change = jnp.where(jax.random.uniform(kind_key) * (made(n) + n) < made(n), 1.0, -1.0)
-        return key, time, jnp.where(time < duration, n + change, n)
-
-    return jax.lax.while_loop(lambda s: s[1] < duration, event, (key, 0.0, jnp.round(y[0])))[2][
-        None
-    ]
-
-
+simulator = aj.Reactions([[1], [-1]], lambda y, _: jnp.array([made(y[0]), y[0]]))
 key, counts = jax.random.key(0), np.arange(180)
 atlas = aj.learn(simulator, counts, key=key)
 fresh = aj.FreshBursts(simulator, rtol=0.05)

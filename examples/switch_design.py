@@ -1,6 +1,6 @@
 """Choose the rates of a gene that activates itself, so that it stays off for 2,000 and on for 500.
 
-The unit of time is the protein's lifetime. The lifetimes and their slopes are those of the reactions
+The unit of time is the protein's lifetime. The times and their slopes are those of the reactions
 themselves, so a few steps of Newton's method are enough.
 """
 

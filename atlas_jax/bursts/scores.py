@@ -15,6 +15,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Integer, PyTree, Shaped
 
 from atlas_jax._common import noise
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.traced_functions import TracedFunction, trace_now
 from atlas_jax._common.traces import dependence
 from atlas_jax.metrics import as_float
 from atlas_jax.reactions import Reactions
@@ -107,18 +109,22 @@ def leaves_with_scores(
     """Those of `leaves` whose score shows all that they do in these `states`, and shows it well."""
     if not leaves or not isinstance(simulator, SDE | Reactions):
         return ()
-    theta, params_at = Scoring(leaves).parted(params)
+    scoring = Scoring(leaves)
+    theta = np.asarray(scoring.parted(params)[0])
     sizes = np.array([Scoring((leaf,)).n_numbers(params) for leaf in leaves])
-    is_own = np.repeat(np.eye(len(leaves)), sizes, 1)
     random = np.random.default_rng(0)
-    spread = np.where(theta != 0, theta, 1) * random.uniform(0.5, 1.5, len(theta))
-    directions = (is_own * spread * random.choice([-1, 1], len(theta))).astype(theta.dtype)
+    factors = random.uniform(0.5, 1.5, len(theta)) * random.choice([-1, 1], len(theta))
+    is_own = np.repeat(np.eye(len(leaves)), sizes, 1)
+    directions = (is_own * factors * np.where(theta != 0, theta, 1)).astype(theta.dtype)
 
     if isinstance(simulator, Reactions):
-        hides_slope = partial(simulator.hides_slope, _rates_of(simulator, params_at), theta, states)
-        is_good = ~np.asarray(jax.jit(jax.vmap(hides_slope))(directions))
+        counts = simulator.counts_of(states)
+        held = trace_now((simulator, params), lambda a, y: a[0].rates_at(y, a[1]), counts[0])
+        is_good = ~np.asarray(_hides_slopes(held, scoring, counts, directions))
     else:
-        effects = _effects(simulator, params_at, as_float(jnp.asarray(states)), theta, directions)
+        states = as_float(jnp.asarray(states))
+        held = trace_now((simulator, params), lambda a, y: a[0].coefficients(y, a[1]), states[0])
+        effects = jax.tree.map(np.asarray, _effects(held, scoring, states, directions))
         is_noisy = effects.moves_noise & (duration > _FEW_STEPS * simulator.dt)
         is_good = effects.is_undone & ~effects.moves_a_jump & ~(is_noisy & (sizes <= _FEW_NUMBERS))
     return tuple(np.array(leaves)[is_good].tolist())
@@ -128,56 +134,74 @@ def _rates_of(network: Reactions, params_at: Callable[[Theta], PyTree]) -> Calla
     return lambda counts, theta: network.rates_at(counts, params_at(theta))
 
 
+@compiled
+def _hides_slopes(
+    held: TracedFunction[tuple[Reactions, PyTree]],
+    scoring: Scoring,
+    counts: Integer[Array, "n species"],
+    directions: Float[Array, "directions numbers"],
+) -> Bool[Array, " directions"]:
+    network, params = held.tree
+    theta, params_at = scoring.parted(params)
+    hides_slope = partial(network.hides_slope, _rates_of(network, params_at), theta, counts)
+    return jax.vmap(hides_slope)(directions)
+
+
 class _Effects(NamedTuple):
     """Of a change of the parameters in each of some directions, on the step of an SDE."""
 
-    is_undone: Bool[np.ndarray, " directions"]  # by a change of the noise
-    moves_noise: Bool[np.ndarray, " directions"]
-    moves_a_jump: Bool[np.ndarray, " directions"]
+    is_undone: Bool[Any, " directions"]  # by a change of the noise
+    moves_noise: Bool[Any, " directions"]
+    moves_a_jump: Bool[Any, " directions"]
 
 
+@compiled
 def _effects(
-    sde: SDE,
-    params_at: Callable[[Theta], PyTree],
+    held: TracedFunction[tuple[SDE, PyTree]],
+    scoring: Scoring,
     states: Float[Array, "n *shape"],
-    theta: Theta,
-    directions: Float[np.ndarray, "directions numbers"],
+    directions: Float[Array, "directions numbers"],
 ) -> _Effects:
-    n_noises = len(sde.noise_directions(states[0], params_at(theta)))
-    draws = jax.random.normal(jax.random.key(0), (len(states), n_noises), states.dtype)
+    sde, params = held.tree
+    theta, params_at = scoring.parted(params)
+    n_noises = len(sde.noise_directions(states[0], params))
+    draws = np.random.default_rng(0).normal(size=(len(states), n_noises))
     dt, root = jnp.array([sde.dt, sde.dt**0.5], states.dtype)
 
-    def parts(y: Array, xi: Array, theta: Theta) -> Float[Array, "3 *shape"]:
-        """The end of a step that is held, and the step's two terms."""
+    def ends(theta: Theta, y: Array, xi: Array) -> Float[Array, "3 entries"]:
+        """Of a step that is held, and of the drift and the noise by themselves."""
         params = params_at(theta)
-        held = sde.held_euler(states[0], params, carries=False)(dt, root, y, xi)[0]
-        move = sde.euler(params, dt, 0 * root, y, xi)[0]
+        whole = sde.held_euler(y, params, carries=False)(dt, root, y, xi)[0]
+        drift = sde.coefficients(y, params)[0]
         kick = sde.euler(params, 0 * dt, root, y, xi)[0]
-        return jnp.stack([held, move, kick])
+        return jnp.stack([whole.ravel(), dt * drift.ravel(), kick.ravel()])
 
-    def coefficients(y: Array, theta: Theta) -> Array:
+    def coefficients(theta: Theta, y: Array) -> Array:
         return ravel_pytree(sde.coefficients(y, params_at(theta)))[0]
 
-    may_jump = dependence(partial(coefficients, states[0]), theta)[1]
+    def all_ends(theta: Theta) -> Array:
+        return jax.vmap(ends, (None, 0, 0))(theta, states, jnp.asarray(draws, states.dtype))
 
-    def along(direction: Theta, y: Array, xi: Array) -> tuple[Array, Array]:
-        slopes = jax.jvp(partial(parts, y, xi), (theta,), (direction,))[1]
-        if not may_jump:
-            return slopes.reshape(3, -1), jnp.zeros((2, 1))
-        above, below = (coefficients(y, theta + move * direction) for move in (_STEP, -_STEP))
+    all_coefficients = jax.vmap(coefficients, (None, 0))
+    may_jump = dependence(partial(coefficients, y=states[0]), theta)[1]
+
+    def moves_a_jump(direction: Theta) -> Array:
+        moves = np.array([[_STEP], [-_STEP]], theta.dtype) * direction[None]
+        above, below = jax.vmap(all_coefficients, (0, None))(theta[None] + moves, states)
         difference = (above - below) / (2 * _STEP)
-        slope = jax.jvp(partial(coefficients, y), (theta,), (direction,))[1]
-        return slopes.reshape(3, -1), jnp.stack([difference - slope, difference])
+        slope = jax.jvp(lambda theta: all_coefficients(theta, states), (theta,), (direction,))[1]
+        return (_total(difference - slope) > _MISS * _total(difference)).any()
 
-    def summed(direction: Theta) -> PyTree:
-        each = jax.vmap(partial(along, direction))(states, draws)
-        return jax.tree.map(lambda a: jnp.nansum(abs(a), 0), each)
+    def along(direction: Theta) -> _Effects:
+        left_over, of_drift, of_kick = _total(jax.jvp(all_ends, (theta,), (direction,))[1])
+        return _Effects(
+            (left_over <= _LEFT_OVER * (of_drift + of_kick)).all(),
+            (of_kick > 0).any(),
+            moves_a_jump(direction) if may_jump else jnp.asarray(False),
+        )
 
-    slopes, differences = jax.jit(partial(lax.map, summed))(directions)
-    left_over, of_move, of_kick = np.moveaxis(np.asarray(slopes), 1, 0)
-    miss, difference = np.moveaxis(np.asarray(differences), 1, 0)
-    return _Effects(
-        (left_over <= _LEFT_OVER * (of_move + of_kick)).all(1),
-        of_kick.any(1),
-        (miss > _MISS * difference).any(1),
-    )
+    return lax.map(along, directions)
+
+
+def _total(changes: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    return jnp.nansum(abs(changes), 0)

@@ -119,6 +119,12 @@ def test_gene_switch(tmp_path):
     assert abs(found - truth) < 3 * error < 0.2 * truth
 
 
+@huge
+def test_switch_design(tmp_path):
+    output = run("examples/switch_design.py", folder=tmp_path)
+    np.testing.assert_allclose(numbers(output, "Exact lifetimes"), [2000, 500], rtol=0.12)
+
+
 @long
 def test_prinz(tmp_path):
     output = run("examples/prinz.py", folder=tmp_path)
