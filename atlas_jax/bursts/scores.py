@@ -123,8 +123,8 @@ def leaves_with_scores(
         is_good = ~np.asarray(_hides_slopes(held, scoring, counts, directions))
     else:
         states = as_float(jnp.asarray(states))
-        held = trace_now((simulator, params), lambda a, y: a[0].coefficients(y, a[1]), states[0])
-        effects = jax.tree.map(np.asarray, _effects(held, scoring, states, directions))
+        sde = trace_now((simulator, params), lambda a, y: a[0].coefficients(y, a[1]), states[0])
+        effects = jax.tree.map(np.asarray, _effects(sde, scoring, states, directions))
         is_noisy = effects.moves_noise & (duration > _FEW_STEPS * simulator.dt)
         is_good = effects.is_undone & ~effects.moves_a_jump & ~(is_noisy & (sizes <= _FEW_NUMBERS))
     return tuple(np.array(leaves)[is_good].tolist())
