@@ -8,9 +8,8 @@ from atlas_jax.ensemble.tally import DELAYS, Ancestors, Tally
 from atlas_jax.ensemble.windows import Windows
 from atlas_jax.statistics.correction.question import Linearised, SlopeSums
 
-#: The shortest delay is not used, since where in its cell a walker is still matters then. What acts
-#: on something hidden shows later yet, and by too little in each burst for short delays to differ.
-_FIRST_DELAY = 1
+#: What acts on something that the charts leave out shows late, and by too little in each burst for
+#: short delays to differ. So these are then skipped, and the rest must agree beyond their noise.
 _FIRST_DELAY_IF_HIDDEN = 2
 
 
@@ -18,7 +17,7 @@ class Slopes:
     """Stage by stage. Each is weighed by a fit that is older than its own bursts."""
 
     def __init__(self, may_hide: bool) -> None:
-        self.first_delay = _FIRST_DELAY_IF_HIDDEN if may_hide else _FIRST_DELAY
+        self.may_hide = may_hide
         self.windows = Windows(DELAYS)
         self.stages = list[SlopeSums]()
 
@@ -49,6 +48,7 @@ class Slopes:
         slopes = np.sum([stage.slopes for stage in stages], 0)
         sums = np.stack([slopes, np.broadcast_to(lengths, slopes.shape)], 2)
         sums = sums.reshape(*sums.shape[:3], -1)
-        delays = range(min(self.first_delay, n_delays - 1), n_delays)
+        first = _FIRST_DELAY_IF_HIDDEN if self.may_hide else 0
+        delays = range(min(first, n_delays - 1), n_delays)
         rungs = [Measured.of(lambda a: a[:, 0] / a[:, 1], sums[:, delay]) for delay in delays]
-        return settled(rungs, expects_trend=True)
+        return settled(rungs, expects_trend=self.may_hide)

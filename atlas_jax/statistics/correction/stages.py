@@ -111,7 +111,8 @@ class Stages:
         size = self._size(source, for_cells)
         self.ensemble = Ensemble(source, rules, size, passage.entrance if passage else None)
         self.watch = Watch(self.ensemble, passage) if passage else None
-        self.slopes = Slopes(may_hide) if source.scoring else None
+        is_reduced = atlas.dim < np.prod(atlas.embedding.frames.shape)
+        self.slopes = Slopes(may_hide or bool(is_reduced)) if source.scoring else None
         self.ancestry = Ancestry(DELAYS if self.slopes else question.delays)
         self.records = list[Record]()
         self._sums = list[np.ndarray]()
