@@ -143,10 +143,15 @@ class Differences:
         return slope._replace(bias=np.hypot(slope.bias, self._remainder(pairs)))
 
     def _remainder(self, pairs: list[_Pair]) -> Outputs:
-        """What Richardson's rule leaves, if the terms of the series go on as they begin."""
+        """What Richardson's rule leaves, if the terms of the series go on as they begin.
+
+        The cubic term can be small by chance, so the quadratic one is a witness too.
+        """
         inner, outer = (pair.slope().value for pair in pairs)
         bend = abs(outer - inner)
-        return bend * ratio(bend, abs(inner)).clip(max=1) / 3
+        near, far = (np.mean([side.value for side in pair.readings], 0) for pair in pairs)
+        bow = 4 / 3 * abs(far - near) / pairs[1].step
+        return bend * ratio(np.maximum(bend, bow), abs(inner)).clip(max=1) / 3
 
     def _is_bent(self, pairs: list[_Pair]) -> bool:
         """Whether the step, and not the noise, is what limits some output."""
