@@ -23,12 +23,15 @@ from atlas_jax.refitting import refit
 from atlas_jax.series.lags import LagScan, scan_lags
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
 from atlas_jax.statistics.correction.fresh import FreshBursts
+from atlas_jax.statistics.correlation import correlation
+from atlas_jax.statistics.density import log_density
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
 from atlas_jax.statistics.markov import transition_matrix
 from atlas_jax.statistics.passage import committor, mean_passage_time
 from atlas_jax.statistics.spectrum import Spectrum, spectrum, timescales
 from atlas_jax.statistics.stationary import sample_stationary, stationary_mean
+from atlas_jax.statistics.survival import survival
 from atlas_jax.statistics.uncertainty import burst_stderr, gradient
 from atlas_jax.storage import load, save
 from atlas_jax.validation.comparisons import (
@@ -74,6 +77,7 @@ __all__ = [
     "committor",
     "compare_laws",
     "compare_transition_times",
+    "correlation",
     "expectation",
     "explore",
     "extend",
@@ -83,6 +87,7 @@ __all__ = [
     "learn_family",
     "learn_from_data",
     "load",
+    "log_density",
     "mean_passage_time",
     "metrics",
     "optimize",
@@ -96,6 +101,7 @@ __all__ = [
     "spectrum",
     "stationary_mean",
     "stream",
+    "survival",
     "systems",
     "timescales",
     "transition_matrix",

@@ -18,13 +18,14 @@ from atlas_jax.bursts.checkpoint import Folder, keeping, scoped
 from atlas_jax.learning.refit import refitted
 from atlas_jax.learning.surfaces import GROUPS, fitted_surface
 from atlas_jax.learning.tables.fit import fit_tables
+from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.family import Family, columns_of, numbers_in, with_columns
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.estimate import has_law
-from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
-from atlas_jax.statistics.solution import stationary_solution
+from atlas_jax.statistics.occupancy import whereabouts
+from atlas_jax.statistics.solution import MOST_OUTSIDE, stationary_solution
 from atlas_jax.statistics.spectrum import spectrum
 
 _MOST_NUMBERS = 8
@@ -91,7 +92,7 @@ def learn_family(
     options = {"call": "learn_family", "n_bursts": n_bursts}
     with keeping(checkpoint, simulator, frames, key, box.ends, frames.metric, **options):
         centre = model_at(np.zeros(box.n_free), 0)
-        size = _size_of_changes(centre, check_key)
+        size = _size_of_changes(centre)
         surface = fitted_surface(run, box.n_free, size)
         unseen = 2 * qmc.LatinHypercube(box.n_free, seed=0).random(_LEFT_OUT) - 1
         refits = [model_at(x, i % GROUPS) for i, x in enumerate(unseen)]
@@ -122,7 +123,7 @@ def learn_family(
     centre = dataclasses.replace(
         models(box.params(np.zeros(box.n_free))), is_smooth=atlas.is_smooth
     )
-    _warn(models, errors, box, surface.points[: 2 + 2 * box.n_free], check_key)
+    _warn(models, errors, box, surface.points[: 2 + 2 * box.n_free])
     return dataclasses.replace(models, atlas=centre, measured=tuple(errors.items()))
 
 
@@ -181,18 +182,18 @@ class _Box:
         return values
 
 
-def _shares(model: Atlas, key: PRNGKeyArray) -> Float[np.ndarray, " charts"]:
-    solution = stationary_solution(dynamics_of(model), noise.seed_from(key), 1.0)
-    # Unlike `Law.shares`, a failed solve must stay NaN here, or two of them would agree.
-    mass = np.asarray(solution.law.mass, float)[: model.n_charts].clip(0)
+def _shares(model: Atlas) -> Float[np.ndarray, " charts"]:
+    solution = stationary_solution(dynamics_of(model), Resolution.of(model, 1.0)).fine
+    # Unlike `Solution.shares`, a failed solve must stay NaN here, or two of them would agree.
+    mass = solution.masses().clip(0)
     return mass / mass.sum()
 
 
-def _size_of_changes(model: Atlas, key: PRNGKeyArray) -> Callable[[np.ndarray], float]:
+def _size_of_changes(model: Atlas) -> Callable[[np.ndarray], float]:
     """Of rows of flat columns: what they do to a burst, over its spread."""
     n, dim = model.drift.shape
     # The root of the mass also reaches the barriers.
-    weights = np.sqrt(np.nan_to_num(_shares(model, key), nan=1)) if has_law(model) else np.ones(n)
+    weights = np.sqrt(np.nan_to_num(_shares(model), nan=1)) if has_law(model) else np.ones(n)
     spread = np.sum(np.asarray(model.diffusion, float) ** 2, (1, 2))
     weights /= weights.sum() * np.maximum(spread, 0.1 * np.median(spread))
 
@@ -213,7 +214,7 @@ def _differences(
     with warnings.catch_warnings():  # the user's own statistics will say so
         warnings.simplefilter("ignore", checks.ConvergenceWarning)
         (law, time), (true_law, true_time) = (
-            (_shares(a, key), spectrum(a, 1, key=key).timescales.value[0]) for a in (model, direct)
+            (_shares(a), spectrum(a, 1, key=key).timescales.value[0]) for a in (model, direct)
         )
     return differences | {
         "law": abs(law - true_law).sum() / 2,
@@ -221,7 +222,7 @@ def _differences(
     }
 
 
-def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray, key: PRNGKeyArray) -> None:
+def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray) -> None:
     large = [f"{k} {v:.0%}" for k, v in errors.items() if not v <= _MOST_ERROR[k]]
     if large:
         checks.warn(
@@ -229,7 +230,7 @@ def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray, key: PRN
             "Shrink the box, raise n_bursts, or use the logarithm of a rate that spans decades."
         )
     if has_law(models.atlas):
-        shares = [share_outside(models(box.params(x)), key) for x in corners]
+        shares = [whereabouts(models(box.params(x))).outside for x in corners]
         if max(shares) > MOST_OUTSIDE:
             checks.warn(
                 f"At {box.describe(corners[np.argmax(shares)])}, {max(shares):.0%} of the "

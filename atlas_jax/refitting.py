@@ -12,7 +12,8 @@ from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.estimate import has_law
-from atlas_jax.statistics.occupancy import MOST_OUTSIDE, share_outside
+from atlas_jax.statistics.occupancy import whereabouts
+from atlas_jax.statistics.solution import MOST_OUTSIDE
 
 
 @task("refit")
@@ -61,14 +62,14 @@ def refit(
     if checks.is_traced(model.drift):
         return dataclasses.replace(model, origin=Origin.unknown(cover_unchecked=True))
     if has_law(model):
-        _warn_if_law_has_left(atlas, model, key)
+        _warn_if_law_has_left(atlas, model)
     return model
 
 
-def _warn_if_law_has_left(old: Atlas, new: Atlas, key: PRNGKeyArray) -> None:
+def _warn_if_law_has_left(old: Atlas, new: Atlas) -> None:
     """A net that the user cut short on purpose had much outside it before."""
-    share = share_outside(new, key)
-    if share > MOST_OUTSIDE and share > 2 * share_outside(old, key):
+    share = whereabouts(new).outside
+    if share > MOST_OUTSIDE and share > 2 * whereabouts(old).outside:
         checks.warn(
             f"With these params the stationary law leaves the net: paths spend {share:.1%} of "
             "their time held at its edge. Means, timescales and their gradients no longer describe "

@@ -59,6 +59,14 @@ def all_finite(tree: PyTree) -> Array:
     return jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(tree)]).all()
 
 
+def joined(values: PyTree, n_axes: int) -> Float[Array, "*batch outputs"]:
+    """The leaves side by side, flattened after their first axes."""
+    leaves = jax.tree.leaves(values)
+    return jnp.concatenate(
+        [a.reshape(*a.shape[:n_axes], math.prod(a.shape[n_axes:])) for a in leaves], -1
+    )
+
+
 def like(values: np.ndarray, other: Array) -> Array:
     """`values` on the device that `other` is bound to, if any."""
     return jax.device_put(values, other.sharding if other.committed else None)

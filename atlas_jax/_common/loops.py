@@ -79,7 +79,7 @@ def map_rows(
             return lax.map(_unless_unused(lambda row: function(*row), n_used), rows)
         work = _unless_unused(jax.vmap(lambda row: function(*row)), n_used)
         found = lax.map(work, jax.tree.map(lambda a: a[jnp.minimum(index, n - 1)], rows))
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], found)
+        return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:n], found)
 
     return team.map(share, _numbered(tables))
 

@@ -35,6 +35,12 @@ def symmetric(upper: A) -> A:
     return xp.stack([upper[..., i] for i in index.ravel()], -1).reshape(*upper.shape[:-1], dim, dim)
 
 
+def upper_entries(matrix: A) -> A:
+    """The inverse of `symmetric`."""
+    pairs = zip(*np.triu_indices(matrix.shape[-1]), strict=True)
+    return matrix.__array_namespace__().stack([matrix[..., i, j] for i, j in pairs], -1)
+
+
 def n_monomials(dim: int, degree: int = 2) -> int:
     return 1 + dim + (dim * (dim + 1) // 2 if degree > 1 else 0)
 

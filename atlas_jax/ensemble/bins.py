@@ -7,7 +7,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from atlas_jax._common.arrays import padded
 from atlas_jax._common.compiling import rounded_up
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.resampling import Bins
 
 #: These shares of the walkers go by the law alone and evenly. The first are for what the cells hide

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int, Shaped
 from scipy import sparse
 
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.walkers import N_REPLICAS

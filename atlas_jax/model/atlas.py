@@ -121,7 +121,7 @@ class Atlas(eqx.Module):
         `jit` or `vmap` it gets NaN coordinates instead, which every later step keeps. Outside
         them, a state beyond the atlas's bounds gets a warning.
         """
-        y = as_atlas(self)._as_points(y)
+        y = as_atlas(self).as_points(y)
         state, distance = self.embedding.encode(y, strict=True)
         if checks.is_readable(distance):
             _refuse_out_of_reach(np.asarray(distance), self.delta)
@@ -156,7 +156,7 @@ class Atlas(eqx.Module):
         """
         return dataclasses.replace(self, is_smooth=True)
 
-    def _as_points(self, y: ArrayLike) -> Array:
+    def as_points(self, y: ArrayLike) -> Array:
         shape = self.embedding.frames.shape
         y = jnp.asarray(
             y if isinstance(y, jax.Array) or checks.is_traced(y) else checks.real("y", y)
@@ -185,6 +185,8 @@ def _refuse_out_of_reach(distances: Float[np.ndarray, "*batch"], delta: float) -
 def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
     if not isinstance(atlas, Atlas):
         advice += " Call it with params to get one." * (type(atlas).__name__ == "Family")
+        if type(atlas).__name__ == "Driven":
+            advice += " A schedule works only in simulate, stream, expectation and survival."
         raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.{advice}")
     if atlas._stack:
         raise ValueError(

@@ -12,6 +12,13 @@ from atlas_jax.model.blend import BlendedStepper
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper
 
+NO_PATH_DERIVATIVE = (
+    "Derivatives along the paths of an atlas are wrong, because its coefficients are "
+    "constant in each chart. For a loss on short paths use the smooth form, "
+    "atlas.smooth(). For statistics use aj.stationary_mean, aj.expectation or "
+    "aj.mean_passage_time."
+)
+
 
 class Dynamics(eqx.Module):
     """The tables and the charts, perhaps padded as in `padding.py`.
@@ -51,11 +58,7 @@ def stepper_for(dynamics: Dynamics, state: State) -> tuple[Stepper, State]:
     """For paths that users get: a derivative along them is right, or else it is an error."""
     if not dynamics.is_smooth:
         drift, diffusion, x = forbid_derivative(
-            (dynamics.drift, dynamics.diffusion, state.x),
-            "Derivatives along the paths of an atlas are wrong, because its coefficients are "
-            "constant in each chart. For a loss on short paths use the smooth form, "
-            "atlas.smooth(). For statistics use aj.stationary_mean, aj.expectation or "
-            "aj.mean_passage_time.",
+            (dynamics.drift, dynamics.diffusion, state.x), NO_PATH_DERIVATIVE
         )
         dynamics = dataclasses.replace(dynamics, drift=drift, diffusion=diffusion)
         state = State(x, state.chart)

@@ -1,20 +1,22 @@
 """Atlases on the same charts, whose tables are polynomials in some parameters."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import spoil_derivative_unless
 from atlas_jax._common.polynomials import chebyshev
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.state import State
 
 
 class Family(eqx.Module):
@@ -50,6 +52,27 @@ class Family(eqx.Module):
         return dict(self.measured)
 
     def __call__(self, params: PyTree) -> Atlas:
+        place, is_inside = self.place_of(params)
+        if checks.is_known_false(is_inside):
+            raise ValueError(self.outside(int(np.argmin(is_inside))))
+        return with_columns(self.atlas, self.columns_at(place))
+
+    def along(self, schedule: Callable[[Array], PyTree]) -> "Driven":
+        """The model whose parameters at the time `t` are `schedule(t)`.
+
+        It stands for an atlas in `simulate`, `stream`, `expectation` and `survival`. The last two
+        have gradients by whatever the schedule holds. A schedule that leaves the box is an error,
+        or under `jit` gives NaN. It should change little within the atlas's `t0`.
+        """
+        if not callable(schedule):
+            raise TypeError(
+                f"schedule must be a function of the time, but is {type(schedule).__name__}. "
+                "For fixed parameters, call the family with them."
+            )
+        return Driven(self, schedule)
+
+    def place_of(self, params: PyTree) -> tuple[Float[Array, " numbers"], Bool[Array, " numbers"]]:
+        """In the box, from -1 to 1, and which numbers are inside. It is NaN unless all are."""
         given = numbers_in(params)
         extra = [name for name in given if name not in self.names]
         if extra:
@@ -59,16 +82,17 @@ class Family(eqx.Module):
             if self.is_free[i] and name not in given:
                 raise ValueError(f"params{name} is missing. This family has {self._listed()}.")
             values.append(jnp.asarray(given.get(name, self.box[0, i]), self.box.dtype))
-        columns, is_inside = _evaluated(
-            self.box, self.powers, self.polynomials, self.degree, jnp.stack(values)
+        return _placed(self.box, jnp.stack(values))
+
+    def columns_at(self, place: Float[Array, " numbers"]) -> Float[Array, "charts columns"]:
+        return _evaluated(self.powers, self.polynomials, self.degree, place)
+
+    def outside(self, i: int) -> str:
+        """What to say when the number `i` has left the box."""
+        return (
+            f"params{self.names[i]} is outside this family's box, from {self.box[0, i]:g} to "
+            f"{self.box[1, i]:g}. Learn a family on a larger box."
         )
-        if checks.is_known_false(is_inside):
-            i = int(np.argmin(is_inside))
-            raise ValueError(
-                f"params{self.names[i]} is outside this family's box, from {self.box[0, i]:g} to "
-                f"{self.box[1, i]:g}. Learn a family on a larger box."
-            )
-        return with_columns(self.atlas, columns)
 
     def __repr__(self) -> str:
         if not checks.is_readable(self.box):
@@ -83,6 +107,28 @@ class Family(eqx.Module):
 
     def _listed(self) -> str:
         return ", ".join(f"params{name}" for name in self.names)
+
+
+class Driven(eqx.Module):
+    """The result of `family.along(schedule)`: a model whose parameters change in time.
+
+    Time is zero at the start of a run. A step uses the parameters at its middle.
+    """
+
+    family: Family
+    schedule: Callable[[Array], PyTree]
+
+    @property
+    def dt(self) -> float:
+        return self.family.atlas.dt
+
+    def encode(self, y: ArrayLike) -> State:
+        """As for an atlas. All atlases of a family have the same charts."""
+        return self.family.atlas.encode(y)
+
+    def decode(self, state: State) -> Shaped[Array, "..."]:
+        """The same."""
+        return self.family.atlas.decode(state)
 
 
 def numbers_in(params: PyTree) -> dict[str, Any]:
@@ -115,13 +161,14 @@ def with_columns(atlas: Atlas, columns: Float[Array, "charts columns"]) -> Atlas
 
 
 @compiled
-def _evaluated(
-    box: Array, powers: Array, polynomials: Array, degree: int, values: Array
-) -> tuple[Array, Array]:
+def _placed(box: Array, values: Array) -> tuple[Array, Array]:
     lower, upper = box
     slack = 4 * jnp.finfo(jnp.float32).eps * abs(box).max(0)
     is_inside = (lower - slack <= values) & (values <= upper + slack)
-    x = (2 * values - lower - upper) / jnp.where(upper > lower, upper - lower, 1)
-    columns = einsum("t,tkc->kc", chebyshev(x, powers, degree), polynomials)
-    columns = spoil_derivative_unless(is_inside.all(), columns)
-    return columns + jnp.where(is_inside.all(), 0, jnp.nan).astype(columns.dtype), is_inside
+    place = (2 * values - lower - upper) / jnp.where(upper > lower, upper - lower, 1)
+    return place * jnp.where(is_inside.all(), 1, jnp.nan).astype(place.dtype), is_inside
+
+
+@compiled
+def _evaluated(powers: Array, polynomials: Array, degree: int, place: Array) -> Array:
+    return einsum("t,tkc->kc", chebyshev(place, powers, degree), polynomials)

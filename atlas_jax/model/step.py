@@ -32,7 +32,7 @@ DEPTH = 0.02
 
 #: A walk misses the crossings between its steps, as if a wall lay further off by this share of a
 #: step's noise (Siegmund, "Corrected diffusion approximations in certain random walk problems").
-_MISSED = 0.5826
+MISSED = 0.5826
 
 #: On a GPU, this many steps share the kernels that count the rounds and copy what is carried.
 _UNROLL = 4
@@ -218,7 +218,7 @@ def _walls(planes: Float[Array, "charts walls dim+2"], kick: Array) -> list[Wall
     spread = jnp.linalg.norm(
         einsum("kwi,kij->kwj", planes[..., :-2], lax.stop_gradient(kick)), axis=2
     )
-    margin = _MISSED * spread * planes[..., -1]
+    margin = MISSED * spread * planes[..., -1]
     return [
         Wall(split(planes[:, w, :-2]), planes[:, w, -2], margin[:, w])
         for w in range(planes.shape[1])

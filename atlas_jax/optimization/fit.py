@@ -21,7 +21,8 @@ from atlas_jax.model.records import Origin
 from atlas_jax.optimization.objective import Loss, Objective, Step
 from atlas_jax.optimization.saving import Fit, Saved
 from atlas_jax.simulators import Simulator, check_simulator
-from atlas_jax.statistics.occupancy import MOST_OUTSIDE, Whereabouts, whereabouts
+from atlas_jax.statistics.occupancy import Whereabouts, whereabouts
+from atlas_jax.statistics.solution import MOST_OUTSIDE
 
 #: The net is renewed when this share of the law is beyond its edge, well before that does harm.
 _AT_THE_EDGE = MOST_OUTSIDE / 2
@@ -168,7 +169,7 @@ class _Stepper:
         while True:
             may_halve = n_halvings < _MOST_HALVINGS and not n_renewals
             step = self._tried(fit, step_key, may_halve)
-            where = None if step is None else whereabouts(step.model, net_key)
+            where = None if step is None else whereabouts(step.model)
             if step is None or where is None or (may_halve and self._is_too_far(fit, step, where)):
                 fit = fit._replace(free=_halfway_back(fit))
                 n_halvings += 1
@@ -216,7 +217,7 @@ class _Stepper:
             is_needed = (
                 (where.law >= _NEGLIGIBLE * where.law.mean())
                 | (needs > _NEGLIGIBLE * needs.mean())
-                | (where.law > whereabouts(fit.atlas, key).law / _FADED)
+                | (where.law > whereabouts(fit.atlas).law / _FADED)
             )
         params = eqx.combine(fit.free, self.objective.fixed)
         atlas = followed(fit.atlas, self.simulator, params, where.law, is_needed, key)

@@ -29,17 +29,18 @@ def fused_run() -> Callable:
     return run_fused
 
 
-def is_fused(backend: str, atlas: Atlas, start: State) -> bool:
+def is_fused(backend: str, atlas: Atlas, start: State, is_driven: bool = False) -> bool:
     if checks.one_of("backend", backend, BACKENDS) == "xla":
         return False
     has_warp = importlib.util.find_spec("warp") is not None
-    needs_xla = atlas.is_smooth or mesh_of(atlas, start) is not None
+    needs_xla = is_driven or atlas.is_smooth or mesh_of(atlas, start) is not None
     if backend == "warp":
         if not has_warp:
             raise ImportError("backend='warp' needs NVIDIA Warp. Install the extra `warp`.")
         if needs_xla:
             raise ValueError(
-                "backend='warp' runs neither the smooth form nor on a mesh. Use 'xla'."
+                "backend='warp' runs neither the smooth form nor on a mesh, nor a schedule. "
+                "Use 'xla'."
             )
         return True
     device = bound_device(start.x, atlas.drift) or default_device()

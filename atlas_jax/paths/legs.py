@@ -15,8 +15,8 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.cores import run_each, usable_cores
 from atlas_jax._common.devices import over_rows
 from atlas_jax._common.machine import on_cpu
-from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import Observer
+from atlas_jax.model.forcing import Motion
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, Walk
 from atlas_jax.paths.backends import fused_run
@@ -56,7 +56,7 @@ class _Legs(NamedTuple):
 
 
 def run_legs(
-    dynamics: Dynamics,
+    motion: Motion,
     start: State,
     seed: noise.Seed,
     first_step: int,
@@ -70,7 +70,7 @@ def run_legs(
     stride = stride if n_saves else 0
     n = max(1, math.ceil(max(stride, rest) / _LONGEST))
     lengths = np.diff([[total * i // n for i in range(n + 1)] for total in (stride, rest)])
-    needs_lengths = dynamics.is_smooth or checks.is_staging() or not on_cpu()
+    needs_lengths = motion.dynamics.is_smooth or checks.is_staging() or not on_cpu()
     needs_lengths &= not is_fused
     legs = _Legs(
         np.array(divmod(first_step, 2**32), np.uint32),
@@ -81,13 +81,13 @@ def run_legs(
     )
     n_paths = start.shape[0]
     path = np.arange(n_paths, dtype=np.int32)
-    stepper, start = stepper_for(dynamics, start)
+    stepper, start = motion.stepper_for(start)
     if is_fused:
         return _fused(stepper, start, path, seed, legs, observer)
     if checks.is_transformed(stepper, start, seed, observer):
         return _run(stepper, start, path, seed, legs, observer)
     most = min(n_paths // _THREAD_PATHS, n_paths * n_steps // _THREAD_STEPS)
-    n_threads = min(usable_cores(start.x, dynamics.drift), most)
+    n_threads = min(usable_cores(start.x, motion.dynamics.drift), most)
     if n_threads <= 1:
         return next(
             run_each(_run, [(stepper, start, path, seed, legs, observer)], 1, runs_long=True)

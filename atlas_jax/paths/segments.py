@@ -6,8 +6,8 @@ from jaxtyping import PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.machine import on_cpu
-from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
+from atlas_jax.model.forcing import Motion
 from atlas_jax.model.state import State
 from atlas_jax.paths.legs import run_legs
 
@@ -16,7 +16,7 @@ _WORK = 2**26
 
 
 def run_in_segments(
-    dynamics: Dynamics,
+    motion: Motion,
     start: State,
     seed: noise.Seed,
     first_step: int,
@@ -27,8 +27,8 @@ def run_in_segments(
 ) -> tuple[State, PyTree]:
     """Exactly what `run_legs` gives. Noise depends on a step's number, so the cuts do not show."""
     longest = _longest_segment(start.shape[0])
-    if n_steps <= longest or checks.is_transformed(dynamics, start, seed, observer):
-        return run_legs(dynamics, start, seed, first_step, n_steps, stride, observer, is_fused)
+    if n_steps <= longest or checks.is_transformed(motion, start, seed, observer):
+        return run_legs(motion, start, seed, first_step, n_steps, stride, observer, is_fused)
 
     state = start
     done = 0
@@ -41,7 +41,7 @@ def run_in_segments(
         inner_stride = stride if stride <= longest else length
         state, saved = jax.block_until_ready(
             run_legs(
-                dynamics, state, seed, first_step + done, length, inner_stride, observer, is_fused
+                motion, state, seed, first_step + done, length, inner_stride, observer, is_fused
             )
         )
         # A segment also records its start, and perhaps an end that lies between two saves.

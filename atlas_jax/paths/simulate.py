@@ -13,6 +13,8 @@ from atlas_jax._common.memory import bytes_of, check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.embedding import Observable, Observer
+from atlas_jax.model.family import Driven
+from atlas_jax.model.forcing import Motion, atlas_and_forcing
 from atlas_jax.model.state import State
 from atlas_jax.paths.backends import is_fused
 from atlas_jax.paths.fallback import with_fallback
@@ -25,7 +27,7 @@ _MOST_SAVED = 2**30
 
 @task("simulate")
 def simulate(
-    atlas: Atlas,
+    atlas: Atlas | Driven,
     start: State,
     *,
     key: PRNGKeyArray,
@@ -41,7 +43,7 @@ def simulate(
     `start` is sharded, or under `jax.set_mesh`, the devices share the paths.
 
     Args:
-        atlas: The model.
+        atlas: The model, which may be `family.along(schedule)`.
         start: States with a leading path axis, from `atlas.encode`.
         key: A JAX random key.
         duration: The simulated time, rounded to whole steps of `atlas.dt`.
@@ -55,6 +57,7 @@ def simulate(
             noise. `"auto"` takes that on a CUDA device if Warp is installed and passes a trial,
             but not under `vmap` or `jax.export`.
     """
+    atlas, forcing = atlas_and_forcing(atlas)
     start = as_paths(atlas, start)
     seed = noise.seed_from(key)
     n_steps = steps_of_run(duration, atlas.dt)
@@ -73,10 +76,11 @@ def simulate(
             f"A path would save {len(steps):,} values, and the limit is 2**30. "
             "Raise save_every, or use aj.stream."
         )
-    run = partial(
-        run_in_segments, dynamics_of(atlas), start, seed, first, n_steps, stride, observer
-    )
-    fused = is_fused(backend, atlas, start)
+    if forcing is not None:
+        forcing.refuse_leaving(first, n_steps)
+    motion = Motion(dynamics_of(atlas), forcing)
+    run = partial(run_in_segments, motion, start, seed, first, n_steps, stride, observer)
+    fused = is_fused(backend, atlas, start, forcing is not None)
     if fused and backend == "auto" and checks.is_transformed(run.args):
         final, saved = with_fallback(partial(run, is_fused=True), partial(run, is_fused=False))
     else:

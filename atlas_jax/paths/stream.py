@@ -10,8 +10,10 @@ from jaxtyping import PRNGKeyArray
 from atlas_jax._common import checks, noise
 from atlas_jax._common.devices import readable
 from atlas_jax._common.progress import progress_bar, task
-from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.embedding import Observable
+from atlas_jax.model.family import Driven
+from atlas_jax.model.forcing import atlas_and_forcing
 from atlas_jax.model.state import State
 from atlas_jax.paths.backends import is_fused
 from atlas_jax.paths.results import Chunk, Paths
@@ -31,7 +33,7 @@ _CHUNK_STEPS = 2**28
 
 
 def stream(
-    atlas: Atlas,
+    atlas: Atlas | Driven,
     start: State,
     *,
     key: PRNGKeyArray,
@@ -51,7 +53,7 @@ def stream(
     length, so inside it their `times` and the numbers of their steps are traced arrays.
 
     Args:
-        atlas: The model.
+        atlas: As for `simulate`.
         start: The states at `first_step`, with a leading path axis.
         key: A JAX random key.
         duration: The time of the whole run, including what lies before `first_step`.
@@ -62,17 +64,21 @@ def stream(
             chunk takes a few seconds and holds at most 128 MiB.
         progress: As for `learn`.
     """
-    start = as_paths(as_atlas(atlas), start)
+    plain, forcing = atlas_and_forcing(atlas)
+    start = as_paths(plain, start)
     first = as_step(first_step)
     dt = atlas.dt
     noise.checked(key)
-    is_fused(backend, atlas, start)  # a wrong backend is refused now, and not at the first chunk
+    # A wrong backend is refused now, and not at the first chunk.
+    is_fused(backend, plain, start, forcing is not None)
     last = steps_of_run(duration, dt, bits=62)
     if first > last:
         raise ValueError(
             f"first_step={first} lies beyond duration={duration:g}, which is {last} steps. "
             "Give the duration of the whole run."
         )
+    if forcing is not None:
+        forcing.refuse_leaving(first, last - first)
     stride = 1 if save_every is None else stride_of(save_every, dt)
     if first % stride and first < last:
         raise ValueError(
@@ -84,7 +90,7 @@ def stream(
     else:
         n_strides = _CHUNK_STEPS // (stride * max(start.shape[0], 16))
         if save_every is not None:
-            n_bytes = frame_bytes(start, observer_of(atlas, observable))
+            n_bytes = frame_bytes(start, observer_of(plain, observable))
             n_strides = min(n_strides, _CHUNK_BYTES // max(1, n_bytes))
     size = stride * max(1, n_strides)
 

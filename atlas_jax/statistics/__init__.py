@@ -1,6 +1,5 @@
-"""Statistics of the reduced chain, and their derivatives.
+"""Statistics of an atlas, and their derivatives.
 
-Long runs cannot weigh wells that they never leave, so most of these are read off one solve, in
-`solution`. `cloud` finds where in each chart the chain spends its time, `sampling` takes single
-steps from there, and `transfer` solves the linear equations that these give, with `elimination`.
+Long runs cannot weigh wells that they never leave, so all of these are read off the atlas's
+`matrix`. Each is computed on two levels of nodes, and what these differ by is its error.
 """

@@ -1,19 +1,22 @@
 """What a statistic returns."""
 
 import dataclasses
-import math
 from itertools import accumulate
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import spoil_derivative_unless
 from atlas_jax._common.devices import replicated
+from atlas_jax._common.memory import bytes_of, check_fits
+from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
@@ -26,8 +29,8 @@ class Estimate(eqx.Module):
     Attributes:
         value: The estimate. It is differentiable. If it has not converged its slopes are NaN,
             except with `correct=`.
-        stderr: Its standard error, shaped like `value`. Without `correct=` this is from sampling
-            the atlas, and leaves out the atlas's own error. It is infinite if it cannot be told.
+        stderr: Its standard error, shaped like `value`. Without `correct=` this is the error of
+            the matrix, and leaves out the atlas's own. It is infinite if it cannot be told.
         converged: Whether the estimate can be trusted, and has met any `rtol`. Outside `jit`,
             False comes with a warning.
         correction: What fresh bursts added to the atlas's value, or None.
@@ -74,40 +77,39 @@ def estimate(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estim
     return Estimate(value, stderr, converged)
 
 
-def estimate_of_means(value: PyTree, stderr: PyTree, converged: Bool[Array, ""]) -> Estimate:
+def error_of(fine: Array, coarse: Array) -> Array:
+    """Of the fine level's value. The coarse level's own is about twice as large."""
+    fine = lax.stop_gradient(fine)
+    return abs(fine - coarse) + 2 * jnp.finfo(fine.dtype).eps * abs(fine)
+
+
+@compiled
+def estimate_of_means(
+    levels: list[Float[Array, "*times outputs"]], shapes: PyTree, converged: Bool[Array, ""]
+) -> Estimate:
     """One that is not finite spoils the verdict, but the others keep their errors."""
-
-    def own_error(mean: Array, error: Array) -> Array:
-        return jnp.where(converged & jnp.isfinite(mean), lax.stop_gradient(error), jnp.inf)
-
-    finite = jnp.isfinite(joined(value, 0)).all()
-    whole = estimate(value, stderr, converged & finite)
-    return dataclasses.replace(whole, stderr=jax.tree.map(own_error, value, stderr))
-
-
-def joined(values: PyTree, n_axes: int) -> Float[Array, "*batch outputs"]:
-    """The leaves side by side, flattened after their first axes."""
-    leaves = jax.tree.leaves(values)
-    return jnp.concatenate(
-        [a.reshape(*a.shape[:n_axes], math.prod(a.shape[n_axes:])) for a in leaves], -1
-    )
+    errors = lax.stop_gradient(error_of(*levels))
+    is_finite = jnp.isfinite(errors)
+    stderr = jnp.where(converged & is_finite, errors, jnp.inf)
+    converged &= is_finite.all()
+    value = spoil_derivative_unless(converged, levels[0])
+    return Estimate(parted(value, shapes), parted(stderr, shapes), converged)
 
 
-def parted(flat: Float[Array, " outputs"], shapes: PyTree) -> PyTree:
+def parted(flat: Float[Array, "*batch outputs"], shapes: PyTree) -> PyTree:
     """The inverse of `joined`."""
     leaves, structure = jax.tree.flatten(shapes)
-    parts = jnp.split(flat, list(accumulate(a.size for a in leaves))[:-1])
+    parts = jnp.split(flat, list(accumulate(a.size for a in leaves))[:-1], -1)
     pairs = zip(parts, leaves, strict=True)
-    return jax.tree.unflatten(structure, [part.reshape(a.shape) for part, a in pairs])
+    return jax.tree.unflatten(structure, [a.reshape(flat.shape[:-1] + b.shape) for a, b in pairs])
 
 
 def warn_unless(converged: Bool[Array, ""], name: str) -> None:
     if checks.is_known_false(converged):
         checks.warn(
-            f"{name} has not converged: it depends on steps too rare to have been sampled, or on "
-            "values that are not finite. Raise effort, or learn with a smaller delta. Timescales "
-            "beyond 1e13 steps need float64. After a refit, the law may have left the net: call "
-            "refit without grad to see.",
+            f"{name} has not converged: it changes too much with the number of nodes, or depends "
+            "on values that are not finite. Raise effort, or learn with a smaller delta. After a "
+            "refit, the law may have left the net: call refit without grad to see.",
             checks.ConvergenceWarning,
         )
 
@@ -135,25 +137,43 @@ def has_law(atlas: Atlas) -> bool:
 def ergodic(atlas: Atlas) -> Dynamics:
     """Like `connected`, for statistics of the stationary law."""
     dynamics = connected(atlas)
-    if not atlas.recipe.absorbs or (walls := dynamics.charts.walls) is None:
+    if atlas.recipe.absorbs and dynamics.charts.walls is not None:
+        checks.warn(
+            "Paths of this atlas end in an absorbing wall. This is the law of paths that are "
+            "reflected there instead, which describes the time before that end only if it is rare. "
+            "See aj.mean_passage_time for how rare, and aj.expectation for the law at a given time."
+        )
+        return reflecting(dynamics)
+    return dynamics
+
+
+def reflecting(dynamics: Dynamics) -> Dynamics:
+    """With walls that do not absorb."""
+    walls = dynamics.charts.walls
+    if walls is None or (checks.is_readable(walls) and not np.asarray(walls)[..., -1].any()):
         return dynamics
-    checks.warn(
-        "Paths of this atlas end in an absorbing wall. This is the law of paths that are reflected "
-        "there instead, which describes the time before that end only if it is rare. See "
-        "aj.mean_passage_time for how rare, and aj.expectation for the law at a given time."
-    )
     return eqx.tree_at(lambda d: d.charts.walls, dynamics, walls.at[..., -1].set(0))
 
 
-def observe(atlas: Atlas, observable: Observable) -> Observer:
+def observe(atlas: Atlas, observable: Observable, resolution: Resolution) -> Observer:
     """`observable` on reduced states, with indicators and counts turned into floats."""
-
     dtype = atlas.drift.dtype
 
     def as_floats(y: Array) -> PyTree:
         return jax.tree.map(lambda a: jnp.asarray(a, dtype), observable(y))
 
-    return atlas.embedding.pull_back(as_floats)
+    observer = atlas.embedding.pull_back(as_floats)
+    n_probes = resolution.layout.n_layers * len(resolution.layout.lattice)
+    check_fits(
+        f"The observable's values at {n_probes:,} states",
+        n_probes * bytes_of(observer.shapes),
+        "Lower effort, or observe fewer numbers at a time.",
+    )
+    return observer
+
+
+def encoded(atlas: Atlas, start: State | ArrayLike) -> State:
+    return start if isinstance(start, State) else as_atlas(atlas).encode(start)
 
 
 def as_starts(atlas: Atlas, start: State) -> State:

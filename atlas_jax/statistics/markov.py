@@ -1,21 +1,24 @@
 """The chain on the charts as a Markov state model."""
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from scipy import sparse
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.compiling import compiled
-from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
+from atlas_jax.matrix.host import host_matrix
+from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
-from atlas_jax.statistics.chain import GROUPS, Chain, checked_effort
-from atlas_jax.statistics.cloud import settle
-from atlas_jax.statistics.estimate import ergodic
+from atlas_jax.statistics.estimate import ergodic, warn_unless
+from atlas_jax.statistics.solution import stationary_solution
+
+#: So many charts are followed at a time, as a dense array once that is this full.
+_TOGETHER = 128
+_DENSE = 0.1
+
+#: Smaller chances are dropped, which keeps the result sparse.
+_LEAST = 1e-12
 
 
 @task("transition_matrix")
@@ -29,33 +32,27 @@ def transition_matrix(
     its timescales are too short unless `lag` is long; `timescales` has no such bias.
     """
     dynamics = ergodic(atlas)
-    n_steps = max(
-        1, steps_in("lag", atlas.t0 if lag is None else checks.positive("lag", lag), atlas.dt, 31)
-    )
-    ends = np.asarray(
-        _ends(dynamics, noise.seed_from(key), np.int32(n_steps), checked_effort(dynamics, effort))
-    )[: atlas.n_charts]
-    index = np.indices(ends.shape)[0].ravel(), ends.ravel()
-    return sparse.csr_matrix((np.ones(ends.size), index), (atlas.n_charts,) * 2) / ends.shape[1]
+    noise.checked(key)
+    lag = atlas.t0 if lag is None else checks.positive("lag", lag)
+    n_steps = max(1, steps_in("lag", lag, atlas.dt, 31))
+    solved = stationary_solution(dynamics, Resolution.of(atlas, effort))
+    warn_unless(solved.converged, "transition_matrix")
 
+    host = host_matrix(solved.fine.matrix)
+    step = host.chain.chances[:, : host.size]
+    index = np.arange(host.size) // host.n_nodes, np.arange(host.size)
+    starts = sparse.csr_array((solved.fine.weights_within().ravel(), index))
+    members = sparse.csr_array((np.ones(host.size), index)).T
 
-@driver
-def _ends(
-    team: Team, dynamics: Dynamics, seed: noise.Seed, n_steps: Array, effort: float
-) -> Int[Array, "charts paths"]:
-    chain = Chain.of(dynamics, effort)
-    points = settle(team, chain, noise.branch(seed, 0)).points
-    return _run_on(team, chain, points, noise.branch(seed, 1), n_steps)
-
-
-@compiled
-def _run_on(team: Team, chain: Chain, points: Array, seed: noise.Seed, n_steps: Array) -> Array:
-    stepper, n = chain.stepper, GROUPS * chain.n_points * chain.n_draws // 2
-
-    def one(chart: Array, points: Array) -> Array:
-        start = State(jnp.resize(points, (n, points.shape[-1])), jnp.full(n, chart))
-        path = chart * n + jnp.arange(n, dtype=jnp.int32)
-        end = stepper.run(stepper.begin(start, seed, path), n_steps)
-        return chain.dynamics.charts.neighbours[end.chart, stepper.choose(end.x, end.chart)]
-
-    return chain.map(team, one, points, cost=n)
+    blocks = []
+    for first in range(0, host.n_charts, _TOGETHER):
+        laws = starts[first : first + _TOGETHER]
+        for _ in range(n_steps):
+            if sparse.issparse(laws) and laws.nnz > _DENSE * np.prod(laws.shape):
+                laws = laws.toarray()
+            laws = laws @ step
+        blocks.append(sparse.csr_array(laws @ members))
+    chances = sparse.vstack(blocks, "csr")
+    chances.data[chances.data < _LEAST] = 0
+    chances.eliminate_zeros()
+    return sparse.csr_matrix(sparse.diags_array(1 / chances.sum(1)) @ chances)

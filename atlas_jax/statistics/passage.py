@@ -3,24 +3,26 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import map_in_chunks
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver, replicated
 from atlas_jax._common.progress import task
-from atlas_jax.model.atlas import Atlas, as_atlas, as_state
+from atlas_jax.matrix.grid import Grid
+from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.rows import N_EXITS, Matrix, Origins, Stops, first_steps, matrix_of
+from atlas_jax.matrix.seen import one_step_on, stops_of
+from atlas_jax.matrix.solves import AtNodes, total, visits
+from atlas_jax.matrix.stepping import Law
+from atlas_jax.model.atlas import Atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
-from atlas_jax.statistics.chain import GROUPS, Chain, Region, checked_effort, stopping_in
 from atlas_jax.statistics.correction.eager import refuse_other_slopes
 from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected
 from atlas_jax.statistics.correction.guide import chain_of_charts
@@ -30,12 +32,21 @@ from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
     connected,
+    encoded,
+    error_of,
     estimate,
 )
-from atlas_jax.statistics.regions import warn_of_regions
-from atlas_jax.statistics.sampling import Deviation, Sums, enter
-from atlas_jax.statistics.solution import Solution, law_by_group, solve, standard_error
-from atlas_jax.statistics.transfer import Law
+from atlas_jax.statistics.evolution import entered
+from atlas_jax.statistics.regions import Region, is_outside, stopping_in, warn_of_regions
+from atlas_jax.statistics.solution import (
+    MOST_DIFFERENCE,
+    Solution,
+    is_covered,
+    on_both_levels,
+)
+
+#: Paths that never stop are lost in the solve. At most this share may be.
+_MOST_LOST = 1e-2
 
 
 @task("mean_passage_time")
@@ -58,8 +69,7 @@ def mean_passage_time(
         start: One state, or several to average over. One that is in the region counts as zero.
             They may be reduced, or states of the original space, which `correct` uses whole.
         region: A function that says whether one state of the original space lies in it.
-        key: A JAX random key.
-        effort: As for `stationary_mean`.
+        key, effort: As for `stationary_mean`.
         correct: The same. The region is then checked after each of the simulator's own steps.
     """
     atlas = as_guide(atlas, correct)
@@ -77,49 +87,76 @@ def posed_passage_time(
     steps_matter: bool,
 ) -> tuple[Estimate, Callable[[], PassageTime]]:
     """The atlas's answer, and what puts the same question to the simulator."""
-    encoded = as_starts(atlas, _encoded(atlas, start))
-    seed = noise.seed_from(key)
+    state = as_starts(atlas, encoded(atlas, start))
+    noise.checked(key)
     dynamics = connected(atlas)
     stops = stopping_in(atlas, [region])
-    keep = not checks.is_transformed(dynamics, encoded, stops, seed)
-    work = seed, checked_effort(dynamics, effort), keep
-    plain, solution = _passage_time(dynamics, encoded, stops, *work)
-    warn_of_regions(atlas, dynamics, {"region": region}, solution, seed, steps_matter)
+    resolution = Resolution.of(atlas, effort, absorbs=True)
+    keep = not checks.is_transformed(dynamics, state, stops)
+    plain, solution = _passage_time(dynamics, resolution, state, stops, keep)
+    if keep:
+        named = {"region": region}
+        warn_of_regions(atlas, dynamics, named, solution.grid, solution.law, steps_matter)
 
     def pose() -> PassageTime:
-        refuse_other_slopes(encoded, stops)
+        refuse_other_slopes(state, stops)
         guide = chain_of_charts(atlas, solution, n_regions=1)
-        return PassageTime(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
+        return PassageTime(guide, stops, Starts.of(atlas, start, state, stops), atlas.t0)
 
     return plain, pose
-
-
-def _encoded(atlas: Atlas, start: State | ArrayLike) -> State:
-    return start if isinstance(start, State) else as_atlas(atlas).encode(start)
 
 
 @driver
 def _passage_time(
     team: Team,
     dynamics: Dynamics,
+    resolution: Resolution,
     start: State,
     region: Observer,
-    seed: noise.Seed,
-    effort: float,
     keep: bool,
 ) -> tuple[Estimate, Solution | None]:
-    chain = Chain.of(dynamics, effort)
-    entrance = enter(chain, region, start, noise.branch(seed, 2))
-    found = solve(team, chain, seed, region, entrance)
-    result = _time(dynamics.dt, entrance.moving, found.law, law_by_group(found), found.converged)
-    return result, found if keep else None
+    levels = on_both_levels(team, dynamics, resolution)
+    stops = stops_of(team, dynamics, region, levels[0][1].probes)
+    is_moving = is_outside(region, start)
+
+    solutions = []
+    first_laws = []
+    for (tables, grid), own_start in zip(levels, (start, without_derivative(start)), strict=True):
+        matrix = matrix_of(team, tables, grid, stops)
+        first_laws.append(entered(tables, grid, stops, own_start, is_moving))
+        solutions.append(Solution(grid, matrix, visits(matrix, first_laws[-1].at_nodes[..., 0])))
+
+    fine, coarse = solutions
+    result = _time(dynamics.dt, is_moving, first_laws[0], fine.matrix, fine.law, coarse.law)
+    if not checks.is_known_false(dynamics.cover_unchecked):
+        result = _unless_uncovered(team, dynamics, fine, result)
+    return result, fine if keep else None
 
 
 @compiled
-def _time(dt: Array, moving: Array, law: Law, by_group: Array, converged: Array) -> Estimate:
-    value = dt * jnp.where(moving == 0, 0, moving + law.mass.sum())
-    stderr = standard_error(dt * by_group[..., 0].sum(1), value)
-    return estimate(value, stderr, converged & jnp.isfinite(value))
+def _time(
+    dt: Array,
+    is_moving: Bool[Array, " starts"],
+    first: Law,
+    matrix: Matrix,
+    fine_visits: AtNodes,
+    coarse_visits: AtNodes,
+) -> Estimate:
+    moving = jnp.mean(is_moving, dtype=dt.dtype)
+    fine, coarse = (dt * (moving + counts.sum()) for counts in (fine_visits, coarse_visits))
+    error = error_of(fine, coarse)
+    stopped = first.stopped[0] + jnp.sum(fine_visits * matrix.chances[..., -N_EXITS:].sum(-1))
+    return estimate(
+        fine, error, (error <= MOST_DIFFERENCE * fine) & (abs(stopped - 1) < _MOST_LOST)
+    )
+
+
+@compiled
+def _unless_uncovered(team: Team, dynamics: Dynamics, fine: Solution, time: Estimate) -> Estimate:
+    dynamics, grid, counts = without_derivative((dynamics, fine.grid, fine.law))
+    mass = one_step_on(team, dynamics, grid, counts, counts)
+    is_sure = is_covered(dynamics, grid.probes, mass) | ~counts.any()
+    return estimate(time.value, time.stderr, time.converged & is_sure)
 
 
 @task("committor")
@@ -154,20 +191,21 @@ def _posed_committor(
     effort: float,
     steps_matter: bool,
 ) -> tuple[Estimate, Callable[[], Committor]]:
-    encoded = replicated(as_state(atlas, _encoded(atlas, start), "start"))
-    seed = noise.seed_from(key)
+    state = replicated(as_state(atlas, encoded(atlas, start), "start"))
+    noise.checked(key)
     dynamics = connected(atlas)
     stops = stopping_in(atlas, [source, target])
-    keep = not checks.is_transformed(dynamics, encoded, stops, seed)
-    work = seed, checked_effort(dynamics, effort, True), keep
-    plain, solution = _committor(dynamics, encoded, stops, *work)
-    regions = {"source": source, "target": target}
-    warn_of_regions(atlas, dynamics, regions, solution, seed, steps_matter)
+    resolution = Resolution.of(atlas, effort, absorbs=True)
+    keep = not checks.is_transformed(dynamics, state, stops)
+    plain, solution = _committor(dynamics, resolution, state, stops, keep)
+    if keep:
+        named = {"source": source, "target": target}
+        warn_of_regions(atlas, dynamics, named, solution.grid, solution.law, steps_matter)
 
     def pose() -> Committor:
-        refuse_other_slopes(encoded, stops)
+        refuse_other_slopes(state, stops)
         guide = chain_of_charts(atlas, solution, n_regions=2)
-        return Committor(guide, stops, Starts.of(atlas, start, encoded, stops), atlas.t0)
+        return Committor(guide, stops, Starts.of(atlas, start, state, stops), atlas.t0)
 
     return plain, pose
 
@@ -176,76 +214,46 @@ def _posed_committor(
 def _committor(
     team: Team,
     dynamics: Dynamics,
+    resolution: Resolution,
     start: State,
     regions: Observer,
-    seed: noise.Seed,
-    effort: float,
     keep: bool,
 ) -> tuple[Estimate, Solution | None]:
-    chain = Chain.of(dynamics, effort)
-    entrance = enter(without_derivative(chain), regions, _centres(dynamics), noise.branch(seed, 2))
-    found = solve(team, chain, seed, regions, entrance, every_row=True)
-    result = _chances(chain, regions, start, *_polynomials(found), noise.branch(seed, 3))
-    return result, found if keep else None
+    """The solution that is kept has the visits of paths from anywhere."""
+    levels = on_both_levels(team, dynamics, resolution)
+    stops = stops_of(team, dynamics, regions, levels[0][1].probes)
+
+    matrices = []
+    chances = []
+    for (tables, grid), own_start in zip(levels, (start, without_derivative(start)), strict=True):
+        matrices.append(matrix_of(team, tables, grid, stops))
+        at_nodes = total(matrices[-1], matrices[-1].chances[..., -1])
+        chances.append(_after_a_step(tables, grid, stops, at_nodes, own_start))
+
+    result = _chances(regions, start, stops, *chances)
+    if not keep:
+        return result, None
+    everywhere = jnp.ones_like(matrices[0].chances[..., 0])
+    return result, Solution(levels[0][1], matrices[0], visits(matrices[0], everywhere))
 
 
 @compiled
-def _centres(dynamics: Dynamics) -> State:
-    """Of all charts, with some again in place of the padding."""
-    chart = jnp.arange(dynamics.n_charts, dtype=jnp.int32)
-    chart = chart if dynamics.n_used is None else chart % dynamics.n_used
-    return State(jnp.zeros_like(dynamics.drift), chart)
+def _after_a_step(
+    dynamics: Dynamics, grid: Grid, stops: Stops, at_nodes: AtNodes, start: State
+) -> Float[Array, "*batch"]:
+    flat = State(start.x.reshape(-1, dynamics.dim), start.chart.ravel())
+    origins = Origins.of(dynamics, flat)
+    chances = first_steps(dynamics, grid, stops, origins)
+    ahead = at_nodes[grid.neighbours[origins.chart]].reshape(chances[:, :-N_EXITS].shape)
+    return (jnp.sum(chances[:, :-N_EXITS] * ahead, 1) + chances[:, -1]).reshape(start.shape)
 
 
 @compiled
-def _polynomials(found: Solution) -> tuple[Float[Array, "charts features"], Array, Bool[Array, ""]]:
-    """The committor in each chart, each group's change to it, and whether it can be trusted."""
-    law = without_derivative(found.law)
-
-    def polynomials(sums: Sums, deviation: Deviation | None = None) -> Array:
-        """What reaches the target is linear in what enters, and the committor is the slope."""
-
-        def reached(source: Array) -> Array:
-            return (
-                found.transfer.law_at(law, sums._replace(source=source), deviation)
-                .flux[:, -1]
-                .sum()
-            )
-
-        return jax.grad(reached)(sums.source)
-
-    both_met = (found.transfer.leaving[:, 0, -2:] > 0).any(0).all()
-    return polynomials(found.sums), found.by_group(polynomials), found.converged & both_met
-
-
-@compiled
-def _chances(
-    chain: Chain,
-    regions: Observer,
-    start: State,
-    pooled: Array,
-    by_group: Array,
-    converged: Array,
-    seed: noise.Seed,
-) -> Estimate:
-    """One step from each start smooths the polynomials, and meets any region nearby."""
-    n_draws = 16 * chain.n_draws
-
-    def one(state: State) -> tuple[Array, Array]:
-        exit_, ends, ratio = jax.tree.map(
-            lambda a: a[:, :, 0], chain.leave(regions, state[None], seed, n_draws)
-        )
-        features, alive = chain.features(ends.x), exit_ < chain.n_slots
-        stopped = (exit_ - chain.n_slots).astype(chain.dtype)
-        chances = jnp.where(alive, jnp.sum(pooled[ends.chart] * features, -1), stopped)
-        plain = chances.mean()
-        value = plain + jnp.mean((ratio - 1) * (chances - lax.stop_gradient(plain)))
-        changes = jnp.sum(by_group[np.arange(GROUPS)[:, None], ends.chart] * features, -1)
-        error = standard_error(jnp.mean(chances - plain + jnp.where(alive, changes, 0), 1), value)
-        which = regions(lax.stop_gradient(state))
-        value = jnp.where(which < 0, jnp.clip(value, 0, 1), which.astype(chain.dtype))
-        return jnp.where(jnp.isnan(state.x).any(), jnp.nan, value), jnp.where(which < 0, error, 0)
-
-    cost = 8 * GROUPS * n_draws * pooled.shape[1]
-    value, stderr = map_in_chunks(one, start, start.shape, cost)
-    return estimate(value, stderr, converged)
+def _chances(regions: Observer, start: State, stops: Stops, fine: Array, coarse: Array) -> Estimate:
+    which = regions(lax.stop_gradient(start))
+    is_lost = jnp.isnan(start.x).any(-1)
+    value = jnp.where(which < 0, fine.clip(0, 1), which.astype(fine.dtype))
+    error = jnp.where(which < 0, error_of(fine, coarse), 0)
+    both_met = (stops == 0).any() & (stops == 1).any()
+    converged = both_met & (is_lost | (error < MOST_DIFFERENCE)).all()
+    return estimate(jnp.where(is_lost, jnp.nan, value), error, converged)

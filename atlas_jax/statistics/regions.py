@@ -1,41 +1,80 @@
-"""Regions that give a number with another meaning than the user expects."""
+"""Regions in which paths stop, and those that give a number with an unexpected meaning."""
+
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.loops import map_rows
+from atlas_jax.matrix.grid import Grid
+from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.dynamics import Dynamics, stepper_of
 from atlas_jax.model.embedding import Observer
-from atlas_jax.model.step import split
-from atlas_jax.statistics.chain import Chain, Region, as_states, is_in
-from atlas_jax.statistics.solution import Solution
+from atlas_jax.model.state import State
+from atlas_jax.model.step import join, split
+
+Region = Callable[[Array], Bool[Array, ""]]
 
 #: A region is narrow if the steps that pass over it, seen at their middle, are this share of those
 #: that end in it. The share is about one for a very thin region. Below this, one that lies across
 #: the way is reached late by a few percent at most.
 _PASSED_OVER = 0.4
 
+#: That is judged from about so many steps of all nodes together, and within these from each.
+_STEPS = 2**20
+_STEPS_OF_A_NODE = (8, 1024)
+
+
+def is_in(region: Region, y: Array) -> Bool[Array, ""]:
+    """`region(y)`, checked."""
+    inside = jnp.asarray(region(y))
+    if inside.size != 1:
+        raise ValueError(f"region must return one truth value, but returned shape {inside.shape}.")
+    if jnp.issubdtype(inside.dtype, jnp.inexact):
+        checks.warn(
+            f"region returned a {inside.dtype} and no truth value, so every state at which it is "
+            "not exactly zero counts as inside. Return a comparison, such as y[0] > 1."
+        )
+    return inside.reshape(()).astype(bool)
+
+
+def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Observer:
+    """What gives the `Stops` of reduced states."""
+
+    def first(y: Array) -> Array:
+        which = jnp.int8(-1)
+        for i, region in reversed(list(enumerate(regions))):
+            which = jnp.where(is_in(region, lax.stop_gradient(y)), jnp.int8(i), which)
+        return which
+
+    return atlas.embedding.pull_back(first)
+
+
+@compiled
+def is_outside(regions: Observer, state: State) -> Bool[Array, "*batch"]:
+    return regions(lax.stop_gradient(state)) < 0
+
 
 def warn_of_regions(
     atlas: Atlas,
     dynamics: Dynamics,
     regions: dict[str, Region],
-    found: Solution | None,
-    seed: noise.Seed,
+    grid: Grid,
+    visits: AtNodes | None,
     steps_matter: bool,
 ) -> None:
-    """If they overlap, or are so narrow that paths step over them. A traced solve cannot tell."""
-    if found is None or checks.is_traced(found):
-        return
+    """If they overlap, or are so narrow that paths step over them. By default all nodes count."""
     membership = atlas.embedding.pull_back(
         lambda y: jnp.stack([is_in(region, y) for region in regions.values()])
     )
-    counted = _count(dynamics, membership, found.cloud.points, seed)
+    counted = _count_steps(dynamics, membership, grid.nodes.origins)
     entered, passed_over, in_several = jax.tree.map(np.asarray, counted)
     if in_several.any():
         first = next(iter(regions))
@@ -43,8 +82,9 @@ def warn_of_regions(
             f"{' and '.join(regions)} overlap near chart {in_several.argmax()}. States in both "
             f"count as {first}. Make them disjoint."
         )
-    visits = np.asarray(found.law.mass)
-    for name, over, into in zip(regions, visits @ passed_over, visits @ entered, strict=True):
+    weights = np.ones(entered.shape[:2]) if visits is None else np.asarray(visits, float).clip(0)
+    passing, entering = (np.tensordot(weights, shares, 2) for shares in (passed_over, entered))
+    for name, over, into in zip(regions, passing, entering, strict=True):
         if steps_matter and over > _PASSED_OVER * into:
             checks.warn(
                 f"{name} is narrower than a step of dt={atlas.dt:g}, and is looked for only after "
@@ -53,32 +93,28 @@ def warn_of_regions(
             )
 
 
-@driver
-def _count(team: Team, dynamics: Dynamics, *arguments: object) -> tuple[Array, Array, Array]:
-    return _count_steps(team, Chain.of(dynamics, effort=1.0), *arguments)  # type: ignore[arg-type]
-
-
-@compiled
+@team_jit
 def _count_steps(
-    team: Team,
-    chain: Chain,
-    membership: Observer,
-    points: Float[Array, "charts groups points dim"],
-    seed: noise.Seed,
-) -> tuple[Float[Array, "charts regions"], Float[Array, "charts regions"], Bool[Array, " charts"]]:
+    team: Team, dynamics: Dynamics, membership: Observer, origins: Float[Array, "charts nodes dim"]
+) -> tuple[Float[Array, "charts nodes regions"], Array, Bool[Array, " charts"]]:
     """The shares of steps that enter each region or pass over it, and whether any ends in two."""
+    stepper = stepper_of(dynamics)
+    n_charts, n_nodes, _ = origins.shape
+    n_draws = int(np.clip(_STEPS // (n_charts * n_nodes), *_STEPS_OF_A_NODE))
+    path = jnp.arange(n_draws * n_nodes, dtype=jnp.int32).reshape(n_draws, n_nodes)
 
-    def one(chart: Array, x: Array) -> tuple[Array, Array, Array]:
-        start = split(x.reshape(1, -1, x.shape[-1]))
-        end = chain.move(start, chart, chain.draws(seed, 0, chart, start[0].size, 2))
-        stages = [
-            jnp.stack(jnp.broadcast_arrays(a, (a + b) / 2, b))
-            for a, b in zip(start, end, strict=True)
-        ]
-        at_start, at_middle, at_end = membership(as_states(stages, chart))
+    def one(chart: Array, origins: Array) -> tuple[Array, Array, Array]:
+        start = split(dynamics.delta * origins[None])
+        free = stepper.move(
+            start, chart, stepper.noise(noise.seed_from(jax.random.key(0)), chart, path)
+        )
+        end = join(stepper.rebound(start, stepper.confine(free), chart))
+        first = jnp.broadcast_to(join(start), end.shape)
+        stages = jnp.stack([first, (first + end) / 2, end])
+        at_start, at_middle, at_end = membership(State(stages, jnp.full(stages.shape[:-1], chart)))
         entered = ~at_start & at_end
         passed_over = ~at_start & at_middle & ~at_end
-        shares = (jnp.mean(a, (0, 1), dtype=chain.dtype) for a in (entered, passed_over))
+        shares = (jnp.mean(a, 0, dtype=origins.dtype) for a in (entered, passed_over))
         return *shares, (at_end.sum(-1) > 1).any()  # type: ignore[return-value]
 
-    return chain.map(team, one, points, cost=6 * points.shape[1] * points.shape[2])
+    return map_rows(team, one, origins, cost=3 * path.size, n_used=dynamics.n_used)

@@ -1,30 +1,37 @@
 """Relaxation timescales, frequencies and the slow modes."""
 
-from typing import Any, NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import first_order_only, known_zero, without_derivative
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import task
-from atlas_jax.chains import slowest
+from atlas_jax.matrix.host import HostMatrix, on_host
+from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.modes import polynomials_of, rates
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
+from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
-from atlas_jax.statistics.chain import chart_features, checked_effort
 from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected
 from atlas_jax.statistics.correction.guide import SlowModes, chain_of_charts
 from atlas_jax.statistics.correction.modes import Rates
-from atlas_jax.statistics.estimate import Estimate, ergodic, estimate, part_of, warn_unless
-from atlas_jax.statistics.generator import blocks_of, generator, polynomials_of
-from atlas_jax.statistics.solution import Solution, standard_error, stationary_solution
+from atlas_jax.statistics.estimate import (
+    Estimate,
+    ergodic,
+    error_of,
+    estimate,
+    part_of,
+    warn_unless,
+)
+from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary, stationary_solution
 
 
 class Spectrum(eqx.Module):
@@ -50,10 +57,8 @@ class Spectrum(eqx.Module):
         """
         atlas = self.atlas
         state = as_state(atlas, y, "y") if isinstance(y, State) else atlas.encode(y)
-        x = state.x / atlas.delta
-        if (damping := atlas.charts.damping) is not None:  # the solve sees a state after this
-            x = einsum("...ij,...j->...i", damping[state.chart], x)
-        return einsum("...f,...fm->...m", chart_features(x), self._polynomials[state.chart])
+        features = monomials(state.x / atlas.delta)
+        return einsum("...f,...fm->...m", features, self._polynomials[state.chart])
 
     def __repr__(self) -> str:
         return f"Spectrum(\n  timescales={self.timescales},\n  frequencies={self.frequencies},\n)"
@@ -76,10 +81,12 @@ def spectrum(
     atlas = as_guide(atlas, correct)
     n = _checked_count(atlas, n)
     dynamics = ergodic(atlas)
-    solution = stationary_solution(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))
-    plain, polynomials = _spectrum(atlas, solution, n)
+    noise.checked(key)
+    resolution = Resolution.of(atlas, effort)
+    plain, polynomials = _spectrum(dynamics, resolution, n, atlas.n_charts)
 
     def pose() -> Rates:
+        solution = stationary_solution(dynamics, resolution).fine
         guide = chain_of_charts(atlas, solution, n_regions=0)
         return Rates(guide, SlowModes.of(atlas, solution, 2 * n + 4), n, atlas.t0)
 
@@ -97,9 +104,10 @@ def timescales(
     has not converged there is a warning, or under `jit` it is NaN. `effort` is as for
     `stationary_mean`.
     """
-    n, dynamics = _checked_count(atlas, n), ergodic(atlas)
-    found = stationary_solution(dynamics, noise.seed_from(key), checked_effort(dynamics, effort))
-    both = _spectrum(atlas, found, n)[0]
+    n = _checked_count(atlas, n)
+    dynamics = ergodic(atlas)
+    noise.checked(key)
+    both, _ = _spectrum(dynamics, Resolution.of(atlas, effort), n, None)
     warn_unless(both.converged, "timescales")
     if checks.is_traced(both.converged):
         return jnp.where(both.converged, both.value[0], jnp.nan)
@@ -114,109 +122,41 @@ def _checked_count(atlas: Atlas, n: int) -> int:
     return n
 
 
-class _Eigenpairs(NamedTuple):
-    """With `left . change . right` the relative change of a rate. Parts are real and imaginary.
-
-    Attributes:
-        values: The timescales and the frequencies.
-        jumps: The right vector's polynomial beyond each slot, less its mean in the chart itself.
-        stays: The same for the chart's own polynomial, as it is one step later.
-        shapes: What users see of the right vector.
-    """
-
-    values: Float[Array, "2 modes"]
-    left: Float[Array, "parts charts coordinates modes"]
-    jumps: Float[Array, "parts charts slots features modes"]
-    stays: Float[Array, "parts charts features modes"]
-    shapes: Float[Array, "charts features modes"]
-
-
+@driver
 def _spectrum(
-    atlas: Atlas, found: Solution, n: int
-) -> tuple[Estimate, Float[Array, "charts features modes"]]:
-    """An estimate of the timescales beside the frequencies, and the modes' polynomials."""
-    fixed, dt, dtype = without_derivative(found), atlas.dt, atlas.drift.dtype
-    transfer, neighbours = fixed.transfer, atlas.charts.neighbours
-    (n_charts, n_slots), size = transfer.links.used.shape, transfer.flow.shape[1]
-    shapes = _Eigenpairs(
-        *(
-            jax.ShapeDtypeStruct((*shape, n), dtype)  # type: ignore[arg-type]
-            for shape in [
-                (2,),
-                (2, n_charts, size),
-                (2, n_charts, n_slots, size),
-                (2, n_charts, size),
-                (atlas.n_charts, size),
-            ]
-        )
-    )
-
-    def on_host(*arrays: Any) -> _Eigenpairs:
-        def filled(a: np.ndarray, like: Any) -> np.ndarray:
-            return np.pad(a, [(0, j - i) for i, j in zip(a.shape, like.shape, strict=True)])
-
-        pairs = _eigenpairs(n, dt, *map(np.asarray, arrays))
-        return jax.tree.map(lambda a, like: filled(a, like).astype(dtype), pairs, shapes)
-
-    arrays = neighbours, blocks_of(transfer), transfer.trust, *fixed.basis
-    if checks.is_traced(arrays):
-        pairs = jax.pure_callback(on_host, shapes, *arrays, vmap_method="sequential")
-    else:
-        pairs = on_host(*arrays)
-    changes = found.sums.flow, fixed.deviations.flow, fixed.deviations.held
-    both = _with_errors(pairs._replace(shapes=None), *changes, found.converged)
-    return both, jnp.asarray(pairs.shapes)
-
-
-def _eigenpairs(n: int, dt: float, neighbours: Any, blocks: Any, *basis: Any) -> _Eigenpairs:
-    n_charts = len(neighbours)
-    trust, mean, precision = (a[:n_charts].astype(float) for a in basis)
-    rates, left, right = slowest(generator(neighbours, blocks), n)
-    left, right = (a.reshape(n_charts, -1, n + 1) for a in (left, right))
-    mass = (left[:, 0, 0] / left[:, 0, 0].sum()).real.clip(0)
-    rates, left, right = rates[1:], left[..., 1:], right[..., 1:]
-
-    polynomials = polynomials_of(right, trust, mean)
-    level = right[:, 0]
-    tilts = polynomials[:, 1:]
-    base = np.eye(right.shape[1])[0][:, None] * level[:, None]
-    jumps, stays = polynomials[neighbours] - base[:, None], np.exp(-rates) * (polynomials - base)
-
-    # The phase makes a mode real and positive where it weighs most.
-    turn = np.exp(-1j * np.angle(level[(mass[:, None] * abs(level) ** 2).argmax(0), np.arange(n)]))
-    shapes, level, tilts = (
-        np.where(rates.imag > 0, (a * turn).imag, (a * turn).real)
-        for a in (polynomials, level, tilts)
-    )
-    within = np.einsum("kam,kam->km", tilts, np.linalg.solve(precision, tilts))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shapes = shapes / np.sqrt(mass @ (level**2 + within))
-        decay = np.maximum(rates.real, 0)
-        # A frequency is given as positive, so its change takes the sign of the rate's.
-        left, values = -left * np.exp(rates) / decay, [dt / decay, abs(rates.imag) / dt]
-    moved = [np.stack([a.real, np.sign(rates.imag) * a.imag]) for a in (left, jumps, stays)]
-    return _Eigenpairs(*[np.stack(values), *moved, shapes])  # type: ignore[arg-type]
+    team: Team, dynamics: Dynamics, resolution: Resolution, n: int, n_charts: int | None
+) -> tuple[Estimate, Float[Array, "charts monomials modes"] | None]:
+    """The timescales beside the frequencies. With `n_charts`, also the modes' polynomials."""
+    solved = stationary(team, dynamics, resolution)
+    fine = rates(solved.fine.matrix, n)
+    both = _with_errors(dynamics.dt, fine, rates(solved.coarse.matrix, n), solved.converged)
+    if n_charts is None:
+        return both, None
+    return both, _shapes(without_derivative(solved.fine), n, n_charts)
 
 
 @compiled
-def _with_errors(
-    pairs: _Eigenpairs, flow: Array, other_flows: Array, held: Array, converged: Bool[Array, ""]
-) -> Estimate:
-    """By the first-order change of an eigenvalue, which also gives its derivative."""
-    times, n_slots = pairs.values[0], pairs.jumps.shape[2]
+def _with_errors(dt: Array, fine: Array, coarse: Array, converged: Bool[Array, ""]) -> Estimate:
+    fine, coarse = (jnp.stack([dt * jnp.exp(-a[0]), a[1] / dt]) for a in (fine, coarse))
+    error = error_of(fine, coarse)
+    converged &= (error[0] < MOST_DIFFERENCE * fine[0]).all()
+    return estimate(tuple(fine), tuple(error), converged)
 
-    def change(flow: Array, held: Array | None = None) -> Float[Array, "*groups 2 modes"]:
-        gained = einsum("k...aef,qkefm->qk...am", flow[..., :n_slots, :], pairs.jumps)
-        if held is not None:
-            gained -= einsum("k...af,qkfm->qk...am", held, pairs.stays)
-        parts = einsum("pkam,qk...am->pq...m", pairs.left[:, :, : flow.shape[-3]], gained)
-        real, imaginary = parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0]
-        scale = jnp.broadcast_to(times, real.shape)
-        return jnp.stack([-scale * real, imaginary / scale], -2)
 
-    value = pairs.values
-    if checks.is_staging():
-        flow = first_order_only(flow, "The spectrum")  # the eigenvectors are held fixed
-        value += known_zero(change(flow - lax.stop_gradient(flow)))
-    stderr = standard_error(change(other_flows, held), value)
-    return estimate(tuple(value), tuple(stderr), converged & jnp.isfinite(pairs.values).all())
+def _shapes(solution: Solution, n: int, n_charts: int) -> Float[Array, "charts monomials modes"]:
+    def fit(host: HostMatrix, x: np.ndarray, law: np.ndarray) -> np.ndarray:
+        modes = host.modes(n)
+        right = modes.right[:, 1:]
+        weights = host.trimmed(law).clip(0)
+        # The phase makes a mode real and positive where it weighs most.
+        heaviest = (weights[:, None] * abs(right) ** 2).argmax(0)
+        right = right * np.exp(-1j * np.angle(right[heaviest, np.arange(n)]))
+        values = np.where(modes.rates[1:].imag > 0, right.imag, right.real)
+        values /= np.sqrt(weights @ values**2)
+        return polynomials_of(
+            *(a.reshape(n_charts, host.n_nodes, -1) for a in (host.trimmed(x), values))
+        )
+
+    x = solution.grid.nodes.x
+    shape = jax.ShapeDtypeStruct((n_charts, n_monomials(x.shape[-1]), n), x.dtype)
+    return jnp.asarray(on_host(fit, shape, solution.matrix, x, solution.law))

@@ -22,8 +22,8 @@ from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.chain import Region, is_in
 from atlas_jax.statistics.correction.fresh import source_for
+from atlas_jax.statistics.regions import Region, is_in
 
 #: The atlas's paths are cheap, so it runs this many for each direct one.
 _MORE_PATHS = 8

@@ -12,25 +12,22 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import padded
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.devices import Team, driver, readable
+from atlas_jax._common.devices import driver, readable
 from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, frames_for_jit
+from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas, as_atlas
-from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.motion import plain_tables, units_of
 from atlas_jax.model.padding import padded_frames
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.chain import Chain
-from atlas_jax.statistics.cloud import Cloud
 from atlas_jax.statistics.correction.causes import kurtosis
 from atlas_jax.statistics.correction.fresh import source_for
 from atlas_jax.statistics.estimate import has_law, ordinary
-from atlas_jax.statistics.occupancy import OUTSIDE, occupancy
-from atlas_jax.statistics.solution import solve_on, stationary
-from atlas_jax.statistics.transfer import Law
+from atlas_jax.statistics.occupancy import whereabouts
+from atlas_jax.statistics.solution import OUTSIDE, law_on, stationary_solution
 from atlas_jax.validation.errors import Errors, errors_of_lifetime, errors_of_modes
 from atlas_jax.validation.recorded import validate_on_data
 from atlas_jax.validation.report import LARGE, LIFETIME, TIMESCALE, DataReport, Report
@@ -86,10 +83,10 @@ def validate(
     n_starts = checks.count("n_starts", n_starts)
     n_bursts = checks.count("n_bursts", n_bursts, 100)
     noise_key, real_key, model_key = (jax.random.fold_in(noise.checked(key), i) for i in range(3))
-    seed = noise.seed_from(key)  # as in the statistics, whose solve it may then share
-    cloud, law, converged, wall = _stationary(ordinary(atlas), seed)
+    ordinary(atlas)
+    place = whereabouts(atlas)
     n_charts = atlas.n_charts
-    mass = np.full(n_charts, 1 / n_charts) if atlas.recipe.absorbs else law.shares(n_charts)
+    mass = place.law if has_law(atlas) else np.full(n_charts, 1 / n_charts)
     # The root of the mass also reaches the barriers, which decide the slow dynamics.
     interest = np.sqrt(mass) / np.sqrt(mass).sum()
     charts = np.searchsorted(np.cumsum(interest), (np.arange(n_starts) + 0.5) / n_starts)
@@ -134,7 +131,7 @@ def validate(
         ),
         "holes": in_holes.mean(1) @ interest,
         "edge": (outside & ~enclosed).mean(1) @ weight,
-        "wall": wall,
+        "wall": place.wall,
         "t0": abs(spread[-1] - spread[0] - model_spread[-1] + model_spread[0]) / model_spread[-1],
         "agreement": max(mean_error.max(), 0 if relaxed else abs(spread_ratio[0] - 1)),
     }
@@ -142,14 +139,14 @@ def validate(
         measured["hidden"] = hidden_bias(atlas, source, mass, n_starts * n_bursts // 3, model_key)
     if has_law(atlas):
         measured |= {
-            "bursts": _law_noise(atlas, cloud, seed, noise_key),
-            "convergence": not converged,
+            "bursts": _law_noise(atlas, noise_key),
+            "convergence": not place.converged,
         }
     fresh = dataclasses.replace(source, key=jax.random.fold_in(real_key, 300))
     most = n_bursts * max(_FOR_EACH_START * n_starts, _FOR_EACH_CHART * n_charts)
     errors = Errors({})
-    if has_law(atlas) and converged:
-        errors = errors_of_modes(atlas, fresh, key, most)
+    if has_law(atlas) and place.converged:
+        errors = errors_of_modes(atlas, fresh, most)
     elif atlas.recipe.absorbs and len(atlas.charts.parts) == 1:
         errors = errors_of_lifetime(atlas, fresh, key, most, starts[::n_bursts])
     if errors.ends is not None:
@@ -179,17 +176,7 @@ def _judged(errors: Errors, may_hide: bool) -> dict[str, float]:
     return measured
 
 
-@driver
-def _stationary(
-    team: Team, dynamics: Dynamics, seed: noise.Seed
-) -> tuple[Cloud, Law, Array, Array]:
-    chain, found, _ = stationary(team, dynamics, seed, effort=1.0)
-    return found.cloud, found.law, found.converged, occupancy(chain, found.cloud, seed).wall
-
-
-@driver
-def _law_on(team: Team, dynamics: Dynamics, cloud: Cloud, seed: noise.Seed) -> Law:
-    return solve_on(team, Chain.of(dynamics, effort=1.0), cloud, seed).law
+_law_on = driver(law_on)
 
 
 @compiled
@@ -230,9 +217,10 @@ def _leaves_net(
     return outside, enclosed
 
 
-def _law_noise(atlas: Atlas, cloud: Cloud, seed: noise.Seed, key: PRNGKeyArray) -> float:
+def _law_noise(atlas: Atlas, key: PRNGKeyArray) -> float:
     """How far the charts' weights move, in L1, when the bursts' moments move by their own error."""
     dynamics = ordinary(atlas)
+    grid = stationary_solution(dynamics, Resolution.of(atlas, 1.0)).coarse.grid
     moments = jax.tree.map(np.asarray, atlas.moments)
     values, vectors = np.linalg.eigh(moments.burst_error.astype(float))
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
@@ -246,7 +234,7 @@ def _law_noise(atlas: Atlas, cloud: Cloud, seed: noise.Seed, key: PRNGKeyArray) 
         )
         drift, diffusion = plain_tables(moved, units_of(atlas))
         other = dataclasses.replace(dynamics, drift=drift, diffusion=diffusion)
-        return _law_on(other, cloud, seed).shares(atlas.n_charts)
+        return _law_on(other, grid).shares()
 
     found = [shares(change) for change in np.einsum("kab,rkb->rka", vectors, draws)]
     # Two such laws lie the root of two as far apart as each does from the true one.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
 
-from atlas_jax._common import noise
 from atlas_jax.bursts.source import Source
 from atlas_jax.ensemble.ladder import Outputs
+from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.correction.guide import SlowModes, chain_of_charts
 from atlas_jax.statistics.correction.modes import Rates
@@ -48,12 +48,12 @@ class Errors(NamedTuple):
     ends: Shaped[np.ndarray, "replicas n *shape"] | None = None
 
 
-def errors_of_modes(atlas: Atlas, source: Source, key: PRNGKeyArray, most: int) -> Errors:
+def errors_of_modes(atlas: Atlas, source: Source, most: int) -> Errors:
     """For an atlas with a stationary law, within `most` bursts."""
     n_unknowns = atlas.n_charts * (atlas.dim + 1) * (atlas.dim + 2) // 2
     if atlas.n_charts < 2 or n_unknowns > _MOST_UNKNOWNS:
         return Errors({})
-    solution = stationary_solution(ordinary(atlas), noise.seed_from(key), 1.0)
+    solution = stationary_solution(ordinary(atlas), Resolution.of(atlas, 1.0)).fine
     modes = SlowModes.of(atlas, solution, _N_MODES)
     wells = Wells.of(modes)
     guide = chain_of_charts(atlas, solution, n_regions=0)

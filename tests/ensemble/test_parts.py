@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import shares_for
 from atlas_jax.ensemble.ladder import Measured, settled
 from atlas_jax.ensemble.resampling import Bins, resample

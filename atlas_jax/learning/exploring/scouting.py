@@ -16,7 +16,7 @@ from scipy import sparse
 
 from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.exploring.walkers import Walkers
 from atlas_jax.learning.fresh.pairs import local_bursts

@@ -23,7 +23,7 @@ from scipy import sparse
 from atlas_jax._common import checks
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.source import Pool, Source
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import links_of, normalised
 from atlas_jax.ensemble.blocks import N_LAYERS, History, Rules
 from atlas_jax.ensemble.tally import Tally, chain_of_cells

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import normalised, ratio
 from atlas_jax.ensemble.blocks import History
 from atlas_jax.ensemble.tally import Ancestors, Tally, adding, landing_of

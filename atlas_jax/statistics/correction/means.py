@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled

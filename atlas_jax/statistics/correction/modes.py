@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
-from atlas_jax.chains import MarkovChain, rates_of, real_parts, slowest_first
+from atlas_jax.chains.chain import MarkovChain
+from atlas_jax.chains.modes import rates_of, real_parts, slowest_first
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, excess, settled
@@ -109,7 +110,10 @@ class Rates(Question):
         return (np.asarray(products),)
 
     def fit(self, chain: MarkovChain, record: Record | None, n_delays: int) -> None:
-        rates, left, right = chain.modes(self.n_modes - 1)
+        modes = chain.modes(self.n_modes - 1)
+        rates = modes.rates
+        left = modes.left
+        right = modes.right
         self.law = chain.law
         self.n_delays = n_delays
         laws = np.c_[self.law, real_parts(left, rates)[:, 1:]]

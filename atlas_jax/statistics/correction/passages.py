@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float, Int
 
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import ratio
 from atlas_jax.ensemble.blocks import N_LAYERS, Entrance, History
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.blocks import History
 from atlas_jax.ensemble.ladder import Measured, Outputs
 from atlas_jax.ensemble.tally import DELAYS, Ancestors, Tally

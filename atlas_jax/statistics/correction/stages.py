@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from atlas_jax.bursts.source import Source
-from atlas_jax.chains import MarkovChain
+from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.bins import levels_between, links_of, shares_for
 from atlas_jax.ensemble.blocks import N_LAYERS, Rules
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled

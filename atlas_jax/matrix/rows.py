@@ -1,0 +1,235 @@
+"""The chances of a step, from the nodes or from any other states.
+
+The move's Gaussian weighs the probes. These tell what share stops in a region, and where the rest
+lands, walls included. The chances of the nodes are then `matched` to the moments of that rest.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from atlas_jax._common import checks
+from atlas_jax._common.arrays import einsum, map_in_chunks, rows
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team
+from atlas_jax._common.loops import map_rows
+from atlas_jax._common.polynomials import monomials, symmetric
+from atlas_jax.matrix.gaussians import at_least, whitened_points, whitening
+from atlas_jax.matrix.grid import Grid, Nodes, Probes
+from atlas_jax.matrix.matching import matched
+from atlas_jax.model.dynamics import Dynamics, stepper_of
+from atlas_jax.model.state import State
+from atlas_jax.model.step import join, split
+
+#: A step leads to a node, or else ends in one of this many regions.
+N_EXITS = 2
+
+#: For the end of each probe, the first region that holds it, or -1.
+Stops = Int[Array, "*charts layers probes"]
+
+#: To reach the nodes around it, a move is widened by this many times their spacing, over all axes.
+#: Less leaves too few to match the moments, and more gives needless negative chances.
+_WIDENING = 1.15
+
+#: For `matched`, where the nodes cannot tell some moments apart.
+_RIDGE = 0.005
+
+#: At the edge of the net the nodes lie to one side of a narrow move. Matching would extrapolate,
+#: which gives modes that grow. So it is held back there, by this times the fourth power of how far
+#: to one side they lie. From 30 to 300 that removed such modes, and hardly moved the others.
+_AT_THE_EDGE = 60.0
+
+#: This share of a step counts as going on even if all of it stops, so that it has moments.
+_LEAST_ALIVE = 1e-9
+
+
+class Matrix(eqx.Module):
+    """From each node: the chances of its chart's entries, and then of the exits.
+
+    Attributes:
+        n_used: The charts that are not padding.
+        n_nodes: The same for the nodes of a chart.
+    """
+
+    chances: Float[Array, "charts nodes entries+exits"]
+    neighbours: Int[Array, "charts slots"]
+    n_used: Int[Array, ""]
+    n_nodes: Int[Array, ""]
+    dim: int = eqx.field(static=True)
+
+    def with_chances(self, chances: Float[Array, "charts nodes entries+exits"]) -> "Matrix":
+        return eqx.tree_at(lambda matrix: matrix.chances, self, chances)
+
+
+class Move(NamedTuple):
+    """The Gaussian move of each chart.
+
+    Attributes:
+        for_probes: It whitens a Gaussian that is also wide enough to hold several probes.
+        for_nodes: The same for nodes.
+        narrowness: Near zero if the nodes resolve the move, and one if it falls between them.
+    """
+
+    shift: Float[Array, "*charts dim"]
+    covariance: Float[Array, "*charts dim dim"]
+    for_probes: Float[Array, "*charts dim dim"]
+    for_nodes: Float[Array, "*charts dim dim"]
+    narrowness: Float[Array, "*charts"]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, grid: Grid) -> "Move":
+        kick = dynamics.diffusion * (dynamics.dt**0.5 / dynamics.delta)
+        covariance = jnp.sum(kick[:, :, None] * kick[:, None], -1)
+        identity = jnp.eye(dynamics.dim, dtype=kick.dtype)[None]
+
+        probe_spacing = grid.probes.free.shape[1] ** (-1 / min(dynamics.dim, 2))
+        widening = (_WIDENING * grid.level.spacing) ** 2 / dynamics.dim
+        for_nodes = whitening(covariance + widening * identity)
+        return cls(
+            dynamics.drift * (dynamics.dt / dynamics.delta),
+            covariance,
+            whitening(at_least(covariance, 1.4 * probe_spacing)),
+            for_nodes,
+            (widening * jnp.sum(for_nodes**2, (1, 2)) / dynamics.dim) ** 2,
+        )
+
+
+class Origins(NamedTuple):
+    """States as a move finds them, after the switch and the damping."""
+
+    x: Float[Array, "n dim"]
+    chart: Int[Array, " n"]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, state: State) -> "Origins":
+        stepper = stepper_of(without_derivative(dynamics))
+        slot = stepper.choose(split(lax.stop_gradient(state.x)), state.chart)
+        x, chart = stepper.switch(split(state.x), state.chart, slot)
+        return cls(join(x) / dynamics.delta, chart)
+
+
+def no_stops(probes: Probes) -> Stops:
+    return (jnp if checks.is_staging() else np).full(probes.slots.shape, -1, np.int8)
+
+
+@compiled
+def matrix_of(team: Team, dynamics: Dynamics, grid: Grid, stops: Stops) -> Matrix:
+    def of_chart(_: Array, move: Move, probes: Probes, nodes: Nodes, stops: Stops) -> Array:
+        return jax.vmap(lambda x: _row(x, move, probes, nodes, stops))(nodes.origins)
+
+    tables = Move.of(dynamics, grid), probes_in_use(grid), grid.nodes, stops
+    chances = map_rows(team, of_chart, *tables, cost=_cost(grid), n_used=dynamics.n_used)
+    n_used = jnp.int32(dynamics.n_charts) if dynamics.n_used is None else dynamics.n_used
+    n_nodes = jnp.sum(grid.level.is_node, dtype=jnp.int32)
+    return Matrix(chances, grid.neighbours, n_used, n_nodes, dynamics.dim)
+
+
+def first_steps(
+    dynamics: Dynamics, grid: Grid, stops: Stops, origins: Origins
+) -> Float[Array, "n entries+exits"]:
+    """The rows that these would have, if they were nodes."""
+    tables = Move.of(dynamics, grid), probes_in_use(grid), grid.nodes, jnp.asarray(stops)
+
+    @jax.checkpoint
+    def one(origin: Origins) -> Array:
+        return _row(origin.x, *jax.tree.map(lambda a: rows(a, origin.chart), tables))
+
+    return map_in_chunks(one, origins, origins.chart.shape, 64 * grid.probes.free.shape[1])
+
+
+def probes_in_use(grid: Grid) -> Probes:
+    log_volumes = jnp.where(grid.level.is_probe[None], grid.probes.log_volumes, -jnp.inf)
+    return grid.probes._replace(log_volumes=log_volumes)
+
+
+def probe_chances(
+    origin: Float[Array, " dim"], move: Move, probes: Probes
+) -> Float[Array, " probes"]:
+    gaps = split(probes.free - (origin + move.shift)[None])
+    squares = sum(z**2 for z in whitened_points(move.for_probes, gaps))
+    return jax.nn.softmax(probes.log_volumes - squares / 2)
+
+
+def _row(
+    origin: Float[Array, " dim"], move: Move, probes: Probes, nodes: Nodes, stops: Stops
+) -> Float[Array, " entries+exits"]:
+    layer = probes.sticky.layer(origin) if len(stops) > 1 else 0
+    chances = probe_chances(origin, move, probes)
+    outcome = _Outcome.of(chances, origin, move, probes.free, probes.ends[layer], stops[layer])
+
+    going_on = chances * _goes_on(stops[layer], chances.dtype)
+    landed = jax.ops.segment_sum(going_on, nodes.landings[layer], len(nodes.entries))
+    landed /= landed.sum()
+
+    # A narrow move lands on one node. Matching its moments needs those around it too.
+    z = join(whitened_points(move.for_nodes, split(nodes.entries - outcome.mean[None])))
+    is_possible = nodes.n_holding >= probes.sticky.n_holding(origin)
+    scores = nodes.log_volumes - jnp.sum(z**2, 1) / 2
+    around = jax.nn.softmax(jnp.where(is_possible, scores, -jnp.inf))
+    # Their share shrinks with the move, so that a short `dt` does not multiply the errors.
+    size = jnp.trace(_whitened(move.covariance, move)) + jnp.sum(landed * jnp.sum(z**2, 1))
+    size = jnp.tanh(size / len(origin))
+    rough = landed + move.narrowness * size * (around - landed)
+
+    lopsidedness = jnp.sum(einsum("p,pi->i", around, z) ** 2) * (2 / len(origin)) ** 2
+    ridge = size * (_RIDGE + _AT_THE_EDGE * move.narrowness * lopsidedness**2)
+    onward = outcome.alive * matched(rough, z, _whitened(outcome.covariance, move), ridge)
+    return jnp.concatenate([onward, outcome.stopped])
+
+
+class _Outcome(NamedTuple):
+    """Of one step: the shares that go on and that stop, and the moments of the first."""
+
+    alive: Float[Array, ""]
+    stopped: Float[Array, " exits"]
+    mean: Float[Array, " dim"]
+    covariance: Float[Array, "dim dim"]
+
+    @classmethod
+    def of(
+        cls,
+        chances: Float[Array, " probes"],
+        origin: Float[Array, " dim"],
+        move: Move,
+        free: Float[Array, "probes dim"],
+        ends: Float[Array, "probes dim"],
+        stops: Int[Array, " probes"],
+    ) -> "_Outcome":
+        fates = jax.nn.one_hot(stops + 1, 1 + N_EXITS, dtype=chances.dtype)
+        goes_on = _goes_on(stops, chances.dtype)[:, None]
+        features = jnp.concatenate([fates, monomials(free), goes_on * monomials(ends)], 1)
+        shares, sums = jnp.split(einsum("p,pf->f", chances, features), [1 + N_EXITS])
+        of_free, of_ends = jnp.split(sums, 2)
+
+        # What the probes get wrong of the free move is known, and is taken out.
+        mean, covariance = _mean_and_covariance(of_ends, len(origin))
+        free_mean, free_covariance = _mean_and_covariance(of_free, len(origin))
+        mean += origin + move.shift - free_mean
+        covariance += move.covariance - free_covariance
+        return cls(shares[0], shares[1:], mean, covariance)
+
+
+def _whitened(covariance: Float[Array, "dim dim"], move: Move) -> Float[Array, "dim dim"]:
+    half = jnp.sum(move.for_nodes[:, None] * covariance[None], -1)
+    return jnp.sum(half[:, None] * move.for_nodes[None], -1)
+
+
+def _goes_on(stops: Int[Array, " probes"], dtype: np.dtype) -> Float[Array, " probes"]:
+    return (stops < 0).astype(dtype) + _LEAST_ALIVE
+
+
+def _mean_and_covariance(
+    sums: Float[Array, " monomials"], dim: int
+) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
+    mean = sums[1 : 1 + dim] / sums[0]
+    return mean, symmetric(sums[1 + dim :] / sums[0]) - mean[:, None] * mean[None]
+
+
+def _cost(grid: Grid) -> int:
+    return len(grid.level.pattern) * grid.probes.free.shape[1]

@@ -1,0 +1,97 @@
+"""The matrix at each step of a schedule, as a polynomial in the parameters.
+
+A few matrices are built once, at fixed places in the family's box, and a step mixes them. A mixture
+keeps the sums of the rows, and the moments of the move to the degree of the polynomial.
+"""
+
+import functools
+import math
+from itertools import combinations_with_replacement
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from scipy import linalg
+
+from atlas_jax._common.arrays import einsum
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.devices import Team
+from atlas_jax._common.memory import check_fits
+from atlas_jax._common.polynomials import chebyshev
+from atlas_jax.matrix.grid import Grid
+from atlas_jax.matrix.rows import Stops, matrix_of
+from atlas_jax.matrix.stepping import BLOCK, Law, Reader, stepped
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.family import Family
+from atlas_jax.model.forcing import Forcing
+
+#: The chances are not linear in the tables. So the degree is up to this much above the family's,
+#: while that needs no more than so many matrices.
+_FURTHER_DEGREES = 2
+_MOST_MATRICES = 24
+
+
+def degrees_for(family: Family) -> tuple[int, int]:
+    """Of the fine level and of the coarse one."""
+    n_free = sum(family.is_free)
+    higher = range(family.degree, family.degree + _FURTHER_DEGREES + 1)
+    affordable = [d for d in higher if math.comb(n_free + d, d) <= _MOST_MATRICES]
+    degree = max([family.degree, 2, *affordable])
+    return degree, degree - 1
+
+
+@compiled
+def laws_along(
+    team: Team,
+    dynamics: Dynamics,
+    forcing: Forcing,
+    degree: int,
+    grid: Grid,
+    stops: Stops,
+    law: Law,
+    read: Reader,
+    counts: Int[Array, " times"],
+    n_steps: int | Array,
+) -> Law:
+    """What is read after each number of further steps. The law has taken the schedule's first."""
+    powers, places, inverse = _design(forcing.family.is_free, degree)
+    dtype = dynamics.drift.dtype
+    n_chances = grid.nodes.x.shape[1] * grid.nodes.log_volumes.size
+    check_fits(
+        f"The {len(places)} matrices of this schedule",
+        len(places) * n_chances * dtype.itemsize,
+        "Lower effort, or let fewer parameters vary.",
+    )
+    matrices = lax.map(
+        lambda place: matrix_of(team, forcing.dynamics_at(dynamics, place), grid, stops),
+        places.astype(dtype),
+    )
+    first_matrix = jax.tree.map(lambda a: a[0], matrices)
+
+    def matrix_at(first: Array) -> object:
+        steps = 1 + jnp.minimum(first + jnp.arange(BLOCK, dtype=jnp.int32), n_steps - 1)
+        terms = chebyshev(jax.vmap(forcing.place)(steps), powers, degree).mean(0)
+        shares = einsum("t,tm->m", terms, inverse.astype(dtype))
+        return first_matrix.with_chances(einsum("m,m...->...", shares, matrices.chances))
+
+    return stepped(matrix_at, law, read, counts, n_steps)[1]  # type: ignore[arg-type]
+
+
+@functools.cache
+def _design(
+    is_free: tuple[bool, ...], degree: int
+) -> tuple[Int[np.ndarray, "terms numbers"], Float[np.ndarray, "terms numbers"], np.ndarray]:
+    """The powers, as many places, and the inverse of the matrix of the terms there.
+
+    Pivoting picks places at which interpolation is stable (approximate Fekete points).
+    """
+    free = np.flatnonzero(is_free)
+    factors = [c for d in range(degree + 1) for c in combinations_with_replacement(free, d)]
+    powers = np.array([np.bincount(np.array(c, int), minlength=len(is_free)) for c in factors])
+    angles = np.random.default_rng(0).uniform(0, np.pi, (4000, len(is_free)))
+    candidates = np.cos(angles) * is_free
+    terms = chebyshev(candidates, powers, degree)
+    chosen = linalg.qr(terms.T, mode="r", pivoting=True)[1][: len(powers)]
+    return powers.astype(np.int32), candidates[chosen], np.linalg.inv(terms[chosen])

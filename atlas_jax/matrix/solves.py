@@ -1,0 +1,127 @@
+"""Visits and expected sums, with derivatives of any order.
+
+A change of the chances carries some flux along each edge. That flux goes to the host as it is, and
+so do the changes along the edges come back: what they leave at a node is a small difference, whose
+rounding the time in a deep well would multiply.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from atlas_jax._common import checks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax.chains.solvers import solver_for
+from atlas_jax.matrix.host import HostMatrix, on_host, shape_of
+from atlas_jax.matrix.rows import N_EXITS, Matrix
+
+AtNodes = Float[Array, "charts nodes"]
+
+#: For each node a number of its own, and then one for each of its edges.
+WithEdges = Float[Array, "charts nodes 1+entries+exits"]
+
+#: The home of a chain is where paths of about this many steps spend most time.
+_SETTLING = 1e8
+
+
+@jax.custom_jvp
+def visits(matrix: Matrix, source: AtNodes) -> AtNodes:
+    """The expected visits to each node before the exit, by what enters."""
+
+    def solve(host: HostMatrix, source: np.ndarray) -> np.ndarray:
+        return host.padded(host.chain.solves.visits(host.trimmed(source)))
+
+    return on_host(solve, shape_of(source), matrix, source)
+
+
+@visits.defjvp
+def _visits_jvp(primals: tuple, tangents: tuple) -> tuple[AtNodes, AtNodes]:
+    matrix = primals[0]
+    value = visits(*primals)
+    flux = value[..., None] * tangents[0].chances
+    change = _balanced(matrix, jnp.concatenate([tangents[1][..., None], flux], -1))
+    return value, change[..., 0]
+
+
+def total(matrix: Matrix, rewards: AtNodes) -> AtNodes:
+    """The expected sum of `rewards` along a path from each node."""
+
+    def solve(host: HostMatrix, rewards: np.ndarray) -> np.ndarray:
+        return host.padded(host.chain.total(host.trimmed(rewards)))
+
+    def visits_from(source: AtNodes) -> AtNodes:
+        no_flux = jnp.zeros_like(matrix.chances)
+        return _balanced(matrix, jnp.concatenate([source[..., None], no_flux], -1))[..., 0]
+
+    if not checks.is_traced(matrix, rewards):
+        return on_host(solve, shape_of(rewards), matrix, rewards)
+    return jax.linear_transpose(visits_from, rewards)(rewards)[0]
+
+
+def with_exit(matrix: Matrix, chance: AtNodes) -> Matrix:
+    """With a further way out, beside all that a step does."""
+    return _with_exit(matrix, chance)
+
+
+@compiled
+def _with_exit(matrix: Matrix, chance: AtNodes) -> Matrix:
+    n_before = matrix.chances.shape[2] - 1
+    return matrix.with_chances(
+        matrix.chances + jnp.pad(chance[..., None], [(0, 0), (0, 0), (n_before, 0)])
+    )
+
+
+def home_of(matrix: Matrix) -> AtNodes:
+    """One at a node that is often visited, and zero at all others."""
+
+    def find(host: HostMatrix) -> np.ndarray:
+        loss = np.full(host.size, 1 / _SETTLING)
+        typical = solver_for(host.chain.moves, loss, host.chain.groups).typical_visits
+        return host.padded(np.arange(host.size) == typical.argmax())
+
+    shape = jax.ShapeDtypeStruct(matrix.chances.shape[:2], matrix.chances.dtype)
+    return on_host(find, shape, without_derivative(matrix))
+
+
+def arrivals(
+    matrix: Matrix, sent: Float[Array, "charts entries *k"]
+) -> Float[Array, "charts nodes *k"]:
+    """What reaches each node, of what each chart sends to its entries."""
+    n_charts, n_slots = matrix.neighbours.shape
+    by_slot = sent.reshape(n_charts * n_slots, -1, *sent.shape[2:])
+    return jax.ops.segment_sum(by_slot, matrix.neighbours.ravel(), n_charts)
+
+
+def _balanced(matrix: Matrix, entering: WithEdges) -> WithEdges:
+    """The visits and the flux that follow from a source and from a further flux."""
+
+    def equations(unknowns: WithEdges) -> WithEdges:
+        flux = unknowns[..., 1:]
+        net_outflow = flux.sum(-1) - arrivals(matrix, flux[..., :-N_EXITS].sum(1))
+        return jnp.concatenate(
+            [net_outflow[..., None], flux - unknowns[..., :1] * matrix.chances], -1
+        )
+
+    fixed = without_derivative(matrix)
+    return lax.custom_linear_solve(
+        equations,
+        entering,
+        lambda _, right: on_host(_forwards, shape_of(right), fixed, right),
+        lambda _, right: on_host(_backwards, shape_of(right), fixed, right),
+    )
+
+
+def _forwards(host: HostMatrix, right: np.ndarray) -> np.ndarray:
+    source, flux = np.split(host.trimmed(right), [1], 1)
+    counts = host.chain.solves.visits_with_flux(source[:, 0], host.edges, flux.ravel())[:, None]
+    return host.padded(np.c_[counts, flux + counts * host.trimmed(host.matrix.chances)])
+
+
+def _backwards(host: HostMatrix, right: np.ndarray) -> np.ndarray:
+    at_nodes, on_edges = np.split(host.trimmed(right), [1], 1)
+    rewards = at_nodes[:, 0] + np.sum(host.trimmed(host.matrix.chances) * on_edges, 1)
+    totals, gains = host.chain.solves.total_with_gains(rewards, host.edges)
+    return host.padded(np.c_[totals, on_edges + gains.reshape(on_edges.shape)])

@@ -1,0 +1,109 @@
+"""The law of paths from given starts at later times, with fixed tables or along a schedule."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from atlas_jax._common import checks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team
+from atlas_jax.matrix.grid import Grid
+from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.powers import laws_after
+from atlas_jax.matrix.rows import N_EXITS, Origins, Stops, first_steps, matrix_of
+from atlas_jax.matrix.schedules import degrees_for, laws_along
+from atlas_jax.matrix.stepping import Law, Reader
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.forcing import Forcing
+from atlas_jax.model.state import State
+from atlas_jax.paths.simulate import steps_in
+from atlas_jax.statistics.solution import on_both_levels
+
+
+class Evolution(NamedTuple):
+    """On one level.
+
+    Attributes:
+        degree: Of the polynomial that mixes the matrices of a schedule.
+    """
+
+    dynamics: Dynamics
+    forcing: Forcing | None
+    degree: int
+    grid: Grid
+    start: State
+
+    @classmethod
+    def on_both_levels(
+        cls,
+        team: Team,
+        dynamics: Dynamics,
+        forcing: Forcing | None,
+        resolution: Resolution,
+        start: State,
+    ) -> tuple["Evolution", "Evolution"]:
+        degrees = (0, 0) if forcing is None else degrees_for(forcing.family)
+        fine, coarse = (grid for _, grid in on_both_levels(team, dynamics, resolution))
+        judge = cls(dynamics, forcing, degrees[1], coarse, start)
+        return cls(dynamics, forcing, degrees[0], fine, start), without_derivative(judge)
+
+    def dynamics_at(self, step: int) -> Dynamics:
+        if self.forcing is None:
+            return self.dynamics
+        return _dynamics_at(self.dynamics, self.forcing, np.int32(step))
+
+    def read_after(
+        self,
+        team: Team,
+        stops: Stops,
+        is_moving: Bool[Array, " starts"],
+        read: Reader,
+        counts: Int[np.ndarray, " times"],
+    ) -> tuple[Law, Float[Array, ""]]:
+        """After each number of steps, which is at least one. The second is as for `laws_after`."""
+        law = entered(self.dynamics_at(0), self.grid, stops, self.start, is_moving)
+        further = counts - 1
+        if self.forcing is None:
+            return laws_after(matrix_of(team, self.dynamics, self.grid, stops), law, read, further)
+        n_steps = int(further.max()) if checks.is_staging() else np.int32(further.max())
+        model = self.dynamics, self.forcing, self.degree, self.grid, stops
+        readings = laws_along(team, *model, law, read, further.astype(np.int32), n_steps)
+        return readings, np.zeros((), self.dynamics.drift.dtype)  # type: ignore[return-value]
+
+
+@compiled
+def entered(
+    dynamics: Dynamics, grid: Grid, stops: Stops, start: State, is_moving: Bool[Array, " starts"]
+) -> Law:
+    """The law after one step from all starts alike. Those that are not moving have stopped."""
+    origins = Origins.of(dynamics, start)
+    chances = first_steps(dynamics, grid, stops, origins)
+    chances = jnp.where(is_moving[:, None], chances, 0) / len(is_moving)
+    by_slot = chances[:, :-N_EXITS].reshape(-1, grid.nodes.x.shape[1])
+    at_nodes = jax.ops.segment_sum(
+        by_slot, grid.neighbours[origins.chart].ravel(), dynamics.n_charts
+    )
+    stopped = chances[:, -N_EXITS:].sum() + jnp.mean(~is_moving, dtype=chances.dtype)
+    is_lost = jnp.isnan(start.x).any()
+    return Law(jnp.where(is_lost, jnp.nan, at_nodes)[..., None], stopped[None])
+
+
+def steps_at(times: object, dt: float) -> Int[np.ndarray, "*times"]:
+    """The nearest whole numbers of steps."""
+    if checks.is_traced(times):
+        raise TypeError("times must be known, as they decide the work. Make them with NumPy.")
+    times = checks.real("times", times)
+    if not times.size:
+        raise ValueError("times is empty. Give at least one time.")
+    return np.reshape(
+        [steps_in("times", time, dt, 62) for time in times.ravel().tolist()], times.shape
+    )
+
+
+@compiled
+def _dynamics_at(dynamics: Dynamics, forcing: Forcing, step: Array) -> Dynamics:
+    return forcing.dynamics_at(dynamics, forcing.place(step))

@@ -1,0 +1,112 @@
+"""The chance that a path has not yet entered a region."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.progress import task
+from atlas_jax.matrix.grid import Grid
+from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.powers import MOST_DOUBT
+from atlas_jax.matrix.seen import stops_of
+from atlas_jax.matrix.stepping import Law, Reader
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.embedding import Observer
+from atlas_jax.model.family import Driven
+from atlas_jax.model.forcing import Forcing, atlas_and_forcing
+from atlas_jax.model.state import State
+from atlas_jax.statistics.estimate import (
+    Estimate,
+    as_starts,
+    encoded,
+    error_of,
+    estimate,
+    ordinary,
+    warn_unless,
+)
+from atlas_jax.statistics.evolution import Evolution, steps_at
+from atlas_jax.statistics.regions import Region, is_outside, stopping_in, warn_of_regions
+from atlas_jax.statistics.solution import MOST_DIFFERENCE
+
+
+@task("survival")
+def survival(
+    atlas: Atlas | Driven,
+    start: State | ArrayLike,
+    region: Region,
+    times: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    effort: float = 1.0,
+) -> Estimate:
+    """The chance of not having been in `region` by each of the `times`, in their shape.
+
+    With fixed parameters, the cost grows only with the logarithm of the last time.
+
+    Args:
+        atlas: The model, which may be `family.along(schedule)`.
+        start, region, key, effort: As for `mean_passage_time`.
+        times: They are rounded to whole steps, and cannot be traced.
+    """
+    atlas, forcing = atlas_and_forcing(atlas)
+    dynamics = ordinary(atlas)
+    start = as_starts(atlas, encoded(atlas, start))
+    noise.checked(key)
+    counts = steps_at(times, atlas.dt)
+    resolution = Resolution.of(atlas, effort, absorbs=True)
+    regions = stopping_in(atlas, [region])
+    if forcing is not None:
+        forcing.refuse_leaving(0, int(counts.max()))
+
+    question = regions, start, tuple(counts.ravel().tolist()), counts.shape
+    result, grid = _survival(dynamics, forcing, resolution, *question)
+    warn_unless(result.converged, "survival (does the region lie within the atlas?)")
+    if not checks.is_transformed(result):
+        warn_of_regions(atlas, dynamics, {"region": region}, grid, None, steps_matter=True)
+    return result
+
+
+@driver
+def _survival(
+    team: Team,
+    dynamics: Dynamics,
+    forcing: Forcing | None,
+    resolution: Resolution,
+    regions: Observer,
+    start: State,
+    counts: tuple[int, ...],
+    shape: tuple[int, ...],
+) -> tuple[Estimate, Grid]:
+    levels = Evolution.on_both_levels(team, dynamics, forcing, resolution, start)
+    stops = stops_of(team, dynamics, regions, levels[0].grid.probes)
+    is_moving = is_outside(regions, start)
+    readings = []
+    for level in levels:
+        read = Reader(np.ones((*level.grid.nodes.x.shape[:2], 1), dynamics.drift.dtype))  # type: ignore[arg-type]
+        readings.append(level.read_after(team, stops, is_moving, read, np.maximum(counts, 1)))
+    has_begun = np.reshape(counts, shape) > 0
+    return _chances(readings, stops, is_moving, has_begun), levels[0].grid
+
+
+@compiled
+def _chances(
+    readings: list[tuple[Law, Array]],
+    stops: Array,
+    is_moving: Bool[Array, " starts"],
+    has_begun: Bool[Array, "*times"],
+) -> Estimate:
+    def share_left(law: Law) -> Float[Array, "*times"]:
+        # Dividing by the sum takes out what rounding has added to the mass over many steps.
+        left = (law.at_nodes / (law.at_nodes + law.stopped)).reshape(has_begun.shape)
+        at_first = jnp.mean(is_moving, dtype=left.dtype) + 0 * left
+        return jnp.where(has_begun, left.clip(0, 1), at_first)
+
+    fine, coarse = (share_left(law) for law, _ in readings)
+    error = error_of(fine, coarse)
+    is_sure = (error < MOST_DIFFERENCE).all() & (readings[0][1] <= MOST_DOUBT)
+    return estimate(fine, error, is_sure & (stops >= 0).any())
