@@ -1,13 +1,66 @@
-"""Small covariance matrices in whole batches, without calls of LAPACK."""
+"""Small covariance matrices in whole batches.
 
+LAPACK is slow for so many small ones. The loops here are not unrolled, and their derivatives are
+given by formulas, since every further kernel adds to the time that compiling takes.
+"""
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from atlas_jax._common.arrays import small_inverse
 from atlas_jax.model.step import Vector
+
+Matrices = Float[Array, "*batch n n"]
+
+
+def product(a: Matrices, b: Matrices) -> Matrices:
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], -2)
+
+
+@jax.custom_jvp
+def inverse(matrix: Matrices) -> Matrices:
+    """Of matrices that are positive definite, by Gauss and Jordan's sweeps."""
+    index = lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - 1)
+
+    def sweep(i: Array, matrix: Array) -> Array:
+        row, column, pivot = _cross(matrix, i)
+        row = jnp.where(index == i, 1, row) / pivot
+        return jnp.where(index.mT == i, row, jnp.where(index == i, 0, matrix) - column * row)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(matrix.shape[-1]), sweep, matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Matrices, Matrices]:
+    value = inverse(*primals)
+    return value, -product(product(value, *tangents), value)
+
+
+@jax.custom_jvp
+def whitening(covariance: Matrices) -> Matrices:
+    """The inverse of Cholesky's factor: what elimination does to an identity beside the matrix."""
+    n = covariance.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(n, dtype=covariance.dtype), covariance.shape)
+    both = jnp.concatenate([covariance, identity], -1)
+    index = lax.broadcasted_iota(jnp.int32, both.shape, both.ndim - 2)
+
+    def sweep(i: Array, both: Array) -> Array:
+        row, column, pivot = _cross(both, i)
+        below = jnp.where(index > i, both - column * row / pivot, both)
+        return jnp.where(index == i, row * lax.rsqrt(pivot), below)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), sweep, both)[..., n:]
+
+
+@whitening.defjvp
+def _whitening_jvp(
+    primals: tuple[Matrices], tangents: tuple[Matrices]
+) -> tuple[Matrices, Matrices]:
+    value = whitening(*primals)
+    change = product(product(value, *tangents), value.mT)
+    return value, -product(jnp.tril(change) + jnp.tril(change, -1), value) / 2
 
 
 def at_least(
@@ -15,22 +68,20 @@ def at_least(
 ) -> Float[Array, "charts dim dim"]:
     """Smoothly widened to `width` where it is narrower, and hardly changed where it is wider."""
     floor = width**2 * jnp.eye(covariance.shape[1], dtype=covariance.dtype)[None]
-    return covariance + width**4 * small_inverse(covariance + floor)[0]
-
-
-def whitening(covariance: Float[Array, "charts dim dim"]) -> Float[Array, "charts dim dim"]:
-    """The inverse of Cholesky's factor, by Gram and Schmidt's process on whole batches."""
-    dim = covariance.shape[1]
-    vectors = jnp.broadcast_to(jnp.eye(dim, dtype=covariance.dtype), covariance.shape)
-    for i in range(dim):
-        products = jnp.sum(vectors * jnp.sum(covariance * vectors[:, i, None], -1)[:, None], -1)
-        unit = vectors[:, i] * lax.rsqrt(products[:, i, None])
-        later = vectors - (products / products[:, i, None])[..., None] * vectors[:, i, None]
-        index = np.arange(dim)[None, :, None]
-        vectors = jnp.where(index < i, vectors, jnp.where(index == i, unit[:, None], later))
-    return vectors
+    return covariance + width**4 * inverse(covariance + floor)
 
 
 def whitened_points(triangle: Float[Array, "dim dim"], x: Vector) -> Vector:
     """By one matrix from `whitening`."""
     return [sum(triangle[i, j] * x[j] for j in range(i + 1)) for i in range(len(x))]  # type: ignore[misc]
+
+
+def _cross(matrix: Array, i: Array) -> tuple[Array, Array, Array]:
+    """The row and the column with this number, and the entry in which they meet."""
+    row = lax.dynamic_index_in_dim(matrix, i, matrix.ndim - 2, allow_negative_indices=False)
+    column = lax.dynamic_index_in_dim(matrix, i, matrix.ndim - 1, allow_negative_indices=False)
+    return (
+        row,
+        column,
+        lax.dynamic_index_in_dim(row, i, matrix.ndim - 1, allow_negative_indices=False),
+    )

@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from atlas_jax._common.arrays import einsum, rows, small_inverse
+from atlas_jax._common.arrays import einsum, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.polynomials import monomials
+from atlas_jax.matrix.gaussians import inverse, product
 from atlas_jax.matrix.levels import Layout, Level
 from atlas_jax.model.dynamics import Dynamics, stepper_of
 from atlas_jax.model.step import DEPTH, join, split
@@ -199,8 +200,7 @@ def _nodes(
         return entries.reshape(-1, dynamics.dim), volumes.ravel(), held.ravel(), landings
 
     switch = charts.switch_matrix[:, slots]
-    gram = jnp.sum(switch[..., None] * switch[..., None, :], -3)
-    back = jnp.sum(small_inverse(gram)[0][..., None, :] * switch[..., None, :, :], -1)
+    back = product(inverse(product(switch.mT, switch)), switch.mT)
     tables = neighbours, back, charts.switch_offset[:, slots] / dynamics.delta, probes
     around = map_rows(team, one, *tables, cost=cost, n_used=dynamics.n_used)
     return neighbours, Nodes(x, origins, *around)

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from atlas_jax._common.arrays import rows
-from atlas_jax.matrix.gaussians import at_least, whitened_points, whitening
+from atlas_jax.matrix.gaussians import at_least, product, whitened_points, whitening
 from atlas_jax.matrix.grid import Grid, Nodes
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.step import DEPTH, MISSED, split
@@ -36,7 +36,7 @@ class Kernel(NamedTuple):
         """For a move of this `length` in steps. With a `grid` it is to be summed over the nodes."""
         duration = length * dynamics.dt
         kick = dynamics.diffusion * (duration**0.5 / dynamics.delta)
-        covariance = jnp.sum(kick[:, :, None] * kick[:, None], -1)
+        covariance = product(kick, kick.mT)
         if grid is not None:
             covariance = at_least(covariance, _SMOOTH * grid.level.spacing)
 

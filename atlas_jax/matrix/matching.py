@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from atlas_jax._common.arrays import einsum, small_inverse
+from atlas_jax._common.arrays import einsum
+from atlas_jax.matrix.gaussians import inverse
 
 
 def matched(
@@ -32,7 +33,7 @@ def matched(
     centred = moments - excess[:, None]
     curvature = einsum("mp,np->mn", centred * chances[None], centred)
 
-    inverse = small_inverse(curvature + ridge * jnp.eye(len(moments), dtype=z.dtype))[0]
-    tilt = jnp.sum(inverse * excess[None], 1)
-    tilt += ridge * jnp.sum(inverse * tilt[None], 1)  # what the ridge leaves is then its square
+    softened = inverse(curvature + ridge * jnp.eye(len(moments), dtype=z.dtype))
+    tilt = jnp.sum(softened * excess[None], 1)
+    tilt += ridge * jnp.sum(softened * tilt[None], 1)  # what the ridge leaves is then its square
     return chances * (1 - einsum("m,mp->p", tilt, centred))

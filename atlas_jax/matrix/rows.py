@@ -20,7 +20,7 @@ from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.polynomials import monomials, symmetric
-from atlas_jax.matrix.gaussians import at_least, whitened_points, whitening
+from atlas_jax.matrix.gaussians import at_least, product, whitened_points, whitening
 from atlas_jax.matrix.grid import Grid, Nodes, Probes
 from atlas_jax.matrix.matching import matched
 from atlas_jax.model.dynamics import Dynamics, stepper_of
@@ -85,7 +85,7 @@ class Move(NamedTuple):
     @classmethod
     def of(cls, dynamics: Dynamics, grid: Grid) -> "Move":
         kick = dynamics.diffusion * (dynamics.dt**0.5 / dynamics.delta)
-        covariance = jnp.sum(kick[:, :, None] * kick[:, None], -1)
+        covariance = product(kick, kick.mT)
         identity = jnp.eye(dynamics.dim, dtype=kick.dtype)[None]
 
         probe_spacing = grid.probes.free.shape[1] ** (-1 / min(dynamics.dim, 2))
@@ -216,8 +216,7 @@ class _Outcome(NamedTuple):
 
 
 def _whitened(covariance: Float[Array, "dim dim"], move: Move) -> Float[Array, "dim dim"]:
-    half = jnp.sum(move.for_nodes[:, None] * covariance[None], -1)
-    return jnp.sum(half[:, None] * move.for_nodes[None], -1)
+    return product(product(move.for_nodes, covariance), move.for_nodes.T)
 
 
 def _goes_on(stops: Int[Array, " probes"], dtype: np.dtype) -> Float[Array, " probes"]:

@@ -15,17 +15,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy import linalg
 
+from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import chebyshev
 from atlas_jax.matrix.grid import Grid
-from atlas_jax.matrix.rows import Stops, matrix_of
+from atlas_jax.matrix.rows import Matrix, Stops, matrix_of
 from atlas_jax.matrix.stepping import BLOCK, Law, Reader, stepped
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.family import Family
-from atlas_jax.model.forcing import Forcing
+from atlas_jax.model.forcing import Forcing, dynamics_at
 
 #: The chances are not linear in the tables. So the degree is up to this much above the family's,
 #: while that needs no more than so many matrices.
@@ -42,41 +43,48 @@ def degrees_for(family: Family) -> tuple[int, int]:
     return degree, degree - 1
 
 
+def matrices_in_box(
+    team: Team, dynamics: Dynamics, family: Family, degree: int, grid: Grid, stops: Stops
+) -> Matrix:
+    """With a leading axis. They do not depend on the schedule, so a new one compiles little."""
+    places = _design(family.is_free, degree)[1].astype(dynamics.drift.dtype)
+    n_chances = grid.nodes.x.shape[1] * grid.nodes.log_volumes.size
+    check_fits(
+        f"The {len(places)} matrices of this schedule",
+        len(places) * n_chances * places.itemsize,
+        "Lower effort, or let fewer parameters vary.",
+    )
+
+    def matrix_at(place: Array) -> Matrix:
+        return matrix_of(team, dynamics_at(dynamics, family, place), grid, stops)
+
+    if checks.is_staging():
+        return lax.map(matrix_at, places)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(matrix_at, places))
+
+
 @compiled
 def laws_along(
-    team: Team,
-    dynamics: Dynamics,
     forcing: Forcing,
+    matrices: Matrix,
     degree: int,
-    grid: Grid,
-    stops: Stops,
     law: Law,
     read: Reader,
     counts: Int[Array, " times"],
     n_steps: int | Array,
 ) -> Law:
     """What is read after each number of further steps. The law has taken the schedule's first."""
-    powers, places, inverse = _design(forcing.family.is_free, degree)
-    dtype = dynamics.drift.dtype
-    n_chances = grid.nodes.x.shape[1] * grid.nodes.log_volumes.size
-    check_fits(
-        f"The {len(places)} matrices of this schedule",
-        len(places) * n_chances * dtype.itemsize,
-        "Lower effort, or let fewer parameters vary.",
-    )
-    matrices = lax.map(
-        lambda place: matrix_of(team, forcing.dynamics_at(dynamics, place), grid, stops),
-        places.astype(dtype),
-    )
+    powers, _, inverse = _design(forcing.family.is_free, degree)
+    dtype = matrices.chances.dtype
     first_matrix = jax.tree.map(lambda a: a[0], matrices)
 
-    def matrix_at(first: Array) -> object:
+    def matrix_at(first: Array) -> Matrix:
         steps = 1 + jnp.minimum(first + jnp.arange(BLOCK, dtype=jnp.int32), n_steps - 1)
         terms = chebyshev(jax.vmap(forcing.place)(steps), powers, degree).mean(0)
         shares = einsum("t,tm->m", terms, inverse.astype(dtype))
         return first_matrix.with_chances(einsum("m,m...->...", shares, matrices.chances))
 
-    return stepped(matrix_at, law, read, counts, n_steps)[1]  # type: ignore[arg-type]
+    return stepped(matrix_at, law, read, counts, n_steps)[1]
 
 
 @functools.cache

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from atlas_jax._common.arrays import einsum, joined, map_in_chunks, rows, small_inverse
+from atlas_jax._common.arrays import einsum, joined, map_in_chunks, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax._common.polynomials import monomials, upper_entries
+from atlas_jax.matrix.gaussians import inverse
 from atlas_jax.matrix.grid import Grid, Probes
 from atlas_jax.matrix.rows import Move, Origins, Stops, probe_chances, probes_in_use
 from atlas_jax.matrix.solves import AtNodes
@@ -91,8 +92,8 @@ def _corrected(
     features = monomials(probes.free)[:, 1:]
     centred = features - einsum("p,pm->m", shape.sum(0), features)[None]
     covariance = einsum("pm,pn->mn", shape.sum(0)[:, None] * centred, centred)
-    inverse = small_inverse(covariance + _RIDGE * jnp.eye(len(errors), dtype=errors.dtype))[0]
-    tilt = jnp.sum(inverse * jnp.where(is_held, errors, 0)[None], 1)
+    precision = inverse(covariance + _RIDGE * jnp.eye(len(errors), dtype=errors.dtype))
+    tilt = jnp.sum(precision * jnp.where(is_held, errors, 0)[None], 1)
     return mass + shape * einsum("pm,m->p", centred, tilt)[None]
 
 

@@ -42,17 +42,6 @@ class Forcing(eqx.Module):
         """Of the parameters in the box. It is NaN outside."""
         return self._place_and_flags(step)[0]
 
-    def dynamics_at(self, dynamics: Dynamics, place: Float[Array, " numbers"]) -> Dynamics:
-        dim = dynamics.dim
-        columns = self.family.columns_at(place)
-        diffusion = columns[:, dim : dim + dim**2].reshape(-1, dim, dim)
-        padding = (0, dynamics.n_charts - len(columns))
-        return dataclasses.replace(
-            dynamics,
-            drift=jnp.pad(columns[:, :dim], [padding, (0, 0)], "edge"),
-            diffusion=jnp.pad(diffusion, [padding, (0, 0), (0, 0)], "edge"),
-        )
-
     def refuse_leaving(self, first: int, n_steps: int) -> None:
         """If that can be known. Otherwise the results are NaN."""
         if first + n_steps >= 2**31 - _CHECKED_TOGETHER:
@@ -72,6 +61,16 @@ class Forcing(eqx.Module):
     def _place_and_flags(self, step: ArrayLike) -> tuple[Array, Bool[Array, " numbers"]]:
         time = (jnp.asarray(step).astype(self.dt.dtype) + 0.5) * self.dt
         return self.family.place_of(self.schedule.tree(time))
+
+
+@compiled
+def dynamics_at(dynamics: Dynamics, family: Family, place: Float[Array, " numbers"]) -> Dynamics:
+    """With the family's tables at this place in its box, padded like the old ones."""
+    dim = dynamics.dim
+    columns = family.columns_at(place)
+    columns = jnp.pad(columns, [(0, dynamics.n_charts - len(columns)), (0, 0)], "edge")
+    diffusion = columns[:, dim : dim + dim**2].reshape(-1, dim, dim)
+    return dataclasses.replace(dynamics, drift=columns[:, :dim], diffusion=diffusion)
 
 
 def atlas_and_forcing(model: Atlas | Driven) -> tuple[Atlas, Forcing | None]:
@@ -124,7 +123,7 @@ class DrivenStepper(eqx.Module):
         return repeat(advance, walk, n_steps, known, self.plain.reversible)
 
     def _at(self, step: Array) -> Stepper:
-        now = self.forcing.dynamics_at(self.dynamics, self.forcing.place(step))
+        now = dynamics_at(self.dynamics, self.forcing.family, self.forcing.place(step))
         tables = now.drift, now.diffusion
         if not now.is_smooth:
             tables = forbid_derivative(tables, NO_PATH_DERIVATIVE)

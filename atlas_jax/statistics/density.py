@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import checks
-from atlas_jax._common.arrays import length, map_in_chunks, rows, small_inverse
+from atlas_jax._common.arrays import length, map_in_chunks, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver, replicated, team_jit
@@ -24,6 +24,7 @@ from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.matrix.dense import power_of
+from atlas_jax.matrix.gaussians import product, whitening
 from atlas_jax.matrix.grid import Grid, probes_of
 from atlas_jax.matrix.kernels import Kernel
 from atlas_jax.matrix.levels import Resolution
@@ -224,8 +225,8 @@ class _LastStep(NamedTuple):
         switches = rows(charts.switch_matrix, end.chart)[slots]
         offsets = rows(charts.switch_offset, end.chart)[slots]
         x = (jnp.sum(switches * end.x[None, None], -1) + offsets) / self.dynamics.delta
-        gram = jnp.sum(switches[..., None] * switches[:, :, None], 1)
-        stretches = jnp.log(small_inverse(gram)[1]).sum(1) / 2
+        diagonals = jnp.diagonal(whitening(product(switches.mT, switches)), axis1=1, axis2=2)
+        stretches = -jnp.log(diagonals).sum(1)
 
         def from_chart(chart: Array, x: Array) -> Array:
             origins = rows(self.grid.nodes.origins, chart)

@@ -15,10 +15,10 @@ from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.powers import laws_after
 from atlas_jax.matrix.rows import N_EXITS, Origins, Stops, first_steps, matrix_of
-from atlas_jax.matrix.schedules import degrees_for, laws_along
+from atlas_jax.matrix.schedules import degrees_for, laws_along, matrices_in_box
 from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.forcing import Forcing
+from atlas_jax.model.forcing import Forcing, dynamics_at
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.solution import on_both_levels
@@ -70,8 +70,10 @@ class Evolution(NamedTuple):
         if self.forcing is None:
             return laws_after(matrix_of(team, self.dynamics, self.grid, stops), law, read, further)
         n_steps = int(further.max()) if checks.is_staging() else np.int32(further.max())
-        model = self.dynamics, self.forcing, self.degree, self.grid, stops
-        readings = laws_along(team, *model, law, read, further.astype(np.int32), n_steps)
+        family = self.forcing.family
+        matrices = matrices_in_box(team, self.dynamics, family, self.degree, self.grid, stops)
+        times = further.astype(np.int32), n_steps
+        readings = laws_along(self.forcing, matrices, self.degree, law, read, *times)
         return readings, np.zeros((), self.dynamics.drift.dtype)  # type: ignore[return-value]
 
 
@@ -106,4 +108,4 @@ def steps_at(times: object, dt: float) -> Int[np.ndarray, "*times"]:
 
 @compiled
 def _dynamics_at(dynamics: Dynamics, forcing: Forcing, step: Array) -> Dynamics:
-    return forcing.dynamics_at(dynamics, forcing.place(step))
+    return dynamics_at(dynamics, forcing.family, forcing.place(step))

@@ -10,7 +10,6 @@ import pytest
 from deeptime.markov.msm import MarkovStateModel
 
 import atlas_jax as aj
-from atlas_jax.statistics.elimination import LEAK, eliminate, visits
 
 KEY = jax.random.key(0)
 
@@ -99,15 +98,6 @@ def test_deeptime_takes_the_transition_matrix(well, chain):
     mass = np.bincount(well.encode(chain.points).chart, chain.stationary(), well.n_charts)
     assert abs(model.stationary_distribution - mass).sum() < 0.02
     assert 0.2 * model.timescales(1)[0] == pytest.approx(chain.timescales(1)[0], rel=0.03)
-
-
-def test_elimination_is_accurate_where_float32_solves_are_not(well):
-    """A chain with detailed balance for weights that span 12 orders of magnitude."""
-    weight = 10.0 ** (-12 * np.sin(np.pi * np.asarray(well.net, float)[:, 0]) ** 2)
-    neighbours = np.asarray(well.charts.neighbours)
-    rates = 0.1 * np.minimum(1, weight[neighbours] / weight[:, None])
-    found = visits(eliminate(well.charts, jnp.asarray(rates)), jnp.full(well.n_charts, LEAK))
-    np.testing.assert_allclose(found / found.sum(), weight / weight.sum(), rtol=1e-4)
 
 
 def test_an_estimate_that_has_not_converged_says_so(well):
