@@ -11,13 +11,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from atlas_jax._common.arrays import joined
 from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
 from atlas_jax.paths.results import Paths
 from atlas_jax.series.lags import LagScan
+from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.spectrum import Spectrum
 from atlas_jax.statistics.stationary import sample_stationary
 from atlas_jax.validation.comparisons import LawComparison, TransitionComparison
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "correlation",
     "density",
     "diffusion",
     "drift",
@@ -36,6 +40,7 @@ __all__ = [
     "paths",
     "potential",
     "spectrum",
+    "survival",
     "transition_times",
     "validation",
 ]
@@ -195,6 +200,25 @@ def spectrum(
     return _label(ax, y.shape[1], "mode")
 
 
+def correlation(
+    times: ArrayLike, covariances: Estimate, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The result of `aj.correlation` at these `times`: a curve for each entry, with two errors."""
+    ax = _over_time(times, covariances, label, ax)
+    ax.axhline(0, color="0.7", linewidth=0.5)
+    ax.set(xlabel="lag", ylabel="covariance")
+    return ax
+
+
+def survival(
+    times: ArrayLike, chances: Estimate, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The result of `aj.survival` at these `times`, with two errors."""
+    ax = _over_time(times, chances, label, ax)
+    ax.set(xlabel="time", ylabel="chance of not having entered")
+    return ax
+
+
 def laws(comparison: LawComparison, *, label: str = "atlas", ax: "Axes | None" = None) -> "Axes":
     """The result of `compare_laws`: the mean over the starts, and one standard deviation."""
     ax = _axes(ax)
@@ -276,6 +300,31 @@ def validation(report: DataReport, *, ax: Any = None) -> Any:
         own.plot(x, data, "ko", markersize=3, label="data")
         own.set(xlabel=xlabel, ylabel=ylabel, xscale="log" if xlabel == "lag" else "linear")
     np.ravel(ax)[1].legend()
+    return ax
+
+
+def _over_time(times: ArrayLike, curve: Estimate, label: str | None, ax: "Axes | None") -> "Axes":
+    """Times that span more than three decades get a logarithmic axis."""
+    if not isinstance(curve, Estimate):
+        raise TypeError(f"The curve must be an Estimate, but is {type(curve).__name__}.")
+    times = np.asarray(times, float)
+    shape = jax.tree.leaves(curve.value)[0].shape
+    if times.ndim != 1 or shape[:1] != times.shape:
+        raise ValueError(
+            f"times has shape {times.shape} and the values have {shape}. Pass the one row of times "
+            "that they were computed for."
+        )
+    ax = _axes(ax)
+    order = np.argsort(times)
+    values, errors = (np.asarray(joined(a, 1))[order] for a in (curve.value, curve.stderr))
+    for value, error in zip(values.T, errors.T, strict=True):
+        colour = ax.plot(times[order], value, label=label)[0].get_color()
+        band = value - 2 * error, value + 2 * error
+        ax.fill_between(times[order], *band, color=colour, alpha=0.2, linewidth=0)
+    if 0 < 1000 * times.min() < times.max():
+        ax.set_xscale("log")
+    if label is not None:
+        ax.legend()
     return ax
 
 

@@ -8,13 +8,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import machine, seconds, verdict
+from timing import machine, timed, verdict
 
 import atlas_jax as aj
 
 #: For each dimension: the ball's radius, delta and t0.
 CASES = {3: (2.4, 0.33, 0.04), 4: (2.0, 0.45, 0.05)}
-N_KEYS = 24
 
 
 def mean_square(y):
@@ -33,20 +32,11 @@ def compare(dim):
     by_path = np.asarray(paths.values, float)[:, 20:].mean(1)
     own, own_error = by_path.mean(), by_path.std() / len(by_path) ** 0.5
 
-    found = []
-
-    def one_more():
-        found.append(aj.stationary_mean(atlas, mean_square, key=jax.random.key(len(found))))
-        return found[-1]
-
-    times = [seconds(one_more) for _ in range(N_KEYS)]
-    values, stderr = np.array([(e.value, e.stderr) for e in found], float).T
-    factor = stderr.mean() / values.std(ddof=1)
-    print(f"dim {dim}, {atlas.n_charts} charts, {np.median(times):.1f} s for each of {N_KEYS} keys")
-    print(f"  The mean is {values.mean():.5f}, and paths give {own:.5f} +- {own_error:.5f}")
-    print("  Largest error:", verdict(100 * abs(values / own - 1).max(), most=0.7, unit="%"))
-    print("  Largest stderr:", verdict(100 * (stderr / values).max(), most=0.5, unit="%"))
-    print(f"  stderr / scatter: {factor:.2f},", verdict(max(factor, 1 / factor), most=1.5))
+    mean, spent, _ = timed(lambda: aj.stationary_mean(atlas, mean_square, key=key))
+    print(f"dim {dim}, {atlas.n_charts} charts, {spent:.1f} s")
+    print(f"  The mean is {mean.value:.5f}, and paths give {own:.5f} +- {own_error:.5f}")
+    print("  Error:", verdict(100 * abs(mean.value / own - 1), most=0.7, unit="%"))
+    print("  stderr:", verdict(100 * mean.stderr / mean.value, most=0.5, unit="%"))
 
 
 if __name__ == "__main__":

@@ -11,12 +11,6 @@ import jax.numpy as jnp
 from kernels import read
 
 import atlas_jax as aj
-from atlas_jax._common import noise
-from atlas_jax._common.devices import Team
-from atlas_jax.statistics.chain import GROUPS
-from atlas_jax.statistics.cloud import GPU_PERIOD, is_solved, rounds_until
-from atlas_jax.statistics.estimate import ergodic
-from atlas_jax.statistics.solution import stationary
 
 STRIDE = 128
 
@@ -47,25 +41,9 @@ def gradient(atlas, swirl):
     )(swirl)
 
 
-def count(block, unknown, outer=None):
-    """Launches and waits. `unknown` has the mean rounds of a block, by its kind and its place."""
-    rounds = block.rounds or unknown[block.kind, outer]
-    place = block.kind if block.kind == "program" else "known" if block.rounds else "unknown"
-    inner = [count(b, unknown, outer if block.kind == "call" else place) for b in block.inner]
-    waits = 0 if block.rounds else 1 + rounds * (block.kind == "loop")
-    launches = len(block.kernels) + (waits > 0 and block.kind == "loop")  # with the condition
-    return rounds * (launches + sum(a for a, _ in inner)), waits + rounds * sum(b for _, b in inner)
-
-
-def rounds_of_the_solve():
-    chain, found, _ = stationary(Team(), ergodic(atlas), noise.seed_from(key), 1.0)
-    n = rounds_until(GROUPS - 1, int(chain.n_rounds))
-    return {
-        ("loop", "known"): n / GROUPS,
-        ("branch", "unknown"): sum(is_solved(i, GPU_PERIOD) for i in range(n)) / n,
-        ("loop", "program"): int(found.transfer.n_iterations),
-        ("loop", "unknown"): int(found.transfer.n_passes),
-    }
+def launches(block):
+    """A statistic has no loop of unknown length."""
+    return block.rounds * (len(block.kernels) + sum(map(launches, block.inner)))
 
 
 results = {}
@@ -85,5 +63,6 @@ for function, *arguments in [
         loop = max(blocks, key=lambda block: block.rounds or 0)
         found["kernels a step"] = len(loop.kernels) * loop.rounds / STRIDE
     if function is statistic:
-        found["launches"], found["waits"] = map(round, count(program, rounds_of_the_solve()))
+        found["launches"] = launches(program)
+        found["waits"] = found["host calls"] + found["places that wait"]
 print(json.dumps(results, indent=2))

@@ -71,3 +71,16 @@ def test_the_timescales_are_drawn_against_the_lag(ax):
     scan = aj.scan_lags(relaxing(50_000), frame_time=0.05, key=KEY)
     assert aj.plot.lags(scan, ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[0].get_data(), [scan.lags, scan.relaxed])
+
+
+def test_curves_over_time(well, ax):
+    times = np.array([2.0, 0.0, 1.0])
+    covariances = aj.correlation(well, lambda y: [y[0], 2 * y[0]], times, key=KEY)
+    first, second = aj.plot.correlation(times, covariances, ax=ax).lines[:2]
+    np.testing.assert_allclose(first.get_ydata(), covariances.value[0][np.array([1, 2, 0])])
+    np.testing.assert_allclose(second.get_ydata(), 4 * first.get_ydata(), rtol=1e-3)
+
+    chances = aj.survival(well, [0.0], lambda y: y[0] > 0.75, times, key=KEY)
+    assert aj.plot.survival(times, chances, ax=ax).lines[-1].get_ydata()[0] == 1
+    with pytest.raises(ValueError, match="the one row of times"):
+        aj.plot.survival(times[:2], chances, ax=ax)

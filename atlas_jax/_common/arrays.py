@@ -84,26 +84,6 @@ def power_of_two(value: ArrayLike) -> Array:
     return lax.bitcast_convert_type(bits & -(2 ** jnp.finfo(value.dtype).nmant), value.dtype)
 
 
-def exact_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
-    """Over the last axis, as if only the result were rounded, however much the terms cancel.
-
-    Each term is cut into parts on common grids, which are so coarse that their sums are exact.
-    """
-    info = jnp.finfo(terms.dtype)
-    finer = 2.0 ** -(info.nmant - terms.shape[-1].bit_length())
-    largest = lax.stop_gradient(abs(terms).max(-1, keepdims=True))
-    unit = power_of_two(jnp.maximum(largest, info.tiny / finer**2))
-    parts = []
-    for _ in range(2):
-        unit *= finer
-        parts.append(
-            lax.stop_gradient(unit * lax.round(terms / unit, lax.RoundingMethod.TO_NEAREST_EVEN))
-        )
-        terms -= parts[-1]
-    coarse, fine, rest = jnp.stack([*parts, terms]).sum(-1)
-    return (coarse + fine) + rest
-
-
 def magnitude(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """A positive constant to divide `values` by, in units where their squares would vanish."""
     return jnp.maximum(lax.stop_gradient(abs(values).max(axis)), jnp.finfo(values.dtype).tiny)

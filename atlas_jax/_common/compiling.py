@@ -11,16 +11,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax import lax
-from jaxtyping import PyTree
 
 from atlas_jax._common import checks
-from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.programs import Program
 
 F = TypeVar("F", bound=Callable[..., Any])
-T = TypeVar("T")
 
 #: XLA leaves half of a 512-bit vector unit idle unless asked. Where it still has its older code
 #: generator, that one compiles in two thirds of the time.
@@ -72,46 +67,3 @@ def rounded_up(n: int, least: int, fine: int) -> int:
     power = max(least, 2 ** (n - 1).bit_length())
     step = power if power <= fine else power // 8
     return step * math.ceil(n / step)
-
-
-def driven_loop(n: Any, body: Callable[[Any, T], T], carry: T) -> T:
-    """`lax.fori_loop`, which Python runs unless this is all being compiled."""
-    if checks.is_staging():
-        return lax.fori_loop(np.int32(0), n, body, carry)
-    for i in np.arange(int(n), dtype=np.int32):
-        carry = body(i, carry)
-    return carry
-
-
-def driven_scan(n: int, body: Callable[[Any, T], tuple[T, PyTree]], carry: T) -> tuple[T, PyTree]:
-    """The same, for a body that also has an output. These are stacked along their second axis."""
-    if checks.is_staging():
-        carry, found = lax.scan(
-            lambda carry, i: body(i, carry), carry, np.arange(n, dtype=np.int32)
-        )
-        return carry, jax.tree.map(lambda a: a.swapaxes(0, 1), found)
-    outputs = []
-    for i in np.arange(n, dtype=np.int32):
-        carry, output = body(i, carry)
-        outputs.append(output)
-    return carry, _stacked(outputs)
-
-
-def driven_map(function: Callable[[T], PyTree], items: list[T]) -> list[PyTree]:
-    """`function` of each of a few items, compiled once."""
-    if not checks.is_staging():
-        return [function(item) for item in items]
-    stacked = jax.tree.map(lambda *a: jax.numpy.stack(a), *items)
-    found = lax.map(function, stacked) if on_cpu() else jax.vmap(function)(stacked)
-    return [jax.tree.map(lambda a, i=i: a[i], found) for i in range(len(items))]
-
-
-def driven_if(condition: Any, change: Callable[[T], T], value: T) -> T:
-    if checks.is_staging():
-        return lax.cond(condition, change, lambda value: value, value)
-    return change(value) if condition else value
-
-
-@compiled
-def _stacked(outputs: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *a: jax.numpy.stack(a, 1), *outputs)

@@ -69,17 +69,6 @@ def _spoil(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple
     return spoil_derivative_unless(valid, value), tangents[1] * factor
 
 
-@jax.custom_jvp
-def known_zero(value: Array) -> Array:
-    """`value`, which is zero. Only its derivative is ever computed."""
-    return jnp.where(False, value, 0)  # unlike plain zeros, this is batched like its derivative
-
-
-@known_zero.defjvp
-def _known_zero(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return known_zero(*primals), tangents[0]
-
-
 def has_slope(function: Callable[[Array], Any], x: Array) -> bool:
     """Whether autodiff finds any way from `x` to the result."""
     found = list[bool]()

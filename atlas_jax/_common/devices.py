@@ -63,7 +63,7 @@ def team_jit(function: Callable) -> Callable:
 def driver(function: Callable) -> Callable:
     """Like `team_jit` under a transformation or on a mesh. Otherwise Python runs `function`.
 
-    It must leave all work on arrays to `compiled` functions, and its loops must be driven ones.
+    It must leave all work on arrays to `compiled` functions.
     """
     whole = team_jit(function)
 

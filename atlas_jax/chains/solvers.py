@@ -16,7 +16,7 @@ Vectors = Float[np.ndarray, "states *k"]
 #: Every state also loses this share of what leaves it, and the second share of what it holds. That
 #: is a few roundings, and keeps the equations regular even if some states have no way out.
 _LEAK = 1e-15
-LEAST_LEAK = 1e-30
+LEAST_LEAK = 1e-60
 
 #: The law within each group is found in so many rounds, each with so many steps of the chain.
 _ROUNDS = 3

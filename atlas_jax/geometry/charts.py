@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components
 
 from atlas_jax._common import checks
 from atlas_jax.geometry.regression import locality
@@ -26,8 +26,6 @@ class Charts(eqx.Module):
         damping: A linear map that each step applies after switching into a chart, or None.
         walls: The planes that paths cannot cross, or None. Each is a unit normal that points
             inwards, its distance from the centre, and one if it absorbs. Padding is all zero.
-        rank, bandwidth: A numbering in which neighbours differ by at most `bandwidth`, which
-            keeps linear solves on the graph sparse.
         parts: The first chart and the size of each connected part of the graph.
     """
 
@@ -37,8 +35,6 @@ class Charts(eqx.Module):
     switch_offset: Float[Array, "charts slots dim"]
     damping: Float[Array, "charts dim dim"] | None
     walls: Float[Array, "charts walls dim+2"] | None
-    rank: Int[Array, " charts"]
-    bandwidth: int = eqx.field(static=True)
     parts: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     def __init__(
@@ -49,16 +45,15 @@ class Charts(eqx.Module):
         switch_offset: ArrayLike,
         damping: ArrayLike | None = None,
         walls: ArrayLike | None = None,
-        order: tuple[Array, int, tuple[tuple[int, int], ...]] | None = None,
+        parts: tuple[tuple[int, int], ...] | None = None,
     ) -> None:
-        """`order` gives `rank`, `bandwidth` and `parts`, if they are known."""
         self.neighbours = jnp.asarray(neighbours, jnp.int32)
         self.centres = jnp.asarray(centres)
         self.switch_matrix = jnp.asarray(switch_matrix)
         self.switch_offset = jnp.asarray(switch_offset)
         self.damping = None if damping is None else jnp.asarray(damping, self.centres.dtype)
         self.walls = None if walls is None else jnp.asarray(walls, self.centres.dtype)
-        self.rank, self.bandwidth, self.parts = order or _order(np.asarray(neighbours))
+        self.parts = _parts(np.asarray(neighbours)) if parts is None else parts
 
     def ways_back(self) -> tuple[Int[Array, "charts slots"], Bool[Array, "charts slots"]]:
         """The slot in which each neighbour holds this chart, and which slots are not padding."""
@@ -88,16 +83,12 @@ class Charts(eqx.Module):
         )
 
 
-def _order(
-    heads: Int[np.ndarray, "charts slots"],
-) -> tuple[Array, int, tuple[tuple[int, int], ...]]:
+def _parts(heads: Int[np.ndarray, "charts slots"]) -> tuple[tuple[int, int], ...]:
     tails = np.indices(heads.shape)[0]
     graph = csr_array((np.ones(heads.size), (tails.ravel(), heads.ravel())), (len(heads),) * 2)
-    rank = np.argsort(reverse_cuthill_mckee(graph)).astype(np.int32)
     labels = connected_components(graph, directed=False)[1]
     _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-    parts = tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
-    return jnp.asarray(rank), max(1, int(np.abs(rank[heads] - rank[tails]).max())), parts
+    return tuple(zip(firsts.tolist(), sizes.tolist(), strict=True))
 
 
 def fit_charts(

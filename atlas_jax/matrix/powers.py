@@ -9,6 +9,8 @@ The fit holds for modes that decay about as fast as they turn. An oscillation th
 periods shows in a leap's `doubt`, and then more steps are taken first.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from jaxtyping import Array, Float, Int
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
+from atlas_jax.chains.modes import rates_of
 from atlas_jax.matrix.rows import N_EXITS, Matrix
 from atlas_jax.matrix.solves import visits, with_exit
 from atlas_jax.matrix.stepping import Law, Reader, stepped
@@ -32,8 +35,8 @@ _GROWTH = 4
 
 #: A leap makes so many solves, each with this share of the law's age as its mean number of steps.
 #: A polynomial of the lower degree shows its error.
-_DEGREE = 20
-_LOWER_DEGREE = 15
+_DEGREE = 14
+_LOWER_DEGREE = 11
 _MEAN_SHARE = 0.2
 
 #: The fit is made for modes at these angles from the real axis, with these weights.
@@ -72,7 +75,7 @@ def laws_after(
         if counts.max() == head:
             return readings, np.zeros((), matrix.chances.dtype)  # type: ignore[return-value]
         leaps = jax.tree.map(lambda a: a.astype(matrix.chances.dtype), _plan(head, counts))
-        return _leapt(matrix, aged, read, readings, leaps)
+        return _leapt(partial(_leap, matrix, read, law), aged, readings, leaps)
 
     first = attempt(_HEADS[0])
     if counts.max() <= _HEADS[0]:
@@ -89,32 +92,41 @@ def _stepped(
     return stepped(lambda _: matrix, law, read, counts, n_steps)
 
 
+def _leapt(leap: Callable, law: Law, readings: Law, leaps: _Leaps) -> tuple[Law, Float[Array, ""]]:
+    if checks.is_staging():
+        (_, readings), doubts = lax.scan(leap, (law, readings), leaps)
+        return readings, doubts.max()
+    # Driven by Python, any number of leaps shares one program.
+    worst = np.zeros((), leaps.losses.dtype)
+    for own in zip(*leaps, strict=True):
+        (law, readings), doubt = leap((law, readings), _Leaps(*own))
+        worst = np.maximum(worst, np.asarray(doubt))
+    return readings, worst  # type: ignore[return-value]
+
+
 @compiled
-def _leapt(
-    matrix: Matrix, law: Law, read: Reader, readings: Law, leaps: _Leaps
-) -> tuple[Law, Array]:
+def _leap(
+    matrix: Matrix, read: Reader, first: Law, carry: tuple[Law, Law], leap: _Leaps
+) -> tuple[tuple[Law, Law], Float[Array, ""]]:
+    """It carries the law and the readings. Its doubt is a share of the `first` law."""
     exits = matrix.chances[..., -N_EXITS:].sum(-1)
-    size = abs(law.at_nodes).sum((0, 1)) + abs(law.stopped) + jnp.finfo(exits.dtype).tiny
+    leaky = with_exit(matrix, jnp.full_like(exits, leap.losses))
 
-    def leap(carry: tuple[Law, Law], leap: _Leaps) -> tuple[tuple[Law, Law], Array]:
-        leaky = with_exit(matrix, jnp.full_like(exits, leap.losses))
+    def solve(at_nodes: Array, _: None) -> tuple[Array, Law]:
+        counts = jax.vmap(visits, (None, 2), 2)(leaky, at_nodes)
+        stopped = jnp.sum(counts * exits[..., None], (0, 1))
+        change = Law(2 * (leap.losses * counts - at_nodes), 2 * stopped)
+        return at_nodes + change.at_nodes, change
 
-        def solve(at_nodes: Array, _: None) -> tuple[Array, Law]:
-            counts = jax.vmap(visits, (None, 2), 2)(leaky, at_nodes)
-            stopped = jnp.sum(counts * exits[..., None], (0, 1))
-            change = Law(2 * (leap.losses * counts - at_nodes), 2 * stopped)
-            return at_nodes + change.at_nodes, change
+    law, readings = carry
+    changes = lax.scan(solve, law.at_nodes, length=_DEGREE)[1]
+    ends = _combined(leap.to_end, changes)
+    law = jax.tree.map(lambda before, change: before + change[0], law, ends)
+    readings = jax.tree.map(jnp.add, readings, _combined(leap.to_times, jax.vmap(read)(changes)))
 
-        law, readings = carry
-        changes = lax.scan(solve, law.at_nodes, length=_DEGREE)[1]
-        ends = _combined(leap.to_end, changes)
-        law = jax.tree.map(lambda a, b: a + b[0], law, ends)
-        gained = _combined(leap.to_times, jax.vmap(read)(changes))
-        doubt = (abs(ends.at_nodes[1:]).sum((0, 1, 2)) / size).max()
-        return (law, jax.tree.map(jnp.add, readings, gained)), lax.stop_gradient(doubt)
-
-    (_, readings), doubts = lax.scan(leap, (law, readings), leaps)
-    return readings, doubts.max()
+    size = abs(first.at_nodes).sum((0, 1)) + first.stopped + jnp.finfo(exits.dtype).tiny
+    doubt = (abs(ends.at_nodes[1:]).sum((0, 1, 2)) / size).max()
+    return (law, readings), lax.stop_gradient(doubt)
 
 
 def _combined(coefficients: Float[Array, "degree n"], changes: Law) -> Law:
@@ -137,9 +149,9 @@ def _plan(age: int, counts: Int[np.ndarray, " times"]) -> _Leaps:
 
 def _coefficients(age: int, steps: np.ndarray, degree: int) -> Float[np.ndarray, "degree steps"]:
     """By least squares over the eigenvalues of `I - P`, each weighed by what is left of it."""
-    sizes = np.geomspace(1e-3 / age, 1, 300)
+    sizes = np.geomspace(1e-3 / age, min(0.9, 1e3 / age), 200)
     eigenvalues = (np.exp(1j * _ANGLES)[:, None] * sizes).ravel()
-    logarithms = np.log(1 - eigenvalues + 1e-300)
+    logarithms = -rates_of(-eigenvalues)
     left = np.maximum(abs(np.exp(age * logarithms)), 1e-2)
     # A slow mode changes little, and that little is wanted to its own accuracy.
     weights = np.repeat(_WEIGHTS, len(sizes)) * left / np.minimum(1, age * abs(eigenvalues))

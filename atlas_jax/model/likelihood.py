@@ -1,62 +1,17 @@
-"""The one gradient mechanism of the reduced chain.
+"""The score of the model's step, by which calibration is differentiated.
 
 Coefficients are constant in each chart, so a path's derivative feels no restoring force and is
-wrong. Instead, paths are drawn with the tables held fixed, and each step is weighted by the ratio
-of its Gaussian density under the live tables to that under the fixed ones. The ratio is exactly
-one, so values are unchanged, and its derivative is the score. Autodiff does the rest.
-
-Where one run of paths must serve many derivatives, the score is needed by itself. It is the sum of
-`score_terms`, which depend on the step, times `score_weights`, which depend on the tables.
+wrong. Instead, paths are drawn with the tables held fixed, and each step is weighted by the slope
+of its log-density. That is the sum of `score_terms`, which depend on the step, times
+`score_weights`, which depend on the tables. So one run of paths serves many derivatives.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from atlas_jax._common.arrays import einsum, rows, small_inverse
-from atlas_jax._common.derivatives import known_zero
-from atlas_jax.model.step import Chart, Noise, Vector, multiply, split
-
-
-class Likelihood(NamedTuple):
-    """How far the live tables are from the fixed ones, in units of the noise. All of it is zero."""
-
-    shift: Vector
-    stretch: list[Vector]
-    log_volume: Float[Array, " charts"]
-    whiten: list[Vector]  # from a displacement to the noise that would cause it; not zero
-
-    @classmethod
-    def of(
-        cls, drift: Float[Array, "charts dim"], diffusion: Float[Array, "charts dim dim"], dt: Array
-    ) -> "Likelihood":
-        dim = drift.shape[-1]
-        # Relative to the fixed tables, so that no product of lengths under- or overflows.
-        fixed_inverse = jnp.linalg.inv(lax.stop_gradient(diffusion))
-        change = einsum("kij,kjl->kil", fixed_inverse, diffusion - lax.stop_gradient(diffusion))
-        relative = jnp.eye(dim, dtype=drift.dtype)[None] + change
-        inverse, pivots = small_inverse(relative)
-        whiten = einsum("kij,kjl->kil", inverse, fixed_inverse) / dt**0.5
-        stretch = einsum("kij,kjl->kil", inverse, change)
-        return cls(
-            split(einsum("kij,kj->ki", whiten, (drift - lax.stop_gradient(drift)) * dt)),
-            [split(stretch[:, i]) for i in range(dim)],
-            -jnp.log(pivots).sum(1),
-            [split(whiten[:, i]) for i in range(dim)],
-        )
-
-    def log_ratio(self, chart: Chart, xi: Noise, x: Vector | None = None) -> Float[Array, "*batch"]:
-        """For a move in `chart` with noise `xi`. Give its origin `x` if that is live too."""
-        change = multiply(self.stretch, chart, list(xi))
-        change = [c + rows(b, chart) for c, b in zip(change, self.shift, strict=True)]
-        if x is not None:
-            moved = multiply(self.whiten, chart, [a - lax.stop_gradient(a) for a in x])
-            change = [c + m for c, m in zip(change, moved, strict=True)]
-        gain = (c * (z - c / 2) for c, z in zip(change, xi, strict=True))
-        return known_zero(sum(gain, start=rows(self.log_volume, chart)))
+from atlas_jax._common.arrays import einsum
+from atlas_jax.model.step import Vector
 
 
 def score_terms(xi: Vector, duration: Float[Array, "*batch"]) -> Vector:

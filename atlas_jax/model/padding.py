@@ -76,12 +76,12 @@ def padded_frames(frames: Frames, centres_only: bool | None = None) -> PaddedFra
     return PaddedFrames(frames.metric, landmarks, anchors, weights, delta, frames.thickness, rulers)
 
 
-def padded_charts(charts: Charts, bandwidth: int | None = None) -> Charts:
-    """With a `bandwidth` to allow for, no charts are added: they remain those of an atlas."""
+def padded_charts(charts: Charts, slots_only: bool = False) -> Charts:
+    """With `slots_only`, no charts are added: they remain those of an atlas."""
     n, n_slots, dim = charts.centres.shape
     # The step is as fast with these slots as with fewer, since it searches them in such blocks.
     n_slots = max(n_slots, 5) if n_slots * dim <= 12 else max(24, -(n_slots // -8) * 8)
-    own = np.arange(n if bandwidth else capacity_for(n), dtype=np.int32)
+    own = np.arange(n if slots_only else capacity_for(n), dtype=np.int32)
     neighbours, centres, matrix, offset = [
         _filled(a, (len(own), n_slots), filling)
         for a, filling in [
@@ -91,14 +91,12 @@ def padded_charts(charts: Charts, bandwidth: int | None = None) -> Charts:
             (charts.switch_offset, 0),
         ]
     ]
-    rank = _filled(charts.rank, own.shape, own)
-    damping = charts.damping
-    walls = charts.walls
-    order = rank, bandwidth or rounded_up(charts.bandwidth, 64, 128), charts.parts
-    if not bandwidth:
-        damping, walls = jax.tree.map(padded_table, (damping, walls))
-        order = *order[:2], ()
-    return Charts(neighbours, centres, matrix, offset, damping, walls, order)
+    if slots_only:
+        return Charts(
+            neighbours, centres, matrix, offset, charts.damping, charts.walls, charts.parts
+        )
+    damping, walls = jax.tree.map(padded_table, (charts.damping, charts.walls))
+    return Charts(neighbours, centres, matrix, offset, damping, walls, parts=())
 
 
 def padded_overlaps(overlaps: Overlaps, shape: tuple[int, int] | None = None) -> Overlaps:

@@ -117,8 +117,7 @@ class Objective:
 
 def _padded_like(first: Atlas, atlas: Atlas) -> Atlas:
     """The same model, in a form that one program can take from any similar net of its size."""
-    bandwidth = _with_room(first.charts.bandwidth, atlas.charts.bandwidth)
-    charts = padded_charts(atlas.charts, min(bandwidth, atlas.n_charts))
+    charts = padded_charts(atlas.charts, slots_only=True)
     overlaps = atlas.embedding.overlaps
     if overlaps is not None and first.embedding.overlaps is not None:
         widths = (own.overlapping.shape[1] for own in (first.embedding.overlaps, overlaps))

@@ -37,8 +37,12 @@ def refitted(atlas, rate):
 
 
 def slope(atlas, rate):
+    """A stationary statistic would call the host for its solve."""
+
     def mean(rate):
-        return aj.stationary_mean(refitted(atlas, rate), lambda y: y[0] ** 2, key=KEY).value
+        model = refitted(atlas, rate)
+        start = atlas.encode(jnp.zeros(2, "float32"))
+        return aj.expectation(model, lambda y: y[0] ** 2, start, key=KEY, duration=0.1).value
 
     return jax.grad(mean)(rate)
 
@@ -71,12 +75,10 @@ needs_cuda_compiler = pytest.mark.skipif(
 @needs_cuda_compiler
 def test_the_values_of_the_programs_for_an_h100():
     found = json.loads(python(ROOT / "benchmarks/replay.py", folder=ROOT))
-    assert found["charts"] > 1024
-    assert found["elimination"] < 1e-4 and found["refit"] < 1e-3
-    replayed, own = found["passage time"]
-    assert abs(replayed - own) < 3 * np.hypot(*found["stderr"]) < 0.01 * own
-    replayed, own = found["gradient"]
-    assert replayed == pytest.approx(own, rel=0.03)
+    assert found["refit"] < 1e-3
+    for name in ("survival", "gradient"):
+        replayed, own = found[name]
+        assert replayed == pytest.approx(own, rel=1e-3)
 
 
 def test_the_manual_advises_the_flags_of_the_librarys_own_calls():
@@ -124,12 +126,11 @@ def test_no_scatter_of_a_gradient_has_an_index_out_of_bounds(monkeypatch):
 @needs_cuda_compiler
 def test_the_programs_for_an_h100():
     found = json.loads(python(ROOT / "benchmarks/launches.py", folder=ROOT))
-    assert [program["host calls"] for program in found.values()] == [0, 0, 0, 0]
     for name in ("paths", "bursts"):
-        assert found[name]["places that wait"] == 0
+        assert found[name]["host calls"] == found[name]["places that wait"] == 0
         assert 1 <= found[name]["kernels a step"] <= 4
-    assert found["statistic"]["launches"] + found["statistic"]["waits"] < 6000
-    assert found["gradient"]["places that wait"] <= found["statistic"]["places that wait"] + 1
+    assert found["statistic"]["launches"] < 820 and found["statistic"]["waits"] < 32
+    assert found["gradient"]["host calls"] == found["statistic"]["host calls"] + 1
 
 
 def test_choices_follow_the_device_of_the_arrays(monkeypatch):
@@ -158,8 +159,7 @@ def test_the_choices_for_a_gpu_give_the_same_answers(plane, monkeypatch):
     jax.clear_caches()
     assert np.mean(abs(found[0] - expected[0]) < 1e-4) > 0.95
     assert found[1].value == pytest.approx(expected[1].value, rel=1e-3)
-    assert abs(found[2].value - expected[2].value) < 3 * expected[2].stderr
-    assert found[2].stderr == pytest.approx(expected[2].stderr, rel=0.6)
+    assert found[2].value == pytest.approx(expected[2].value, rel=1e-3)
 
 
 def test_a_users_own_products_get_full_precision(plane):

@@ -134,6 +134,6 @@ def test_what_is_much_the_same_compiles_nothing(compilations):
         assert float(variance) == pytest.approx(1 / 8, rel=0.03)
         return atlas.n_charts
 
-    n_charts, before = session(0, 0.1, 0.01, 0.5), len(compilations)
+    n_charts, before = session(0, 0.1, 0.01, 2.0), len(compilations)
     assert session(1, 0.09, 0.008, 7.0) > n_charts
     assert not [name for name in compilations[before:] if name.startswith("jit(_")]

@@ -154,6 +154,24 @@ def test_bayesian_inference(tmp_path):
         assert spread == pytest.approx(exact_spread, rel=0.25)
 
 
+@huge
+def test_series_posterior(tmp_path):
+    output = run("examples/series_posterior.py", folder=tmp_path)
+    for name in ("Rate", "Noise"):
+        mean, spread, exact_mean, exact_spread = numbers(output, name)
+        assert abs(mean - exact_mean) < 0.4 * exact_spread
+        assert spread == pytest.approx(exact_spread, rel=0.25)
+
+
+@long
+def test_tipping_risk(tmp_path):
+    output = run("examples/tipping_risk.py", folder=tmp_path)
+    ramp, safest = (numbers(output, f"Risk under the {name}")[0] for name in ("ramp", "safest"))
+    assert ramp == pytest.approx(0.125, rel=0.1)  # from 20,000 direct paths
+    assert safest < ramp / 2
+    assert (tmp_path / "tipping_risk.png").exists()
+
+
 @long
 def test_stochastic_resonance(tmp_path):
     output = run("examples/stochastic_resonance.py", folder=tmp_path)

@@ -44,6 +44,7 @@ LAYERS = [
     ["series"],
     ["model"],
     ["chains"],
+    ["matrix"],
     ["paths", "ensemble"],
     ["learning"],
     ["statistics"],

@@ -67,7 +67,7 @@ def test_passage_time_in_both_modes_from_a_charts_exact_centre(well):
 
     modes = [jax.jit(mode(time)) for mode in (jax.jacrev, jax.jacfwd)]
     reverse, forward = (mode(jnp.zeros(2)) for mode in modes)
-    # Pushed away so hard that no sample arrives, the estimate fails, and so must its slopes.
+    # Pushed away so hard that no path arrives, the estimate fails, and so must its slopes.
     assert all(np.isnan(mode(jnp.array([150.0, 0.0]))).all() for mode in modes)
     np.testing.assert_allclose(reverse, forward, rtol=2e-3)
     np.testing.assert_allclose(
@@ -91,27 +91,28 @@ def test_expectation_by_tables_start_and_closure(well):
 
     by_tables, by_start, by_scale = jax.jit(jax.grad(mean, (0, 1, 2)))(jnp.zeros(2), y, 1.0)
     chain = exact.chain_of(well, cells=20)
-    np.testing.assert_allclose(by_tables, exact_jacobian(well, truth), atol=0.012)
+    np.testing.assert_allclose(by_tables, exact_jacobian(well, truth), atol=0.001)
     np.testing.assert_allclose(by_start, slope(lambda y: truth(chain, y), y, 0.005), rtol=0.05)
-    np.testing.assert_allclose(by_scale, truth(chain), atol=0.005)
+    np.testing.assert_allclose(by_scale, truth(chain), atol=0.001)
 
 
-def test_gradient_memory_does_not_grow_with_time(well):
-    def scratch(duration):
-        def mean(theta):
-            return aj.expectation(
-                bent(well, theta), jnp.sum, well.encode(jnp.zeros(1)), key=KEY, duration=duration
-            ).value
-
-        return (
-            jax.jit(jax.grad(mean))
-            .lower(jnp.zeros(2))
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
-
-    assert scratch(4000.0) < 1.1 * scratch(40.0)
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["mean", "timescale"])
+def test_second_derivatives(well, name):
+    ours, exactly = {
+        "mean": (
+            lambda model: aj.stationary_mean(model, lambda y: y[0] > 1, key=KEY).value,
+            lambda chain: chain.mean(lambda y: y[:, 0] > 1),
+        ),
+        "timescale": (
+            lambda model: aj.timescales(model, 1, key=KEY)[0],
+            lambda chain: chain.timescales(1)[0],
+        ),
+    }[name]
+    direction = np.array([1.0, 0.2], "float32")
+    values = [exactly(exact.chain_of(bent(well, h * direction))) for h in (-0.1, 0, 0.1)]
+    curvature = jax.jit(jax.grad(jax.grad(lambda h: ours(bent(well, h * direction)))))(0.0)
+    assert curvature == pytest.approx(np.diff(values, 2)[0] / 0.1**2, rel=0.02)
 
 
 def test_ordinary_paths_refuse_to_be_differentiated(well):

@@ -27,12 +27,6 @@ def test_the_modes_of_a_bowl_are_hermite_polynomials():
     assert modes(atlas.encode([0.0])).shape == (2,)
 
 
-def test_the_errors_are_the_scatter_between_keys(well):
-    found = [aj.spectrum(well, 1, key=key).timescales for key in jax.random.split(KEY, 16)]
-    scatter = np.std([a.value for a in found], ddof=1)
-    assert 0.5 < np.mean([a.stderr for a in found]) / scatter < 2
-
-
 @pytest.mark.long
 def test_an_oscillator():
     """It turns at a rate of 3 and decays at a rate of 1."""
