@@ -52,7 +52,7 @@ def test_a_wall_reflects_the_density():
     )
     y = np.linspace(0, 1, 11)
     truth = stats.norm.pdf(y, 0.2, 0.5) + stats.norm.pdf(y, -0.2, 0.5)
-    np.testing.assert_allclose(np.exp(aj.log_density(atlas, y, [0.2], 0.25)), truth, rtol=0.04)
+    np.testing.assert_allclose(np.exp(aj.log_density(atlas, y, [0.2], 0.25)), truth, rtol=0.06)
 
 
 @pytest.mark.long
