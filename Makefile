@@ -40,6 +40,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/gradients.py cost race
 	$(BIN)/python benchmarks/own_gradients.py first
+	$(BIN)/python benchmarks/matrix.py likelihood first
 
 # Checks a GPU against the CPU and times it. Without one: make gpu ARGS=--rehearse
 CUDA ?= $(if $(shell command -v nvidia-smi),cuda)
@@ -60,6 +61,7 @@ accuracy: long
 	$(BIN)/python -m pytest -q -n 2 -m huge
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/dimensions.py
+	$(BIN)/python benchmarks/matrix.py curves ramp
 	$(BIN)/python benchmarks/other_fields.py
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/corrections.py

@@ -22,7 +22,7 @@ def in_the_box(z):
     return LOWER + (UPPER - LOWER) * jax.nn.sigmoid(z)
 
 
-def log_density(z):  # with one key throughout, so that it is a function of z alone
+def log_density(z):
     model = models(in_the_box(z))
     means = aj.stationary_mean(model, lambda x: jnp.r_[x, x**2], key=mean_key, effort=0.1).value
     prior = jnp.sum(jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z))

@@ -23,6 +23,8 @@ _MARGIN = 3.0
 class Modes:
     """The stationary law and then the `n` slowest modes. A conjugate pair may be cut.
 
+    All is NaN if the chain is not finite.
+
     Attributes:
         rates: A step multiplies each by `exp(-rate)`.
         right: The modes as functions.
@@ -37,8 +39,9 @@ class Modes:
     ) -> None:
         self._generator = generator_of(moves, loss)
         self._n_sought = 2 * n + 24  # a slow oscillation can lie far from one
+        self._is_finite = bool(np.isfinite(self._generator.data).all())
         self._is_dense = len(loss) <= max(_DENSE, self._n_sought + 9)
-        if not self._is_dense:
+        if self._is_finite and not self._is_dense:
             self._solver = solver_for(moves, loss + _SHIFT, groups)
             is_costly = isinstance(self._solver, Iteration)
             if is_costly and not _has_slow_oscillation(self._solver.lumped, n):  # type: ignore[union-attr]
@@ -52,12 +55,16 @@ class Modes:
     @cached_property
     def left(self) -> Complex[np.ndarray, "states modes"]:
         """The modes as laws, with `left.T @ right` the identity."""
+        if not self._is_finite:
+            return self.right
         values, vectors = self._eigenpairs(self._n_sought + 2, for_laws=True)
         left = vectors[:, optimize.linear_sum_assignment(abs(self._values[:, None] - values))[1]]
         return np.linalg.solve(left.T @ self.right, left.T).T
 
     def _eigenpairs(self, k: int, for_laws: bool) -> tuple[np.ndarray, np.ndarray]:
         matrix: Any = self._generator.T if for_laws else self._generator
+        if not self._is_finite:
+            return np.full(k, np.nan), np.full((matrix.shape[0], k), np.nan)
         if self._is_dense:
             return np.linalg.eig(matrix.toarray())
         inverse = LinearOperator(

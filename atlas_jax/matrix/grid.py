@@ -171,16 +171,16 @@ def _nodes(
     team: Team, dynamics: Dynamics, layout: Layout, probes: Probes, level: Level
 ) -> tuple[Int[Array, "charts slots"], Nodes]:
     def spread_out(_: Array, x: Array, own: Probes) -> tuple[Array, Array]:
-        x, volumes = _centroids(x, own, level.is_node & (level.layers == 0))
-        return jax.vmap(own.sticky.moved_into)(level.layers, x), jnp.log(volumes)
+        x, volumes = _centroids(x, own, jnp.logical_and(level.is_node, level.layers == 0))
+        return jax.vmap(own.sticky.moved_into)(jnp.asarray(level.layers), x), jnp.log(volumes)
 
     charts = dynamics.charts
     slots = slice(layout.n_slots)
     neighbours = charts.neighbours[:, slots]
     extents = _extents(dynamics, slots, level.pattern)
-    tables = extents[..., None] * level.pattern[None], probes
+    guesses = extents[..., None] * level.pattern[None]
     cost = len(layout.lattice)
-    x, log_volumes = map_rows(team, spread_out, *tables, cost=cost, n_used=dynamics.n_used)
+    x, log_volumes = map_rows(team, spread_out, guesses, probes, cost=cost, n_used=dynamics.n_used)
     log_volumes = jnp.where(level.is_node[None], log_volumes, -jnp.inf)
     n_holding = jax.vmap(Sticky.n_holding)(probes.sticky, x)
     origins = x if charts.damping is None else einsum("kij,knj->kni", charts.damping, x)
@@ -191,7 +191,7 @@ def _nodes(
         volumes = jnp.where(is_slot[:, None], rows(log_volumes, around), -jnp.inf)
         held = rows(n_holding, around)
 
-        is_unfit = ~level.is_node[None, None]
+        is_unfit = jnp.logical_not(level.is_node)[None, None]
         if layout.n_sticky:
             is_unfit |= rows(held, own.slots) != own.sticky.n_holding(own.ends)[..., None]
         penalty = _FAR * is_unfit.astype(x.dtype)
@@ -207,7 +207,7 @@ def _nodes(
 
 
 def _extents(
-    dynamics: Dynamics, slots: slice, pattern: Float[Array, "nodes dim"]
+    dynamics: Dynamics, slots: slice, pattern: Float[np.ndarray, "nodes dim"]
 ) -> Float[Array, "charts nodes"]:
     """How far each cell reaches in the direction of each node."""
     lengths = jnp.linalg.norm(pattern, axis=1, keepdims=True)

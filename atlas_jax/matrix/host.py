@@ -1,6 +1,7 @@
 """The matrix as a `MarkovChain` on the host, where the solves run in float64."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 from scipy import sparse
+from scipy.sparse.linalg import ArpackNoConvergence
 
 from atlas_jax._common import checks
 from atlas_jax.chains.chain import MarkovChain
@@ -15,9 +17,9 @@ from atlas_jax.chains.modes import Modes
 from atlas_jax.chains.wells import Edges
 from atlas_jax.matrix.rows import N_EXITS, Matrix
 
-#: So many of the latest chains are kept with their factors, if they have few enough chances.
+#: So many of the latest chains are kept with their factors, up to so many chances in all.
 _KEPT = 4
-_MOST_KEPT_CHANCES = 2**22
+_MOST_KEPT_CHANCES = 2**25
 
 _latest = list["HostMatrix"]()
 
@@ -79,21 +81,25 @@ def host_matrix(matrix: Matrix) -> HostMatrix:
         if all(map(np.array_equal, leaves, jax.tree.leaves(kept.matrix))):
             return kept
     host = HostMatrix(matrix)
-    if matrix.chances.size <= _MOST_KEPT_CHANCES:
-        _latest[:] = [host, *_latest][:_KEPT]
+    newest_first = [host, *_latest][:_KEPT]
+    sizes = np.cumsum([kept.matrix.chances.size for kept in newest_first])
+    _latest[:] = newest_first[: int(np.sum(sizes <= _MOST_KEPT_CHANCES))]
     return host
 
 
 def on_host(function: Callable[..., PyTree], shapes: PyTree, matrix: Matrix, *arrays: Any) -> Any:
-    """`function(host_matrix(matrix), *arrays)`, also under `jit`. It is NaN if any input is."""
+    """`function(host_matrix(matrix), *arrays)`, also under `jit`.
+
+    It is NaN if an input is, or if a solver fails. The statistic then has not converged.
+    """
 
     def run(matrix: Matrix, *arrays: Any) -> PyTree:
         inputs = [np.asarray(a) for a in arrays]
-        if not all(np.isfinite(a).all() for a in [np.asarray(matrix.chances), *inputs]):
-            return jax.tree.map(lambda like: np.full(like.shape, np.nan, like.dtype), shapes)
-        with np.errstate(all="ignore"):
-            results = function(host_matrix(matrix), *inputs)
-            return jax.tree.map(lambda a, like: np.asarray(a, like.dtype), results, shapes)
+        if all(np.isfinite(a).all() for a in [np.asarray(matrix.chances), *inputs]):
+            with np.errstate(all="ignore"), suppress(ArpackNoConvergence, np.linalg.LinAlgError):
+                results = function(host_matrix(matrix), *inputs)
+                return jax.tree.map(lambda a, like: np.asarray(a, like.dtype), results, shapes)
+        return jax.tree.map(lambda like: np.full(like.shape, np.nan, like.dtype), shapes)
 
     if not checks.is_transformed(matrix, arrays):
         return run(matrix, *arrays)

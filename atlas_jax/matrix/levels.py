@@ -5,7 +5,7 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import padded
@@ -41,7 +41,7 @@ class Layout(eqx.Module):
     n_slots: int = eqx.field(static=True)
     n_sticky: int = eqx.field(static=True)
     probe_scale: float = eqx.field(static=True)
-    lattice: Float[Array, "probes dim"]
+    lattice: Float[np.ndarray, "probes dim"]
 
     @property
     def n_layers(self) -> int:
@@ -58,11 +58,11 @@ class Level(eqx.Module):
         spacing: Roughly that of the nodes.
     """
 
-    pattern: Float[Array, "nodes dim"]
-    layers: Int[Array, " nodes"]
-    is_node: Bool[Array, " nodes"]
-    is_probe: Bool[Array, " probes"]
-    spacing: Float[Array, ""]
+    pattern: Float[np.ndarray, "nodes dim"]
+    layers: Int[np.ndarray, " nodes"]
+    is_node: Bool[np.ndarray, " nodes"]
+    is_probe: Bool[np.ndarray, " probes"]
+    spacing: Float[np.ndarray, ""]
 
 
 class Resolution(eqx.Module):
@@ -109,7 +109,7 @@ class Resolution(eqx.Module):
         coarse = self.coarse
         pattern, layers = (padded(np.asarray(a), n_nodes) for a in (coarse.pattern, coarse.layers))
         is_node = np.arange(n_nodes) < len(coarse.pattern)
-        return self.fine, Level(pattern, layers, is_node, coarse.is_probe, coarse.spacing)  # type: ignore[arg-type]
+        return self.fine, Level(pattern, layers, is_node, coarse.is_probe, coarse.spacing)
 
 
 def _rounded_slots(n_slots: int, dim: int) -> int:
@@ -124,11 +124,11 @@ def _level(n_free: int, layout: Layout, probe_stride: int) -> Level:
     patterns = [_even_points(n_free, dim)] + [on_a_wall] * (layout.n_layers - 1)
     layers = np.repeat(np.arange(layout.n_layers, dtype=np.int32), [len(a) for a in patterns])
     return Level(
-        np.concatenate(patterns).astype(dtype),  # type: ignore[arg-type]
-        layers,  # type: ignore[arg-type]
-        np.ones(len(layers), bool),  # type: ignore[arg-type]
-        np.arange(n_probes) % probe_stride == 0,  # type: ignore[arg-type]
-        np.asarray(1.15 * n_free ** (-1 / dim), dtype),  # type: ignore[arg-type]
+        np.concatenate(patterns).astype(dtype),
+        layers,
+        np.ones(len(layers), bool),
+        np.arange(n_probes) % probe_stride == 0,
+        np.asarray(1.15 * n_free ** (-1 / dim), dtype),
     )
 
 

@@ -11,7 +11,7 @@ periods shows in a leap's `doubt`, and then more steps are taken first.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,9 +86,7 @@ def laws_after(
 
 
 @compiled
-def _stepped(
-    matrix: Matrix, law: Law, read: Reader, counts: Array, n_steps: int | Array
-) -> tuple[Law, Law]:
+def _stepped(matrix: Matrix, law: Law, read: Reader, counts: Any, n_steps: Any) -> tuple[Law, Law]:
     return stepped(lambda _: matrix, law, read, counts, n_steps)
 
 
@@ -122,14 +120,15 @@ def _leap(
     changes = lax.scan(solve, law.at_nodes, length=_DEGREE)[1]
     ends = _combined(leap.to_end, changes)
     law = jax.tree.map(lambda before, change: before + change[0], law, ends)
-    readings = jax.tree.map(jnp.add, readings, _combined(leap.to_times, jax.vmap(read)(changes)))
+    gained = _combined(leap.to_times, jax.vmap(read.__call__)(changes))
+    readings = jax.tree.map(jnp.add, readings, gained)
 
     size = abs(first.at_nodes).sum((0, 1)) + first.stopped + jnp.finfo(exits.dtype).tiny
     doubt = (abs(ends.at_nodes[1:]).sum((0, 1, 2)) / size).max()
     return (law, readings), lax.stop_gradient(doubt)
 
 
-def _combined(coefficients: Float[Array, "degree n"], changes: Law) -> Law:
+def _combined(coefficients: Float[np.ndarray, "degree n"], changes: Law) -> Law:
     return jax.tree.map(lambda a: einsum("dn,d...->n...", coefficients, a), changes)
 
 

@@ -37,6 +37,9 @@ Stops = Int[Array, "*charts layers probes"]
 #: Less leaves too few to match the moments, and more gives needless negative chances.
 _WIDENING = 1.15
 
+#: Likewise for probes: a move is at least this many times as wide as their spacing in the plane.
+_PROBE_WIDTH = 1.4
+
 #: For `matched`, where the nodes cannot tell some moments apart.
 _RIDGE = 0.005
 
@@ -82,22 +85,24 @@ class Move(NamedTuple):
     for_nodes: Float[Array, "*charts dim dim"]
     narrowness: Float[Array, "*charts"]
 
-    @classmethod
-    def of(cls, dynamics: Dynamics, grid: Grid) -> "Move":
-        kick = dynamics.diffusion * (dynamics.dt**0.5 / dynamics.delta)
-        covariance = product(kick, kick.mT)
-        identity = jnp.eye(dynamics.dim, dtype=kick.dtype)[None]
 
-        probe_spacing = grid.probes.free.shape[1] ** (-1 / min(dynamics.dim, 2))
-        widening = (_WIDENING * grid.level.spacing) ** 2 / dynamics.dim
-        for_nodes = whitening(covariance + widening * identity)
-        return cls(
-            dynamics.drift * (dynamics.dt / dynamics.delta),
-            covariance,
-            whitening(at_least(covariance, 1.4 * probe_spacing)),
-            for_nodes,
-            (widening * jnp.sum(for_nodes**2, (1, 2)) / dynamics.dim) ** 2,
-        )
+@compiled
+def moves_of(dynamics: Dynamics, grid: Grid) -> tuple[Move, Probes]:
+    """And the probes, of which those that this level leaves out have no volume."""
+    kick = dynamics.diffusion * (dynamics.dt**0.5 / dynamics.delta)
+    covariance = product(kick, kick.mT)
+    identity = jnp.eye(dynamics.dim, dtype=kick.dtype)[None]
+
+    probe_spacing = grid.probes.free.shape[1] ** (-1 / min(dynamics.dim, 2))
+    widening = (_WIDENING * grid.level.spacing) ** 2 / dynamics.dim
+    widened = [at_least(covariance, _PROBE_WIDTH * probe_spacing), covariance + widening * identity]
+    for_probes, for_nodes = whitening(jnp.stack(widened))
+    narrowness = (widening * jnp.sum(for_nodes**2, (1, 2)) / dynamics.dim) ** 2
+    shift = dynamics.drift * (dynamics.dt / dynamics.delta)
+
+    log_volumes = jnp.where(grid.level.is_probe[None], grid.probes.log_volumes, -jnp.inf)
+    move = Move(shift, covariance, for_probes, for_nodes, narrowness)
+    return move, grid.probes._replace(log_volumes=log_volumes)
 
 
 class Origins(NamedTuple):
@@ -118,13 +123,20 @@ def no_stops(probes: Probes) -> Stops:
     return (jnp if checks.is_staging() else np).full(probes.slots.shape, -1, np.int8)
 
 
-@compiled
 def matrix_of(team: Team, dynamics: Dynamics, grid: Grid, stops: Stops) -> Matrix:
+    return _matrix(team, dynamics, grid, moves_of(dynamics, grid), stops)
+
+
+@compiled
+def _matrix(
+    team: Team, dynamics: Dynamics, grid: Grid, moves: tuple[Move, Probes], stops: Stops
+) -> Matrix:
     def of_chart(_: Array, move: Move, probes: Probes, nodes: Nodes, stops: Stops) -> Array:
         return jax.vmap(lambda x: _row(x, move, probes, nodes, stops))(nodes.origins)
 
-    tables = Move.of(dynamics, grid), probes_in_use(grid), grid.nodes, stops
-    chances = map_rows(team, of_chart, *tables, cost=_cost(grid), n_used=dynamics.n_used)
+    tables = *moves, grid.nodes, stops
+    cost = grid.nodes.x.shape[1] * grid.probes.free.shape[1]
+    chances = map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
     n_used = jnp.int32(dynamics.n_charts) if dynamics.n_used is None else dynamics.n_used
     n_nodes = jnp.sum(grid.level.is_node, dtype=jnp.int32)
     return Matrix(chances, grid.neighbours, n_used, n_nodes, dynamics.dim)
@@ -134,18 +146,13 @@ def first_steps(
     dynamics: Dynamics, grid: Grid, stops: Stops, origins: Origins
 ) -> Float[Array, "n entries+exits"]:
     """The rows that these would have, if they were nodes."""
-    tables = Move.of(dynamics, grid), probes_in_use(grid), grid.nodes, jnp.asarray(stops)
+    tables = *moves_of(dynamics, grid), grid.nodes, jnp.asarray(stops)
 
     @jax.checkpoint
     def one(origin: Origins) -> Array:
         return _row(origin.x, *jax.tree.map(lambda a: rows(a, origin.chart), tables))
 
     return map_in_chunks(one, origins, origins.chart.shape, 64 * grid.probes.free.shape[1])
-
-
-def probes_in_use(grid: Grid) -> Probes:
-    log_volumes = jnp.where(grid.level.is_probe[None], grid.probes.log_volumes, -jnp.inf)
-    return grid.probes._replace(log_volumes=log_volumes)
 
 
 def probe_chances(
@@ -172,11 +179,13 @@ def _row(
     is_possible = nodes.n_holding >= probes.sticky.n_holding(origin)
     scores = nodes.log_volumes - jnp.sum(z**2, 1) / 2
     around = jax.nn.softmax(jnp.where(is_possible, scores, -jnp.inf))
+
     # Their share shrinks with the move, so that a short `dt` does not multiply the errors.
     size = jnp.trace(_whitened(move.covariance, move)) + jnp.sum(landed * jnp.sum(z**2, 1))
     size = jnp.tanh(size / len(origin))
     rough = landed + move.narrowness * size * (around - landed)
 
+    # In many dimensions nearly every node is at an edge, and no such mode was seen.
     lopsidedness = jnp.sum(einsum("p,pi->i", around, z) ** 2) * (2 / len(origin)) ** 2
     ridge = size * (_RIDGE + _AT_THE_EDGE * move.narrowness * lopsidedness**2)
     onward = outcome.alive * matched(rough, z, _whitened(outcome.covariance, move), ridge)
@@ -228,7 +237,3 @@ def _mean_and_covariance(
 ) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
     mean = sums[1 : 1 + dim] / sums[0]
     return mean, symmetric(sums[1 + dim :] / sums[0]) - mean[:, None] * mean[None]
-
-
-def _cost(grid: Grid) -> int:
-    return len(grid.level.pattern) * grid.probes.free.shape[1]

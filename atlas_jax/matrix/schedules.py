@@ -7,6 +7,7 @@ keeps the sums of the rows, and the moments of the move to the degree of the pol
 import functools
 import math
 from itertools import combinations_with_replacement
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ def laws_along(
     law: Law,
     read: Reader,
     counts: Int[Array, " times"],
-    n_steps: int | Array,
+    n_steps: Any,
 ) -> Law:
     """What is read after each number of further steps. The law has taken the schedule's first."""
     powers, _, inverse = _design(forcing.family.is_free, degree)

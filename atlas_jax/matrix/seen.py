@@ -16,7 +16,7 @@ from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax._common.polynomials import monomials, upper_entries
 from atlas_jax.matrix.gaussians import inverse
 from atlas_jax.matrix.grid import Grid, Probes
-from atlas_jax.matrix.rows import Move, Origins, Stops, probe_chances, probes_in_use
+from atlas_jax.matrix.rows import Move, Origins, Stops, moves_of, probe_chances
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
@@ -33,26 +33,36 @@ NEGLIGIBLE = 1e-6
 _RIDGE = 1e-4
 
 
-@compiled
 def one_step_on(
     team: Team, dynamics: Dynamics, grid: Grid, law: AtNodes, like: AtNodes
 ) -> OnProbes:
     """It is linear in `law`. That should lie where `like` does, which may be `law` itself."""
+    return _one_step_on(team, dynamics, grid, moves_of(dynamics, grid), law, like)
 
+
+@compiled
+def _one_step_on(
+    team: Team,
+    dynamics: Dynamics,
+    grid: Grid,
+    moves: tuple[Move, Probes],
+    law: AtNodes,
+    like: AtNodes,
+) -> OnProbes:
     def of_chart(_: Array, move: Move, probes: Probes, origins: Array, laws: Array) -> Array:
         chances, errors = jax.vmap(_step_from, (0, None, None))(origins, move, probes)
         mass, shape = einsum("kn,nlp->klp", laws, chances)
         return _corrected(probes, mass, einsum("n,nm->m", laws[0], errors), shape)
 
     laws = jnp.stack([law, abs(like)], 1)
-    tables = Move.of(dynamics, grid), probes_in_use(grid), grid.nodes.origins, laws
+    tables = *moves, grid.nodes.origins, laws
     cost = law.shape[1] * grid.probes.free.shape[1]
     return map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
 
 
 def one_step_from(dynamics: Dynamics, grid: Grid, origins: Origins) -> OnProbes:
     """The same for the even law on some origins."""
-    tables = Move.of(dynamics, grid), probes_in_use(grid)
+    tables = moves_of(dynamics, grid)
 
     def one(origin: Origins) -> tuple[Array, Array]:
         return _step_from(origin.x, *jax.tree.map(lambda a: rows(a, origin.chart), tables))
@@ -83,7 +93,7 @@ def _corrected(
     shape: Float[Array, "layers probes"],
 ) -> Float[Array, "layers probes"]:
     """With a multiple of `shape` times a polynomial added, which makes up for the `errors`."""
-    # Dividing by a fixed size first keeps the derivatives finite where a chart holds almost nothing.
+    # Dividing by a fixed size first keeps derivatives finite where a chart holds almost nothing.
     size = lax.stop_gradient(shape.sum())
     is_held = size > jnp.finfo(size.dtype).tiny ** 0.5
     shape = jnp.where(is_held, shape / jnp.where(is_held, size, 1), 1)

@@ -1,8 +1,8 @@
 """Visits and expected sums, with derivatives of any order.
 
-A change of the chances carries some flux along each edge. That flux goes to the host as it is, and
-so do the changes along the edges come back: what they leave at a node is a small difference, whose
-rounding the time in a deep well would multiply.
+A change of the chances carries some flux along each edge. What that leaves at a node is a small
+difference, whose rounding the time in a deep well would multiply. So the host is given the flux of
+each edge. In reverse mode it likewise gives back how a function changes along each edge.
 """
 
 import jax
@@ -61,13 +61,9 @@ def total(matrix: Matrix, rewards: AtNodes) -> AtNodes:
     return jax.linear_transpose(visits_from, rewards)(rewards)[0]
 
 
+@compiled
 def with_exit(matrix: Matrix, chance: AtNodes) -> Matrix:
     """With a further way out, beside all that a step does."""
-    return _with_exit(matrix, chance)
-
-
-@compiled
-def _with_exit(matrix: Matrix, chance: AtNodes) -> Matrix:
     n_before = matrix.chances.shape[2] - 1
     return matrix.with_chances(
         matrix.chances + jnp.pad(chance[..., None], [(0, 0), (0, 0), (n_before, 0)])

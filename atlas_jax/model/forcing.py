@@ -86,7 +86,7 @@ def atlas_and_forcing(model: Atlas | Driven) -> tuple[Atlas, Forcing | None]:
 
 @compiled
 def _first_outside(
-    forcing: Forcing, first: Array, last: Array
+    forcing: Forcing, first: Any, last: Any
 ) -> tuple[Int[Array, ""], Bool[Array, " numbers"]]:
     """The first step that is outside the box, and which numbers are inside then."""
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum
@@ -99,7 +99,7 @@ def _correlation(
         at_once, law, read = _both_ends(team, *level)
         further = np.maximum(np.array(counts) - 1, 0)
         parts.append((at_once, *laws_after(level[1].matrix, law, read, further)))
-    return _covariances(parts, np.reshape(counts, shape), earlier.shapes, solved.converged)
+    return _covariances(parts, np.reshape(counts, shape), earlier, solved.converged)
 
 
 @compiled
@@ -119,7 +119,7 @@ def _values(
 def _both_ends(
     team: Team, dynamics: Dynamics, solution: Solution, mass: OnProbes, values: list[Values]
 ) -> tuple[Float[Array, " outputs"], Law, Reader]:
-    """The covariance at no lag, the law weighted by the first observable, and the second's reader."""
+    """The covariance at no lag, the law times the first observable, and the second's reader."""
     earlier, later = (a - einsum("klp,klpo->o", mass, a)[None, None, None] for a in values)
     weighted = mass[..., None] * earlier
     nodes = solution.grid.nodes
@@ -139,19 +139,15 @@ def _both_ends(
     return jnp.sum(weighted * later, (0, 1, 2)), law, Reader(after_a_step)
 
 
+@compiled
 def _covariances(
     parts: list[tuple[Array, Law, Array]],
     counts: Int[np.ndarray, "*times"],
-    shapes: PyTree,
+    observer: Observer,
     converged: Bool[Array, ""],
 ) -> Estimate:
-    is_later = (counts > 0)[..., None]
-    levels = [
-        jnp.where(
-            is_later,
-            lagged.at_nodes.reshape(*counts.shape, -1),
-            at_once.reshape((1,) * counts.ndim + (-1,)),
-        )
-        for at_once, lagged, _ in parts
-    ]
-    return estimate_of_means(levels, shapes, converged & (parts[0][2] <= MOST_DOUBT))
+    levels = []
+    for at_once, lagged, _ in parts:
+        covariances = jnp.where(counts.reshape(-1, 1) > 0, lagged.at_nodes, at_once[None])
+        levels.append(covariances.reshape(*counts.shape, -1))
+    return estimate_of_means(levels, observer.shapes, converged & (parts[0][2] <= MOST_DOUBT))

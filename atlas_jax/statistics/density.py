@@ -99,7 +99,7 @@ def _widened(state: State, shape: tuple[int, ...]) -> State:
 
 @compiled
 def _seen_from(
-    held: TracedFunction[Frames], chart: Int[Array, "*batch"], y: Array
+    held: TracedFunction[Frames], chart: Int[Array, "*batch"], y: ArrayLike
 ) -> tuple[Float[Array, "*batch dim"], Float[Array, "*batch"]]:
     """The coordinates in units of delta, and the logarithm of their volume for a unit of `y`'s."""
     frames = without_derivative(held.tree)
@@ -118,7 +118,7 @@ def _seen_from(
 
 
 def _log_volume(vectors: Float[Array, "dim size"]) -> Float[Array, ""]:
-    """By Gram and Schmidt's process, as the entries may differ by too many decades to be squared."""
+    """By Gram and Schmidt's process, as a product of the vectors would lose the small entries."""
     lengths = []
     for _ in range(len(vectors)):
         lengths.append(length(vectors[0]))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import checks
@@ -107,5 +108,5 @@ def steps_at(times: object, dt: float) -> Int[np.ndarray, "*times"]:
 
 
 @compiled
-def _dynamics_at(dynamics: Dynamics, forcing: Forcing, step: Array) -> Dynamics:
+def _dynamics_at(dynamics: Dynamics, forcing: Forcing, step: ArrayLike) -> Dynamics:
     return dynamics_at(dynamics, forcing.family, forcing.place(step))

@@ -129,10 +129,9 @@ def _spectrum(
     """The timescales beside the frequencies. With `n_charts`, also the modes' polynomials."""
     solved = stationary(team, dynamics, resolution)
     fine = rates(solved.fine.matrix, n)
-    both = _with_errors(dynamics.dt, fine, rates(solved.coarse.matrix, n), solved.converged)
-    if n_charts is None:
-        return both, None
-    return both, _shapes(without_derivative(solved.fine), n, n_charts)
+    shapes = None if n_charts is None else _shapes(without_derivative(solved.fine), n, n_charts)
+    coarse = rates(solved.coarse.matrix, n)
+    return _with_errors(dynamics.dt, fine, coarse, solved.converged), shapes
 
 
 @compiled

@@ -98,12 +98,12 @@ def _chances(
     readings: list[tuple[Law, Array]],
     stops: Array,
     is_moving: Bool[Array, " starts"],
-    has_begun: Bool[Array, "*times"],
+    has_begun: Bool[np.ndarray, "*times"],
 ) -> Estimate:
     def share_left(law: Law) -> Float[Array, "*times"]:
         # Dividing by the sum takes out what rounding has added to the mass over many steps.
         left = (law.at_nodes / (law.at_nodes + law.stopped)).reshape(has_begun.shape)
-        at_first = jnp.mean(is_moving, dtype=left.dtype) + 0 * left
+        at_first = jnp.where(jnp.isnan(left), jnp.nan, jnp.mean(is_moving, dtype=left.dtype))
         return jnp.where(has_begun, left.clip(0, 1), at_first)
 
     fine, coarse = (share_left(law) for law, _ in readings)
