@@ -230,7 +230,7 @@ def _centroids(
     is_unmoved = jnp.sum((probes.ends[0] - probes.free) ** 2, 1) < 1e-4
     volumes = jnp.where(is_unmoved & (probes.slots[0] == 0), jnp.exp(probes.log_volumes), 0)
     weighted = volumes[:, None] * monomials(probes.free, degree=1)
-    penalty = jnp.where(is_free, 0, _FAR).astype(x.dtype)[None]
+    penalty = _FAR * (~is_free).astype(x.dtype)[None]
 
     def improve(_: Array, nodes: tuple[Array, Array]) -> tuple[Array, Array]:
         nearest, _ = _nearest(probes.free, nodes[0][None], penalty)

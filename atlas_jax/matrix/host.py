@@ -1,5 +1,6 @@
 """The matrix as a `MarkovChain` on the host, where the solves run in float64."""
 
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -12,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence
 
 from atlas_jax._common import checks
+from atlas_jax._common.callbacks import call_host
 from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.chains.modes import Modes
 from atlas_jax.chains.wells import Edges
@@ -22,6 +24,11 @@ _KEPT = 4
 _MOST_KEPT_CHANCES = 2**25
 
 _latest = list["HostMatrix"]()
+
+_FAILURES = (ArpackNoConvergence, np.linalg.LinAlgError)
+
+#: The devices of a mesh call at the same time, and share those chains.
+_lock = threading.Lock()
 
 
 class HostMatrix:
@@ -96,14 +103,14 @@ def on_host(function: Callable[..., PyTree], shapes: PyTree, matrix: Matrix, *ar
     def run(matrix: Matrix, *arrays: Any) -> PyTree:
         inputs = [np.asarray(a) for a in arrays]
         if all(np.isfinite(a).all() for a in [np.asarray(matrix.chances), *inputs]):
-            with np.errstate(all="ignore"), suppress(ArpackNoConvergence, np.linalg.LinAlgError):
+            with _lock, np.errstate(all="ignore"), suppress(*_FAILURES):
                 results = function(host_matrix(matrix), *inputs)
                 return jax.tree.map(lambda a, like: np.asarray(a, like.dtype), results, shapes)
         return jax.tree.map(lambda like: np.full(like.shape, np.nan, like.dtype), shapes)
 
     if not checks.is_transformed(matrix, arrays):
         return run(matrix, *arrays)
-    return jax.pure_callback(run, shapes, matrix, *arrays, vmap_method="sequential")
+    return call_host(run, shapes, matrix, *arrays)
 
 
 def shape_of(array: Any) -> jax.ShapeDtypeStruct:
