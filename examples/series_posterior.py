@@ -44,5 +44,5 @@ weights = np.exp(scores - scores.max())
 mean = np.average(grid, 0, weights)
 spread = np.diag(np.cov(grid.T, aweights=weights)) ** 0.5
 for i, name in enumerate(("Rate", "Noise")):
-    found = f"{samples[:, i].mean():.3f} +- {samples[:, i].std():.3f}"
-    print(f"{name}: {found}, exactly {mean[i]:.3f} +- {spread[i]:.3f}")
+    sampled = f"{samples[:, i].mean():.3f} +- {samples[:, i].std():.3f}"
+    print(f"{name}: {sampled}, exactly {mean[i]:.3f} +- {spread[i]:.3f}")
