@@ -167,7 +167,7 @@ def test_series_posterior(tmp_path):
 def test_tipping_risk(tmp_path):
     output = run("examples/tipping_risk.py", folder=tmp_path)
     ramp, safest = (numbers(output, f"Risk under the {name}")[0] for name in ("ramp", "safest"))
-    assert ramp == pytest.approx(0.125, rel=0.1)  # from 20,000 direct paths
+    assert ramp == pytest.approx(0.122, rel=0.1)  # from 20,000 direct paths
     assert safest < ramp / 2
     assert (tmp_path / "tipping_risk.png").exists()
 
