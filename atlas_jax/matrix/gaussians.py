@@ -4,6 +4,8 @@ LAPACK is slow for so many small ones. The loops here are not unrolled, and thei
 given by formulas, since every further kernel adds to the time that compiling takes.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -29,7 +31,7 @@ def inverse(matrix: Matrices) -> Matrices:
         row = jnp.where(index == i, 1, row) / pivot
         return jnp.where(index.mT == i, row, jnp.where(index == i, 0, matrix) - column * row)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(matrix.shape[-1]), sweep, matrix)
+    return _swept(sweep, matrix)
 
 
 @inverse.defjvp
@@ -51,7 +53,7 @@ def whitening(covariance: Matrices) -> Matrices:
         below = jnp.where(index > i, both - column * row / pivot, both)
         return jnp.where(index == i, row * lax.rsqrt(pivot), below)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), sweep, both)[..., n:]
+    return _swept(sweep, both)[..., n:]
 
 
 @whitening.defjvp
@@ -74,6 +76,11 @@ def at_least(
 def whitened_points(triangle: Float[Array, "dim dim"], x: Vector) -> Vector:
     """By one matrix from `whitening`."""
     return [sum(triangle[i, j] * x[j] for j in range(i + 1)) for i in range(len(x))]  # type: ignore[misc]
+
+
+def _swept(sweep: Callable[[Array, Array], Array], matrix: Array) -> Array:
+    """Once for each row. Second derivatives pass through the loop, so its length must be known."""
+    return lax.fori_loop(0, matrix.shape[-2], lambda i, a: sweep(jnp.int32(i), a), matrix)
 
 
 def _cross(matrix: Array, i: Array) -> tuple[Array, Array, Array]:
