@@ -181,7 +181,8 @@ def test_a_molecule_up_to_rotation():
 def test_absorbing_walls():
     simulator = aj.HostSimulator(sticky)
     atlas = aj.learn(simulator, np.linspace(0, 2, 300), key=KEY, bounds=(0, 2))
-    start, options = atlas.encode([0.5]), {"key": KEY, "correct": aj.FreshBursts(simulator)}
+    start = atlas.encode([0.5])
+    options = {"key": KEY, "correct": aj.FreshBursts(simulator, max_bursts=20_000_000)}
     chance = aj.committor(atlas, start, lambda y: y[0] <= 0, lambda y: y[0] >= 2, **options)
     assert_covers(chance, 0.25)
     assert_covers(aj.mean_passage_time(atlas, start, lambda y: abs(y[0] - 1) >= 1, **options), 0.75)
