@@ -81,10 +81,10 @@ def test_scores_are_used_only_where_they_show_everything():
 @long
 def test_errors_cover_the_slope(atlas):
     slope = SLOPES["well"]()
-    answers = [slope.answer(atlas, key, rtol=0.05) for key in keys(20)]
+    answers = [slope.answer(atlas, key, rtol=0.05) for key in keys(60)]
     truth = slope.truth()
     scores = np.array([(a.value - truth) / a.stderr for a in answers])
-    assert np.sum(abs(scores) < 2) >= 17 and scores.std() > 0.5
+    assert np.sum(abs(scores) < 2) >= 51 and scores.std() > 0.5
 
 
 def _low(y):
