@@ -1,22 +1,31 @@
-"""Many laws at once after a number of steps, by whichever way needs fewer products."""
+"""Powers of the matrix as dense tables, and many laws at once after a number of steps."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common import checks
+from atlas_jax._common.arrays import einsum, rows
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.memory import check_fits
 from atlas_jax.matrix.rows import N_EXITS, Matrix
 from atlas_jax.matrix.stepping import Law, Reader, stepped
 
 Laws = Float[Array, "charts nodes k"]
+Table = Float[Array, "size size"]
+Blocks = Float[Array, "charts origins slots nodes"]
 
 #: A product of large dense matrices runs this many times as fast as one of many small ones.
 _DENSE_SPEED = 3
 
+#: If the rows of a power differ by less than this share, its start is forgotten, and all higher
+#: powers are the same.
+_FORGOTTEN = 1e-4
+
 
 def advanced(matrix: Matrix, laws: Laws, n_steps: int) -> Laws:
-    """For a matrix without padded nodes and without exits."""
+    """By whichever way needs fewer products. The matrix has no padded nodes and no exits."""
     n_charts, n_nodes, n_laws = laws.shape
     size = n_charts * n_nodes
     by_steps = n_steps * n_laws * matrix.chances.size
@@ -32,26 +41,58 @@ def advanced(matrix: Matrix, laws: Laws, n_steps: int) -> Laws:
         law = Law(laws, jnp.zeros(n_laws, laws.dtype))
         no_times = np.zeros(0, np.int32)
         return stepped(lambda _: matrix, law, Reader(None), no_times, n_steps)[0].at_nodes  # type: ignore[arg-type]
-    moved = einsum("ij,ik->jk", _power_of(matrix, n_steps), laws.reshape(size, n_laws))
+    power = power_of(matrix, n_charts, n_nodes, n_steps)
+    moved = einsum("ij,ik->jk", power, laws.reshape(size, n_laws))
     return moved.reshape(laws.shape)
 
 
-def _power_of(matrix: Matrix, n: int) -> Float[Array, "size size"]:
-    n_charts, n_nodes, _ = matrix.chances.shape
-    blocks = matrix.chances[..., :-N_EXITS].reshape(n_charts, n_nodes, -1, n_nodes).swapaxes(1, 2)
-    dense = jnp.zeros((n_charts, n_charts, n_nodes, n_nodes), blocks.dtype)
-    dense = dense.at[jnp.arange(n_charts)[:, None], matrix.neighbours].add(blocks)
-    step = dense.swapaxes(1, 2).reshape(n_charts * n_nodes, -1)
-
-    power = step
+def power_of(matrix: Matrix, n_charts: int, n_nodes: int, n: int) -> Table:
+    """Among so many of the first charts and nodes, the rest being padding. It has no exits."""
+    blocks, neighbours, power = _unpadded(matrix, n_charts, n_nodes)
     for bit in f"{n:b}"[1:]:
-        power = _product(power, power)
+        power = _squared(power)
         if bit == "1":
-            power = _product(power, step)
+            power = times_table(blocks, neighbours, power)
+        if not checks.is_transformed(power) and _has_forgotten(power):
+            break
     return power
 
 
-def _product(a: Float[Array, "n n"], b: Float[Array, "n n"]) -> Float[Array, "n n"]:
+@compiled
+def times_table(
+    blocks: Blocks, neighbours: Int[Array, "charts slots"], table: Float[Array, "size columns"]
+) -> Float[Array, "charts*origins columns"]:
+    """A sparse step, and then the `table`."""
+    n_charts, n_origins, _, n_nodes = blocks.shape
+    by_chart = table.reshape(n_charts, n_nodes, -1)
+
+    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + einsum("kon,knc->koc", slot[0], rows(by_chart, slot[1])), None
+
+    zeros = jnp.zeros((n_charts, n_origins, table.shape[1]), table.dtype)
+    total, _ = lax.scan(add, zeros, (jnp.moveaxis(blocks, 2, 0), neighbours.T))
+    return total.reshape(n_charts * n_origins, -1)
+
+
+@compiled
+def _unpadded(
+    matrix: Matrix, n_charts: int, n_nodes: int
+) -> tuple[Blocks, Int[Array, "charts slots"], Table]:
+    neighbours = matrix.neighbours[:n_charts]
+    chances = matrix.chances[:n_charts, :n_nodes, :-N_EXITS]
+    blocks = chances.reshape(n_charts, n_nodes, neighbours.shape[1], -1)[..., :n_nodes]
+    dense = jnp.zeros((n_charts, n_charts, n_nodes, n_nodes), blocks.dtype)
+    dense = dense.at[jnp.arange(n_charts)[:, None], neighbours].add(blocks.swapaxes(1, 2))
+    return blocks, neighbours, dense.swapaxes(1, 2).reshape(n_charts * n_nodes, -1)
+
+
+@compiled
+def _squared(power: Table) -> Table:
     """The rows sum to one again, as each squaring would double their rounding error."""
-    product = einsum("ij,jk->ik", a, b)
-    return product / product.sum(1, keepdims=True)
+    square = einsum("ij,jk->ik", power, power)
+    return square / square.sum(1, keepdims=True)
+
+
+@compiled
+def _has_forgotten(power: Table) -> Bool[Array, ""]:
+    return abs(power - power[:1]).sum(1).max() < _FORGOTTEN

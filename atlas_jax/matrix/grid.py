@@ -148,7 +148,7 @@ def _probes(team: Team, dynamics: Dynamics, layout: Layout) -> Probes:
         moved = stepper.rebound(split(delta * origins[:, None]), moved, chart)
         ends = jnp.broadcast_to(join(moved) / delta, (layout.n_layers, n_probes, dim))
 
-        slots, squares = _nearest(ends, centres[None, None], 0.0)
+        slots, squares = nearest_point(ends, centres[None, None], 0.0)
         return Probes(free, -(below + above).sum(1), ends, slots, jnp.sqrt(squares), sticky)
 
     centres = dynamics.charts.centres[:, : layout.n_slots] / delta
@@ -195,7 +195,7 @@ def _nodes(
         if layout.n_sticky:
             is_unfit |= rows(held, own.slots) != own.sticky.n_holding(own.ends)[..., None]
         penalty = _FAR * is_unfit.astype(x.dtype)
-        nearest, _ = _nearest(own.ends, rows(entries, own.slots), penalty)
+        nearest, _ = nearest_point(own.ends, rows(entries, own.slots), penalty)
         landings = own.slots * x.shape[1] + nearest
         return entries.reshape(-1, dynamics.dim), volumes.ravel(), held.ravel(), landings
 
@@ -233,7 +233,7 @@ def _centroids(
     penalty = _FAR * (~is_free).astype(x.dtype)[None]
 
     def improve(_: Array, nodes: tuple[Array, Array]) -> tuple[Array, Array]:
-        nearest, _ = _nearest(probes.free, nodes[0][None], penalty)
+        nearest, _ = nearest_point(probes.free, nodes[0][None], penalty)
         sums = jax.ops.segment_sum(weighted, nearest, len(x))
         parts = sums[:, :1] + _LEAST_VOLUME
         return (sums[:, 1:] + _LEAST_VOLUME * nodes[0]) / parts, parts
@@ -248,7 +248,7 @@ def _centroids(
     return spread, jnp.where(is_free, parts, whole / jnp.sum(is_free, dtype=x.dtype))[:, 0]
 
 
-def _nearest(
+def nearest_point(
     x: Float[Array, "*batch dim"], points: Float[Array, "*batch n dim"], penalty: Array | float
 ) -> tuple[Int[Array, "*batch"], Float[Array, "*batch"]]:
     """Which of the `points`, and its squared distance. The first wins a tie."""

@@ -155,6 +155,24 @@ def first_steps(
     return map_in_chunks(one, origins, origins.chart.shape, 64 * grid.probes.free.shape[1])
 
 
+def landings_from(
+    team: Team, dynamics: Dynamics, grid: Grid, origins: Float[Array, "charts n dim"]
+) -> Float[Array, "charts n entries"]:
+    """The chance that each entry is the nearest to the end of a real step. Nothing is matched."""
+
+    def of_chart(_: Array, origins: Array, move: Move, probes: Probes, nodes: Nodes) -> Array:
+        def one(origin: Array) -> Array:
+            landings = nodes.landings[probes.sticky.layer(origin)]
+            chances = probe_chances(origin, move, probes)
+            return jax.ops.segment_sum(chances, landings, len(nodes.entries))
+
+        return jax.vmap(one)(origins)
+
+    tables = origins, *moves_of(dynamics, grid), grid.nodes
+    cost = origins.shape[1] * grid.probes.free.shape[1]
+    return map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
+
+
 def probe_chances(
     origin: Float[Array, " dim"], move: Move, probes: Probes
 ) -> Float[Array, " probes"]:

@@ -1,7 +1,7 @@
 """The compiled run: paths are recorded, run on for a leg, recorded again, and so on."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from atlas_jax.model.forcing import Motion
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, Walk
 from atlas_jax.paths.backends import fused_run
+from atlas_jax.paths.leaps import Leaping
 
 #: A thread is worth starting for this many paths, if they take this many steps in all.
 _THREAD_PATHS = 64
@@ -56,7 +57,7 @@ class _Legs(NamedTuple):
 
 
 def run_legs(
-    motion: Motion,
+    motion: Motion | Leaping,
     start: State,
     seed: noise.Seed,
     first_step: int,
@@ -81,6 +82,7 @@ def run_legs(
     )
     n_paths = start.shape[0]
     path = np.arange(n_paths, dtype=np.int32)
+    stepper: Any
     stepper, start = motion.stepper_for(start)
     if is_fused:
         return _fused(stepper, start, path, seed, legs, observer)

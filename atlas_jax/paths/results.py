@@ -26,6 +26,8 @@ class Paths(eqx.Module):
         first_step: The steps that the paths had taken before.
         last_step: The steps that they have taken now. Pass it as `first_step` to go on.
         dt: The duration of one step.
+        planned, stepped: What `method` is read from. The second is None, unless the atlas was
+            traced: only the compiled program could then find that it had to step.
     """
 
     final: State
@@ -35,6 +37,20 @@ class Paths(eqx.Module):
     first_step: int = eqx.field(static=True)
     last_step: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
+    planned: str = eqx.field(static=True, default="step")
+    stepped: Bool[Array, " paths"] | None = None
+
+    @property
+    def method(self) -> str:
+        """`"leap"` if the saved states were reached by leaps, and otherwise `"step"`."""
+        if self.stepped is None:
+            return self.planned
+        if checks.is_traced(self.stepped):
+            raise TypeError(
+                "The atlas is traced, so paths.method is not known yet. Return the paths and read "
+                "it then, or close over the atlas."
+            )
+        return "step" if self.stepped.any() else "leap"
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -71,6 +87,8 @@ class Chunk(eqx.Module):
     saved: range = eqx.field(static=True)
     n_steps: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
+    planned: str = eqx.field(static=True)
+    stepped: Bool[Array, " paths"] | None
 
     @classmethod
     def of(cls, paths: Paths) -> "Chunk":
@@ -85,6 +103,8 @@ class Chunk(eqx.Module):
             saved=range(steps.start - first, steps.stop - first, steps.step),
             n_steps=paths.last_step - first,
             dt=paths.dt,
+            planned=paths.planned,
+            stepped=paths.stepped,
         )
 
     @property
@@ -115,6 +135,7 @@ class Chunk(eqx.Module):
         return self.n_steps * self.dt
 
     lost = Paths.lost
+    method = Paths.method
 
     @property
     def _offset(self) -> Any:

@@ -9,6 +9,7 @@ from atlas_jax._common.machine import on_cpu
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.forcing import Motion
 from atlas_jax.model.state import State
+from atlas_jax.paths.leaps import Leaping
 from atlas_jax.paths.legs import run_legs
 
 #: The steps of all paths in one call, which take a second or two on a core.
@@ -16,7 +17,7 @@ _WORK = 2**26
 
 
 def run_in_segments(
-    motion: Motion,
+    motion: Motion | Leaping,
     start: State,
     seed: noise.Seed,
     first_step: int,
@@ -26,7 +27,7 @@ def run_in_segments(
     is_fused: bool,
 ) -> tuple[State, PyTree]:
     """Exactly what `run_legs` gives. Noise depends on a step's number, so the cuts do not show."""
-    longest = _longest_segment(start.shape[0])
+    longest = longest_segment(start.shape[0])
     if n_steps <= longest or checks.is_transformed(motion, start, seed, observer):
         return run_legs(motion, start, seed, first_step, n_steps, stride, observer, is_fused)
 
@@ -52,7 +53,7 @@ def run_in_segments(
     return state, jax.tree.map(lambda *columns: jnp.concatenate(columns, axis=1), *parts)
 
 
-def _longest_segment(n_paths: int) -> int:
+def longest_segment(n_paths: int) -> int:
     """A step of a few paths takes as long as one of 16, or on a GPU of many thousands."""
     cost = max(n_paths, 16) if on_cpu() else max(n_paths // 256, 256)
     return max(16, _WORK // cost)

@@ -5,19 +5,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.devices import readable
 from atlas_jax._common.memory import bytes_of, check_fits
 from atlas_jax._common.progress import task
-from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
+from atlas_jax.model.atlas import Atlas, as_atlas, as_state, dynamics_of
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.family import Driven
 from atlas_jax.model.forcing import Motion, atlas_and_forcing
 from atlas_jax.model.state import State
 from atlas_jax.paths.backends import is_fused
 from atlas_jax.paths.fallback import with_fallback
+from atlas_jax.paths.methods import Run, check_method, run_by_leaps
 from atlas_jax.paths.results import Paths
 from atlas_jax.paths.segments import run_in_segments
 
@@ -36,6 +37,7 @@ def simulate(
     observable: Observable | None = None,
     first_step: int = 0,
     backend: str = "auto",
+    method: str = "step",
 ) -> Paths:
     """Run one path from each start.
 
@@ -56,13 +58,35 @@ def simulate(
         backend: `"xla"`, or `"warp"` for one kernel that runs each path's whole loop, with the same
             noise. `"auto"` takes that on a CUDA device if Warp is installed and passes a trial,
             but not under `vmap` or `jax.export`.
+        method: `"step"` takes every step. `"leap"` draws each saved state from the model's law
+            over `save_every`, at a cost that does not depend on it. Where that would be over 1%
+            off, slower or too large, it steps, or refuses if that would take hours.
+            `paths.method` tells which was done.
     """
-    atlas, forcing = atlas_and_forcing(atlas)
+    dt = atlas.dt if isinstance(atlas, Driven) else as_atlas(atlas).dt
+    n_steps = steps_of_run(duration, dt, bits=62 if method == "leap" else 50)
+    stride = None if save_every is None else stride_of(save_every, dt)
+    first = as_step(first_step)
+    return paths_of(atlas, start, key, first, n_steps, stride, observable, backend, method)
+
+
+def paths_of(
+    model: Atlas | Driven,
+    start: State,
+    key: PRNGKeyArray,
+    first: int,
+    n_steps: int,
+    stride: int | None,
+    observable: Observable | None,
+    backend: str,
+    method: str,
+) -> Paths:
+    """`simulate` in whole steps, of which there may be more than a float can count."""
+    atlas, forcing = atlas_and_forcing(model)
+    check_method(method, atlas, forcing is not None, backend)
     start = as_paths(atlas, start)
     seed = noise.seed_from(key)
-    n_steps = steps_of_run(duration, atlas.dt)
-    first = as_step(first_step)
-    stride = max(n_steps, 1) if save_every is None else stride_of(save_every, atlas.dt)
+    stride = stride or max(n_steps, 1)
     steps = range(first, first + n_steps + 1, stride)
     observer = observer_of(atlas, observable)
     check_fits(
@@ -79,16 +103,23 @@ def simulate(
     if forcing is not None:
         forcing.refuse_leaving(first, n_steps)
     motion = Motion(dynamics_of(atlas), forcing)
-    run = partial(run_in_segments, motion, start, seed, first, n_steps, stride, observer)
     fused = is_fused(backend, atlas, start, forcing is not None)
-    if fused and backend == "auto" and checks.is_transformed(run.args):
-        final, saved = with_fallback(partial(run, is_fused=True), partial(run, is_fused=False))
+
+    def step(start: State, first: int, n_steps: int, stride: int) -> tuple[State, PyTree]:
+        run = partial(run_in_segments, motion, start, seed, first, n_steps, stride, observer)
+        if fused and backend == "auto" and checks.is_transformed(run.args):
+            return with_fallback(partial(run, is_fused=True), partial(run, is_fused=False))
+        return run(is_fused=fused)
+
+    if method == "leap":
+        run = run_by_leaps(atlas, start, seed, first, n_steps, stride, observer, step)
     else:
-        final, saved = run(is_fused=fused)
+        run = Run(*step(start, first, n_steps, stride))
     if observer is not None:
-        _warn_of_hidden_losses(observer, start, final)
-    states, values = (saved, None) if observable is None else (None, saved)
-    return Paths(final, states, values, steps, first, first + n_steps, atlas.dt)
+        _warn_of_hidden_losses(observer, start, run.final)
+    states, values = (run.saved, None) if observable is None else (None, run.saved)
+    last = first + n_steps
+    return Paths(run.final, states, values, steps, first, last, atlas.dt, run.method, run.stepped)
 
 
 def _warn_of_hidden_losses(observer: Observer, start: State, final: State) -> None:

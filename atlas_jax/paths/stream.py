@@ -16,13 +16,14 @@ from atlas_jax.model.family import Driven
 from atlas_jax.model.forcing import atlas_and_forcing
 from atlas_jax.model.state import State
 from atlas_jax.paths.backends import is_fused
+from atlas_jax.paths.methods import LEAP_COST, check_method, tables_for
 from atlas_jax.paths.results import Chunk, Paths
 from atlas_jax.paths.simulate import (
     as_paths,
     as_step,
     frame_bytes,
     observer_of,
-    simulate,
+    paths_of,
     steps_of_run,
     stride_of,
 )
@@ -44,6 +45,7 @@ def stream(
     chunk_duration: float | None = None,
     progress: bool | None = None,
     backend: str = "auto",
+    method: str = "step",
 ) -> Iterator[Paths]:
     """The run of `simulate` as a sequence of `Paths`, each made when it is asked for.
 
@@ -58,10 +60,11 @@ def stream(
         key: A JAX random key.
         duration: The time of the whole run, including what lies before `first_step`.
         save_every: The time between saved values. By default the end of each chunk is saved.
-        observable, backend: As for `simulate`.
+        observable, backend, method: As for `simulate`.
         first_step: The steps that have been taken already.
         chunk_duration: The time in one chunk, rounded to a multiple of `save_every`. By default a
-            chunk takes a few seconds and holds at most 128 MiB.
+            chunk takes a few seconds and holds at most 128 MiB. Without `save_every` a leap spans
+            a chunk, which by default is then the whole run.
         progress: As for `learn`.
     """
     plain, forcing = atlas_and_forcing(atlas)
@@ -71,6 +74,7 @@ def stream(
     noise.checked(key)
     # A wrong backend is refused now, and not at the first chunk.
     is_fused(backend, plain, start, forcing is not None)
+    check_method(method, plain, forcing is not None, backend)
     last = steps_of_run(duration, dt, bits=62)
     if first > last:
         raise ValueError(
@@ -85,30 +89,37 @@ def stream(
             f"first_step={first} is no multiple of save_every, which is {stride} steps. "
             "Resume with the save_every that the run began with."
         )
+    n_paths = start.shape[0]
+    size = None
     if chunk_duration is not None:
         n_strides = round(checks.positive("chunk_duration", chunk_duration) / (stride * dt))
-    else:
-        n_strides = _CHUNK_STEPS // (stride * max(start.shape[0], 16))
+        size = stride * max(1, n_strides)
+
+    cost = stride
+    if method == "leap":
+        interval = stride
+        if save_every is None:
+            interval = size = size or max(last, 1)
+        # A run that can neither leap nor step is refused now too.
+        if tables_for(plain, interval, last - first, n_paths) is not None:
+            cost = LEAP_COST
+    if size is None:
+        n_strides = _CHUNK_STEPS // (cost * max(n_paths, 16))
         if save_every is not None:
             n_bytes = frame_bytes(start, observer_of(plain, observable))
             n_strides = min(n_strides, _CHUNK_BYTES // max(1, n_bytes))
-    size = stride * max(1, n_strides)
+        size = stride * max(1, n_strides)
 
-    run = task("stream")(lambda *arguments, progress, **options: simulate(*arguments, **options))
+    saving = None if save_every is None else stride
+
+    @task("stream")
+    def run(atlas: Atlas | Driven, state: State, step: int, *, progress: bool | None) -> Paths:
+        n_steps = min(size, last - step)
+        return paths_of(atlas, state, key, step, n_steps, saving, observable, backend, method)
 
     def chunks(state: State) -> Iterator[Paths]:
         for step in progress_bar(range(first, max(last, 1), size), "chunks", progress):
-            paths = run(
-                atlas,
-                state,
-                key=key,
-                duration=min(size, last - step) * dt,
-                save_every=save_every,
-                observable=observable,
-                first_step=step,
-                progress=progress,
-                backend=backend,
-            )
+            paths = run(atlas, state, step, progress=progress)
             state = paths.final
             # Each process must be able to write `final` to a file, to resume from it.
             paths = dataclasses.replace(paths, final=readable(paths.final))
