@@ -4,6 +4,7 @@ from atlas_jax import metrics, plot, systems
 from atlas_jax._common import checks as _checks
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
 from atlas_jax.bursts.healing import heal
+from atlas_jax.cache import keep_compiled
 from atlas_jax.families import learn_family
 from atlas_jax.learning.data.learn import learn_from_data
 from atlas_jax.learning.exploring.explore import Exploration, explore
@@ -83,6 +84,7 @@ __all__ = [
     "extend",
     "gradient",
     "heal",
+    "keep_compiled",
     "learn",
     "learn_family",
     "learn_from_data",

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
-from scipy.stats import qmc
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import progress_bar, task
@@ -29,6 +28,8 @@ from atlas_jax.statistics.solution import MOST_OUTSIDE, stationary_solution
 from atlas_jax.statistics.spectrum import spectrum
 
 _MOST_NUMBERS = 8
+
+#: The errors are measured at so many runs, each against the fit through all the others.
 _LEFT_OUT = 4
 
 _MOST_ERROR = {"motion": 0.1, "law": 0.05, "timescale": 0.1}
@@ -48,7 +49,7 @@ def learn_family(
 ) -> Family:
     """Atlases for a box of parameters: `models(params)` is smooth, and needs no simulator.
 
-    It costs about 20 refits for two parameters and 40 for three, and more if the dynamics are
+    It costs about 7 refits for one parameter, 17 for two and 31 for three, and more if the dynamics are
     far from linear in them. Print the result for its errors. There is a warning if
     these are large, or if the stationary law leaves the net somewhere in the box.
 
@@ -81,8 +82,11 @@ def learn_family(
             error.add_note(f"This was at {box.describe(x)}.")
             raise
 
+    refits = list[Atlas]()
+
     def run(x: np.ndarray, group: int) -> np.ndarray:
-        model = model_at(x, group)
+        model = model_at(x, group) if refits else centre
+        refits.append(model)
         if model.recipe.affine:  # a family shares its charts, and these hold the drift's slopes
             model = dataclasses.replace(model, charts=centre.charts)
             model = fit_tables(model, keys[group])
@@ -94,8 +98,6 @@ def learn_family(
         centre = model_at(np.zeros(box.n_free), 0)
         size = _size_of_changes(centre)
         surface = fitted_surface(run, box.n_free, size)
-        unseen = 2 * qmc.LatinHypercube(box.n_free, seed=0).random(_LEFT_OUT) - 1
-        refits = [model_at(x, i % GROUPS) for i, x in enumerate(unseen)]
 
     powers = np.zeros((len(surface.powers), len(box.names)), np.int32)
     powers[:, box.is_free] = surface.powers
@@ -109,21 +111,18 @@ def learn_family(
         box.names,
         tuple(box.is_free.tolist()),
         surface.degree,
-        1 + len(surface.points) + _LEFT_OUT,
+        len(refits),
     )
     differences = []
-    for i, (x, direct) in enumerate(zip(unseen, refits, strict=True)):
-        # With the noise that they share, only the fit's own error is left.
-        columns = columns_of(models(box.params(x))) + surface.levels[i % GROUPS].reshape(
-            n_charts, -1
-        )
-        model = with_columns(centre, jnp.asarray(columns, dtype))
-        differences.append(_differences(model, direct, size, check_key))
+    # Those of least leverage lie among the others, as the parameters of a user's call do.
+    for i in np.argsort(surface.leverage)[:_LEFT_OUT]:
+        columns = jnp.asarray(surface.predictions[i].reshape(n_charts, -1), dtype)
+        differences.append(_differences(with_columns(centre, columns), refits[i], size, check_key))
     errors = {name: float(np.max([own[name] for own in differences])) for name in differences[0]}
     centre = dataclasses.replace(
         models(box.params(np.zeros(box.n_free))), is_smooth=atlas.is_smooth
     )
-    _warn(models, errors, box, surface.points[: 2 + 2 * box.n_free])
+    _warn(models, errors, box, surface.points[: 3 + 2 * box.n_free])
     return dataclasses.replace(models, atlas=centre, measured=tuple(errors.items()))
 
 

@@ -28,11 +28,21 @@ _ENOUGH = 0.01
 
 
 class Surface(NamedTuple):
+    """A polynomial, and how well it does.
+
+    Attributes:
+        predictions: Of each run from all the others, with the noise of its own group.
+        error: The size of what these predictions miss.
+        leverage: How much of the fit at each run is that run's own. Near one, its prediction has
+            to extrapolate.
+    """
+
     powers: Int[np.ndarray, "terms numbers"]
     coefficients: Float[np.ndarray, "terms outputs"]
-    levels: Float[np.ndarray, "groups outputs"]  # by how much each group's noise moves them
-    error: float  # of each run's prediction from the others
     points: Points
+    predictions: Float[np.ndarray, "n outputs"]
+    error: float
+    leverage: Float[np.ndarray, " n"]
 
     @property
     def degree(self) -> int:
@@ -44,14 +54,14 @@ def fitted_surface(
     n_numbers: int,
     size: Callable[[np.ndarray], float],
 ) -> Surface:
-    """Of `run(point, group)`. The degree grows while it lowers the `size` of the errors."""
-    points = np.zeros((0, n_numbers))
+    """Of `run(point, group)`, first at the centre. Runs are added until the error is met."""
+    points = np.zeros((1, n_numbers))
     values = list[np.ndarray]()
     for degree in _DEGREES:
         n_terms = math.comb(n_numbers + degree, degree)
         if n_terms > _MOST_TERMS:
             break
-        n_runs = math.ceil(_RUNS_A_TERM * n_terms) + GROUPS + 1
+        n_runs = math.ceil(_RUNS_A_TERM * (n_terms - 1)) + GROUPS + 1
         points = _with_more(points, n_runs, degree)
         values += [run(points[i], i % GROUPS) for i in range(len(values), n_runs)]
         fits = [_fit(points, np.array(values), lower, size) for lower in range(degree + 1)]
@@ -84,7 +94,7 @@ def _fit(points: Points, values: np.ndarray, degree: int, size: Callable) -> Sur
     leverage = np.sum(design * solve.T, 1, keepdims=True)
     left_out = (values - design @ solution) / (1 - leverage)  # each run's error, if left out
     coefficients = np.r_[levels.mean(0, keepdims=True), rest]
-    return Surface(powers, coefficients, levels - levels.mean(0), size(left_out), points)
+    return Surface(powers, coefficients, points, values - left_out, size(left_out), leverage[:, 0])
 
 
 def _with_more(points: Points, n: int, degree: int) -> Points:

@@ -36,7 +36,7 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
 
 
 LAYERS = [
-    ["_common"],
+    ["_common", "cache"],
     ["metrics", "simulators"],
     ["reactions"],
     ["bursts", "legacy"],

@@ -1,0 +1,46 @@
+"""Compiled programs that outlast the process."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+
+def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
+    """From now on, keep what this process compiles on disk, and reuse what earlier ones kept.
+
+    Call it first in each process. It turns on JAX's own cache for all programs, yours too, however
+    small they are. Results do not change, and the folder may be deleted at any time. Whoever can
+    write to it can make your process run their code, so do not share it with strangers.
+
+    Args:
+        folder: By default the one that JAX has been given already, or else `atlas_jax` in the
+            user's cache folder, which is `$XDG_CACHE_HOME` or `~/.cache`.
+
+    Returns:
+        The folder.
+    """
+    if not isinstance(folder, str | os.PathLike | None):
+        raise TypeError(f"folder must be a path, but is {folder!r}.")
+    path = Path(_default_folder() if folder is None else folder).expanduser().absolute()
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        error.add_note(f"Compiled programs cannot be kept in {path}. Give another folder.")
+        raise
+
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    # Most of our programs compile in under the second below which JAX keeps nothing.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # JAX looks at these settings only once, when it first compiles.
+    compilation_cache.reset_cache()
+    return path
+
+
+def _default_folder() -> str | Path:
+    given = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    return given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "atlas_jax")
