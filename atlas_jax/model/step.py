@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact, Int, Integer, UInt32
+from jaxtyping import Array, Float, Int, Integer, PyTree, Shaped, UInt32
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum, power_of_two, rows
@@ -51,7 +51,7 @@ class Walk(NamedTuple):
 
     x: Vector
     chart: Chart
-    draws: Inexact[Array, "pairs *batch"]
+    draws: PyTree[Shaped[Array, "..."]]
     seed: Seed
     step: UInt32[Array, ""]
     path: Integer[Array, "*batch"]

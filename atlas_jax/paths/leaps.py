@@ -59,7 +59,7 @@ class Leaper(eqx.Module):
         self, state: State, seed: noise.Seed, path: Integer[Array, "*batch"], first: ArrayLike = 0
     ) -> Walk:
         seed, step = noise.later(seed, first, 0)
-        return Walk(split(state.x), state.chart, self._packed(seed, step, path), seed, step, path)
+        return Walk(split(state.x), state.chart, self._draws(seed, step, path), seed, step, path)
 
     def run(self, walk: Walk, n_steps: ArrayLike, known: Sequence[int] = ()) -> Walk:
         def advance(_: Array, walk: Walk) -> Walk:
@@ -70,12 +70,11 @@ class Leaper(eqx.Module):
 
     def _leap(self, walk: Walk) -> State:
         dim = len(walk.x)
-        xi = noise.unpack(walk.draws, 2 * dim)
-        # The normal draws have used the seeds up to this one.
-        bits = noise.threefry((walk.seed[0], walk.seed[1] + dim), (walk.step, walk.path))[0]
+        normals, bits = walk.draws
+        xi = noise.unpack(normals, 2 * dim)
 
         x, chart = self.first(walk.x, walk.chart, xi[:dim])
-        node = self._later_node(self._nearest_node(x, chart), bits >> (32 - CHANCE_BITS))
+        node = self._later_node(self._nearest_node(x, chart), bits)
 
         chart = node // self.tables.entries.shape[2]
         is_lost = jnp.isnan(sum(x))
@@ -120,8 +119,15 @@ class Leaper(eqx.Module):
             n_candidates -= half
         return position - row
 
-    def _packed(self, seed: noise.Seed, step: Array, path: Integer[Array, "*batch"]) -> Array:
-        return noise.packed(seed, step, path, 2 * len(self.last.drift), self.last.delta.dtype)
+    def _draws(
+        self, seed: noise.Seed, step: Array, path: Integer[Array, "*batch"]
+    ) -> tuple[Array, UInt32[Array, "*batch"]]:
+        """For the two steps and for the node. The walk carries them, so each is made only once."""
+        dim = len(self.last.drift)
+        normals = noise.packed(seed, step, path, 2 * dim, self.last.delta.dtype)
+        # Those have used the seeds below this one.
+        bits, _ = noise.threefry((seed[0], seed[1] + dim), (step, path))
+        return normals, bits >> (32 - CHANCE_BITS)
 
 
 class Leaping(NamedTuple):
