@@ -26,6 +26,9 @@ WIDTHS = (1 / 5, 1 / 5, 1 / 6)
 _DOUBLE_WELL = {"height": 16.0, "tilt": 0.0, "sigma": 1.0}
 _THREE_WELLS = {"depths": (0.0, 0.0, 0.0), "swirl": 0.0, "sigma": 1.0}
 
+#: For a shift that cancels. It hides no slope, so a gradient needs no check by differences.
+_as_constant = continuous(jax.lax.stop_gradient)
+
 
 def double_well(rough: bool = False) -> System:
     """`dx = -U'(x) dt + sigma dW` with `U = height x^2 (x - 1)^2 + tilt x`.
@@ -68,7 +71,7 @@ def _three_wells_drift(y: Float[Array, "2"], params: Params) -> Float[Array, "2"
     # Written out well by well, since reductions over an axis of three are slow across a batch.
     offsets = [(y[0] - a, y[1] - b) for a, b in WELLS]
     energies = [params["depths"][i] - (u**2 + v**2) / WIDTHS[i] for i, (u, v) in enumerate(offsets)]
-    highest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, energies))
+    highest = _as_constant(functools.reduce(jnp.maximum, energies))
     shares = [jnp.exp(energy - highest) for energy in energies]
     pull = [
         sum(
