@@ -16,7 +16,7 @@ from atlas_jax._common.memory import bytes_of, check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas, dynamics_of
-from atlas_jax.paths.leap_tables import leap_tables
+from atlas_jax.paths.leap_tables import is_accurate, leap_tables
 from atlas_jax.paths.leaps import LeapTables
 
 #: The latest tables are kept up to this size. Two always are, since a run's end may need its own.
@@ -26,12 +26,15 @@ _KEPT_BYTES = 2**29
 #: third of the time, and the many cells resolve about as much.
 _FEW_NODES = 2048
 
+#: While the nodes are few, these efforts are tried in turn until the error is small enough.
+_HIGHER_EFFORTS = (4.0, 16.0)
+
 _kept = dict[tuple, LeapTables]()
 _lock = threading.Lock()
 
 
 def n_nodes_of(atlas: Atlas) -> int:
-    return atlas.n_charts * len(_resolution(atlas).fine.pattern)
+    return _size(atlas, _resolution(atlas))
 
 
 def prepared(atlas: Atlas, stride: int) -> LeapTables:
@@ -49,9 +52,13 @@ def prepared(atlas: Atlas, stride: int) -> LeapTables:
         return _kept[name]
 
 
+def _size(atlas: Atlas, resolution: Resolution) -> int:
+    return atlas.n_charts * len(resolution.fine.pattern)
+
+
 def _resolution(atlas: Atlas) -> Resolution:
     usual = Resolution.of(atlas, effort=1.0, absorbs=True)
-    if atlas.n_charts * len(usual.fine.pattern) <= _FEW_NODES:
+    if _size(atlas, usual) <= _FEW_NODES:
         return usual
     return Resolution.of(atlas, effort=0.5, absorbs=True)
 
@@ -64,7 +71,15 @@ def _made(atlas: Atlas, stride: int) -> LeapTables:
         3 * size**2 * atlas.drift.dtype.itemsize,
         "Learn with a larger delta, or use method='step'.",
     )
-    return leap_tables(dynamics_of(atlas), _resolution(atlas), atlas.n_charts, stride)
+    dynamics = dynamics_of(atlas)
+    tables = leap_tables(dynamics, _resolution(atlas), atlas.n_charts, stride)
+    for effort in _HIGHER_EFFORTS:
+        if not checks.is_known_false(is_accurate(tables)) or size > _FEW_NODES:
+            break
+        finer = Resolution.of(atlas, effort, absorbs=True)
+        if _size(atlas, finer) <= _FEW_NODES:
+            tables = leap_tables(dynamics, finer, atlas.n_charts, stride)
+    return tables
 
 
 def _digest(arrays: PyTree) -> tuple:

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
@@ -24,6 +24,9 @@ from atlas_jax.matrix.rows import Origins, first_steps, landings_from, matrix_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.paths.leaps import CHANCE_BITS, LeapTables
 
+#: The share of the law that leaps may get wrong.
+MOST_ERROR = 0.01
+
 #: The first step is at least this many times as wide as the spacing of the nodes. Rounding its end
 #: to a node then moves the mean by under 2% of that spacing.
 _LEAST_WIDTH = 0.4
@@ -31,6 +34,10 @@ _LEAST_WIDTH = 0.4
 #: Laws are compared after one leap, and after each of so many doublings. A small error in a slow
 #: rate shows only after many frames.
 _DOUBLINGS = 20
+
+
+def is_accurate(tables: LeapTables) -> Bool[Array, ""]:
+    return tables.error <= MOST_ERROR
 
 
 @driver

@@ -18,13 +18,11 @@ from atlas_jax.model.atlas import Atlas, dynamics_of
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.paths.kept_tables import n_nodes_of, prepared
+from atlas_jax.paths.leap_tables import MOST_ERROR, is_accurate
 from atlas_jax.paths.leaps import Leaping, LeapTables
 from atlas_jax.paths.segments import longest_segment, run_in_segments
 
 METHODS = ("step", "leap")
-
-#: The share of the law that leaps may get wrong.
-MOST_ERROR = 0.01
 
 #: A leap costs no more than so many steps.
 LEAP_COST = 16
@@ -76,7 +74,7 @@ def tables_for(atlas: Atlas, stride: int, n_steps: int, n_paths: int) -> LeapTab
         tables = prepared(atlas, stride)
         if checks.is_traced(tables.error) or float(tables.error) <= MOST_ERROR:
             return tables
-        reason = f"their law could be {float(tables.error):.1%} off, and the limit is 1%"
+        reason = f"their law could be {float(tables.error):.1%} off, which is over {MOST_ERROR:.0%}"
     if _takes_hours(n_steps, n_paths):
         raise ValueError(
             f"Paths cannot leap over {stride:,} steps of this atlas: {reason}. Stepping "
@@ -114,7 +112,7 @@ def run_by_leaps(
         if not checks.is_traced(tables.error):
             return Run(*leap(start), "leap")
 
-        is_poor = ~(tables.error <= MOST_ERROR)
+        is_poor = ~is_accurate(tables)
         if _takes_hours(n * length, start.shape[0]):
             return Run(*leap(State(jnp.where(is_poor, jnp.nan, start.x), start.chart)), "leap")
         either = _replaced(leap(start), is_poor, lambda: step(start, first, n * length, length))
