@@ -49,9 +49,9 @@ def learn_family(
 ) -> Family:
     """Atlases for a box of parameters: `models(params)` is smooth, and needs no simulator.
 
-    It costs about 7 refits for one parameter, 17 for two and 31 for three, and more if the dynamics are
-    far from linear in them. Print the result for its errors. There is a warning if
-    these are large, or if the stationary law leaves the net somewhere in the box.
+    It costs 7 refits for one parameter, 11 for two and 17 for three, and about twice as many if
+    the dynamics are far from linear in them. Print the result for its errors. There is a warning
+    if these are large, or if the stationary law leaves the net somewhere in the box.
 
     Args:
         atlas: The model whose charts are kept. They must cover the states of the whole box.

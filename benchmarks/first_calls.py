@@ -1,6 +1,6 @@
 """What a new user types, for `waiting.py` to run in a fresh process with either release.
 
-python benchmarks/first_calls.py tour | line
+python benchmarks/first_calls.py tour | line | family [<folder for compiled programs>]
 
 It uses public names only. The last line printed holds the measurements, as JSON.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 import atlas_jax as aj
 
-FOUND = {}
+SECONDS = {}
 
 
 def keys(first=0):
@@ -22,17 +22,9 @@ def keys(first=0):
 
 
 def record(name, function, *arguments, **keywords):
-    """CPU seconds, wall seconds, and the number of programs compiled."""
-    programs = []
-
-    def listen(event, duration, **_):
-        programs.append(event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    cpu, wall = time.process_time(), time.perf_counter()
+    began = time.process_time()
     result = jax.block_until_ready(function(*arguments, **keywords))
-    FOUND[name] = time.process_time() - cpu, time.perf_counter() - wall, sum(programs)
-    jax.monitoring.unregister_event_duration_listener(listen)
+    SECONDS[name] = time.process_time() - began
     return result
 
 
@@ -92,6 +84,28 @@ def line():
     record("validate", aj.validate, atlas, simulator, params=params, **keys())
 
 
+def family():
+    """Cessi's ocean, whose bursts are so long that they take nearly all the time."""
+
+    def drift(y, forcing):
+        mixing = 1 + 6.2 * (y[0] - y[1]) ** 2
+        return jax.numpy.stack([360 * (1 - y[0]) - mixing * y[0], forcing - mixing * y[1]])
+
+    @jax.grad
+    def slope(forcing):
+        model = aj.refit(atlas, simulator, forcing, n_bursts=5000, **keys())
+        return aj.stationary_mean(model, lambda y: y[1], **keys()).value
+
+    simulator = aj.SDE(drift, np.array([0.5, 0.15]), 2e-4)
+    points = np.mgrid[0.93:1.06:14j, -0.15:1.5:300j].reshape(2, -1).T
+    atlas = aj.learn(simulator, points, params=1.1, **keys())
+    record("family", aj.learn_family, atlas, simulator, 0.95, 1.3, **keys())
+    record("gradient", slope, 1.1)
+    record("again: gradient", slope, 1.11)
+
+
 if __name__ == "__main__":
-    {"tour": tour, "line": line}[sys.argv[1]]()
-    print(json.dumps(FOUND))
+    if sys.argv[2:]:
+        aj.keep_compiled(sys.argv[2])
+    {"tour": tour, "line": line, "family": family}[sys.argv[1]]()
+    print(json.dumps(SECONDS))

@@ -23,6 +23,11 @@ def paths(atlas, start):
     return aj.simulate(atlas, start, key=key, **run).states
 
 
+def leaps(start):
+    run = {"duration": STRIDE * 4096 * atlas.dt, "save_every": 4096 * atlas.dt, "backend": "xla"}
+    return aj.simulate(atlas, start, key=key, method="leap", **run).states
+
+
 def bursts(y):
     keys = jax.random.split(key, len(y))
     return jax.vmap(lambda k, y: system.simulator(k, y, STRIDE * system.simulator.dt, None))(
@@ -49,6 +54,7 @@ def launches(block):
 results = {}
 for function, *arguments in [
     (paths, atlas, atlas.encode(jnp.zeros((4096, 2)))),
+    (leaps, atlas.encode(jnp.zeros((4096, 2)))),
     (bursts, jnp.zeros((4096, 2))),
     (statistic, atlas),
     (gradient, atlas, jnp.float32(1)),
@@ -59,7 +65,7 @@ for function, *arguments in [
         "host calls": len(re.findall(r'custom_call_target="[^"]*callback', text)),
         "places that wait": sum(not block.rounds for block in blocks),
     }
-    if function in (paths, bursts):
+    if function in (paths, leaps, bursts):
         loop = max(blocks, key=lambda block: block.rounds or 0)
         found["kernels a step"] = len(loop.kernels) * loop.rounds / STRIDE
     if function is statistic:

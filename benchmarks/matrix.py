@@ -6,28 +6,21 @@ python benchmarks/matrix.py [curves] [ramp] [likelihood] [first]
 """
 
 import dataclasses
-import io
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from releases import ROOT, last_line, released
 from scipy import stats
 from timing import best_of, machine, verdict
 
 import atlas_jax as aj
 
-ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests"))
-import exact  # noqa: E402
+import exact
 
 KEY = jax.random.key(0)
-RELEASE = "8c5a6dc"
 
 FIRST_MEAN = """
 import sys, time, jax, atlas_jax as aj
@@ -130,19 +123,9 @@ def likelihood():
 
 
 def first():
-    archive = subprocess.check_output(["git", "archive", RELEASE, "atlas_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        released = Path(folder, "released")
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(released, filter="data")
-
-        def seconds(package, system):
-            command = [sys.executable, "-c", FIRST_MEAN, system]
-            variables = os.environ | {"PYTHONPATH": str(package)}
-            return float(subprocess.check_output(command, cwd=folder, env=variables))
-
+    with released() as old:
         for system in ("double_well", "three_wells"):
-            before, now = (seconds(package, system) for package in (released, ROOT))
+            before, now = (float(last_line(own, "-c", FIRST_MEAN, system)) for own in (old, ROOT))
             print(f"{system}: {before:.1f} s in release 0.2 and {now:.1f} s now,", end=" ")
             print(verdict(before / now, least=2))
 

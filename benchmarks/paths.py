@@ -1,8 +1,9 @@
 """The speed of paths, as ratios measured in one run.
 
-python benchmarks/paths.py [peers] [first_call] [sweep]
+python benchmarks/paths.py [peers] [leaps] [first_call] [sweep]
 """
 
+import dataclasses
 import subprocess
 import sys
 import tempfile
@@ -15,7 +16,7 @@ from peers.markov import markov_model
 from peers.micro import bare_euler, diffrax_euler
 from peers.numba_step import numba_step
 from peers.plain_step import plain_step
-from timing import best_of, machine, verdict
+from timing import best_of, machine, seconds, verdict
 
 import atlas_jax as aj
 
@@ -23,15 +24,15 @@ KEY, N_PATHS = jax.random.key(0), 4096
 ROUGH = aj.systems.three_wells(rough=True)
 
 
-def ours(atlas, start, n_steps, stride=None):
+def ours(atlas, start, n_steps, stride=None, method="step"):
     options = {"duration": n_steps * atlas.dt, "save_every": stride and stride * atlas.dt}
-    return lambda: aj.simulate(atlas, start, key=KEY, **options)
+    return lambda: aj.simulate(atlas, start, key=KEY, method=method, **options)
 
 
 def rates(cases, repeats=5):
     """Work done in a second, from a function and its amount of work for each name."""
-    seconds = best_of({name: run for name, (run, _) in cases.items()}, repeats)
-    return {name: work / seconds[name] for name, (_, work) in cases.items()}
+    spent = best_of({name: run for name, (run, _) in cases.items()}, repeats)
+    return {name: work / spent[name] for name, (_, work) in cases.items()}
 
 
 def peers(atlas):
@@ -77,6 +78,47 @@ def peers(atlas):
     print(f"  Kernels in one step: {len(kernels)}, of which {kernels.count('copy')} are copies")
 
 
+def leaps(atlas):
+    system = aj.systems.double_well()
+    sde = dataclasses.replace(system.simulator, dt=5e-4)
+    params = {"height": 128.0, "tilt": 1.0}
+    deep = system.learn(key=KEY, simulator=sde, params=params, delta=0.04, t0=0.0016)
+    leaps_of("A well of 16 kT", deep, sde, params)
+    leaps_of("Rough three wells", atlas, ROUGH.simulator, ROUGH.params)
+
+
+def leaps_of(title, atlas, sde, params):
+    y = jnp.zeros((N_PATHS, atlas.dim))
+    start = atlas.encode(y)
+    step = N_PATHS * atlas.dt
+    n_frames = 500
+
+    def direct():
+        return aj.heal(sde, y, key=KEY, duration=2000 * sde.dt, params=params)
+
+    cases = {
+        "steps": (ours(atlas, start, 2000), 2000 * step),
+        "Numba": (numba_step(atlas, start, 1000), 1000 * step),
+        "the simulator": (direct, 2000 * N_PATHS * sde.dt),
+    }
+    first_calls = {}
+    for stride in (256, 4096, 10**6, 10**9, 10**12):
+        name = f"leaps of {stride:.4g} steps"
+        run = ours(atlas, start, n_frames * stride, stride, "leap")
+        first_calls[name] = seconds(run), stride, run().method
+        cases[name] = run, n_frames * stride * step
+
+    print(f"{title}, {atlas.n_charts} charts, {N_PATHS} paths. Simulated time a second:")
+    speeds = rates(cases, 3)
+    for name, speed in speeds.items():
+        print(f"  {name:24}{speed:10.2g}", end="")
+        if name in first_calls:
+            spent, stride, method = first_calls[name]
+            cost = verdict(stride * speeds["steps"] / speed, most=20, unit=" steps")
+            print(f"   by {method}, each as long as {cost}; the first call {spent:.1f} s", end="")
+        print()
+
+
 FIRST_CALL = """
 import sys, time, jax, numpy as np, atlas_jax as aj
 atlas, times = aj.load(sys.argv[1]), []
@@ -93,8 +135,8 @@ def first_call(atlas):
     with tempfile.TemporaryDirectory() as folder:
         aj.save(f"{folder}/model", atlas)
         command = [sys.executable, "-c", FIRST_CALL, f"{folder}/model"]
-        seconds = min(float(subprocess.check_output(command)) for _ in range(2))
-    print(f"Compiling in a new process, in seconds: {verdict(seconds, most=3, unit='')}")
+        spent = min(float(subprocess.check_output(command)) for _ in range(2))
+    print(f"Compiling in a new process, in seconds: {verdict(spent, most=3, unit='')}")
 
 
 def sweep(atlas):
@@ -124,5 +166,6 @@ def sweep(atlas):
 if __name__ == "__main__":
     print(machine())
     model = ROUGH.learn(key=KEY, n_bursts=300, method="paper")
-    for name in sys.argv[1:] or ("peers", "first_call", "sweep"):
-        {"peers": peers, "first_call": first_call, "sweep": sweep}[name](model)
+    parts = {"peers": peers, "leaps": leaps, "first_call": first_call, "sweep": sweep}
+    for name in sys.argv[1:] or parts:
+        parts[name](model)

@@ -68,9 +68,8 @@ def by_steps_and_paths():
         start = anywhere(atlas, n_paths)
         return lambda: aj.simulate(atlas, start, key=KEY, duration=n_steps * atlas.dt)
 
-    def expectation(n_steps, effort):
-        options = {"key": KEY, "duration": n_steps * atlas.dt, "effort": effort}
-        return lambda: aj.expectation(atlas, square, start, **options)
+    def expectation(n_steps):
+        return lambda: aj.expectation(atlas, square, start, key=KEY, duration=n_steps * atlas.dt)
 
     def refit(n_bursts):
         return lambda: aj.refit(atlas, sde, None, key=KEY, n_bursts=n_bursts)
@@ -80,8 +79,7 @@ def by_steps_and_paths():
         "simulate, steps": lambda f: simulate(4096, 1000 * f),
         "simulate, paths": lambda f: simulate(10_000 * f, 400),
         "refit, bursts": lambda f: refit(5000 * f),
-        "expectation, steps": lambda f: expectation(64 * f, 0.5),
-        "expectation, paths": lambda f: expectation(64, 0.5 * f),
+        "expectation, steps": lambda f: expectation(10_000 * f),
     }.items():
         tenfold(name, sizes, best_of({f: make(f) for f in sizes}, 2).values())
 

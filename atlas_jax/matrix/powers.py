@@ -1,12 +1,12 @@
 """A law after any number of steps, at a cost that grows with its logarithm.
 
-The first steps are taken one by one. After those only slow modes are left, and each *leap* makes
+The first steps are taken one by one. After those only slow modes are left, and each *stage* makes
 the law four times as old. A solve gives the law after a random number of steps, which acts on each
 mode as a known factor. A polynomial in that solve, fitted to the factor of a fixed number of steps,
-gives the leap. Its solves have derivatives of any order, and so it has too.
+gives the stage. Its solves have derivatives of any order, and so it has too.
 
 The fit holds for modes that decay about as fast as they turn. An oscillation that outlasts many
-periods shows in a leap's `doubt`, and then more steps are taken first.
+periods shows in a stage's `doubt`, and then more steps are taken first.
 """
 
 from collections.abc import Callable
@@ -27,13 +27,13 @@ from atlas_jax.matrix.rows import N_EXITS, Matrix
 from atlas_jax.matrix.solves import visits, with_exit
 from atlas_jax.matrix.stepping import Law, Reader, stepped
 
-#: The steps before the first leap, and before that of a second attempt.
+#: The steps before the first stage, and before that of a second attempt.
 _HEADS = (2**9, 2**17)
 
-#: A leap ends at this many times the age at which it began.
+#: A stage ends at this many times the age at which it began.
 _GROWTH = 4
 
-#: A leap makes so many solves, each with this share of the law's age as its mean number of steps.
+#: A stage makes so many solves, each with this share of the law's age as its mean number of steps.
 #: A polynomial of the lower degree shows its error.
 _DEGREE = 14
 _LOWER_DEGREE = 11
@@ -43,22 +43,22 @@ _MEAN_SHARE = 0.2
 _ANGLES = np.radians([0, 20, 40, 55])
 _WEIGHTS = np.array([1, 0.5, 0.1, 0.01])
 
-#: A leap may get this share of the law wrong.
+#: A stage may get this share of the law wrong.
 MOST_DOUBT = 2e-3
 
 
-class _Leaps(NamedTuple):
+class _Stages(NamedTuple):
     """The coefficients are those of the law's changes by each further solve.
 
     Attributes:
         losses: The chance that a step is the last one of a solve.
-        to_end: For the law at the leap's end, and then for two measures of its error.
-        to_times: For each time that falls within the leap.
+        to_end: For the law at the stage's end, and then for two measures of its error.
+        to_times: For each time that falls within the stage.
     """
 
-    losses: Float[np.ndarray, " leaps"]
-    to_end: Float[np.ndarray, "leaps degree 3"]
-    to_times: Float[np.ndarray, "leaps degree times"]
+    losses: Float[np.ndarray, " stages"]
+    to_end: Float[np.ndarray, "stages degree 3"]
+    to_times: Float[np.ndarray, "stages degree times"]
 
 
 def laws_after(
@@ -74,8 +74,8 @@ def laws_after(
         )
         if counts.max() == head:
             return readings, np.zeros((), matrix.chances.dtype)  # type: ignore[return-value]
-        leaps = jax.tree.map(lambda a: a.astype(matrix.chances.dtype), _plan(head, counts))
-        return _leapt(partial(_leap, matrix, read, law), aged, readings, leaps)
+        stages = jax.tree.map(lambda a: a.astype(matrix.chances.dtype), _plan(head, counts))
+        return _aged(partial(_stage, matrix, read, law), aged, readings, stages)
 
     first = attempt(_HEADS[0])
     if counts.max() <= _HEADS[0]:
@@ -90,37 +90,39 @@ def _stepped(matrix: Matrix, law: Law, read: Reader, counts: Any, n_steps: Any) 
     return stepped(lambda _: matrix, law, read, counts, n_steps)
 
 
-def _leapt(leap: Callable, law: Law, readings: Law, leaps: _Leaps) -> tuple[Law, Float[Array, ""]]:
+def _aged(
+    stage: Callable, law: Law, readings: Law, stages: _Stages
+) -> tuple[Law, Float[Array, ""]]:
     if checks.is_staging():
-        (_, readings), doubts = lax.scan(leap, (law, readings), leaps)
+        (_, readings), doubts = lax.scan(stage, (law, readings), stages)
         return readings, doubts.max()
-    # Driven by Python, any number of leaps shares one program.
-    worst = np.zeros((), leaps.losses.dtype)
-    for own in zip(*leaps, strict=True):
-        (law, readings), doubt = leap((law, readings), _Leaps(*own))
+    # Driven by Python, any number of stages shares one program.
+    worst = np.zeros((), stages.losses.dtype)
+    for own in zip(*stages, strict=True):
+        (law, readings), doubt = stage((law, readings), _Stages(*own))
         worst = np.maximum(worst, np.asarray(doubt))
     return readings, worst  # type: ignore[return-value]
 
 
 @compiled
-def _leap(
-    matrix: Matrix, read: Reader, first: Law, carry: tuple[Law, Law], leap: _Leaps
+def _stage(
+    matrix: Matrix, read: Reader, first: Law, carry: tuple[Law, Law], stage: _Stages
 ) -> tuple[tuple[Law, Law], Float[Array, ""]]:
     """It carries the law and the readings. Its doubt is a share of the `first` law."""
     exits = matrix.chances[..., -N_EXITS:].sum(-1)
-    leaky = with_exit(matrix, jnp.full_like(exits, leap.losses))
+    leaky = with_exit(matrix, jnp.full_like(exits, stage.losses))
 
     def solve(at_nodes: Array, _: None) -> tuple[Array, Law]:
         counts = jax.vmap(visits, (None, 2), 2)(leaky, at_nodes)
         stopped = jnp.sum(counts * exits[..., None], (0, 1))
-        change = Law(2 * (leap.losses * counts - at_nodes), 2 * stopped)
+        change = Law(2 * (stage.losses * counts - at_nodes), 2 * stopped)
         return at_nodes + change.at_nodes, change
 
     law, readings = carry
     changes = lax.scan(solve, law.at_nodes, length=_DEGREE)[1]
-    ends = _combined(leap.to_end, changes)
+    ends = _combined(stage.to_end, changes)
     law = jax.tree.map(lambda before, change: before + change[0], law, ends)
-    gained = _combined(leap.to_times, jax.vmap(read.__call__)(changes))
+    gained = _combined(stage.to_times, jax.vmap(read.__call__)(changes))
     readings = jax.tree.map(jnp.add, readings, gained)
 
     size = abs(first.at_nodes).sum((0, 1)) + first.stopped + jnp.finfo(exits.dtype).tiny
@@ -132,8 +134,8 @@ def _combined(coefficients: Float[np.ndarray, "degree n"], changes: Law) -> Law:
     return jax.tree.map(lambda a: einsum("dn,d...->n...", coefficients, a), changes)
 
 
-def _plan(age: int, counts: Int[np.ndarray, " times"]) -> _Leaps:
-    leaps = []
+def _plan(age: int, counts: Int[np.ndarray, " times"]) -> _Stages:
+    stages = []
     while age < counts.max():
         length = (_GROWTH - 1) * age
         steps = np.r_[length, np.clip(counts - age, 0, length)]
@@ -141,9 +143,9 @@ def _plan(age: int, counts: Int[np.ndarray, " times"]) -> _Leaps:
         lower = _coefficients(age, steps[:1], _LOWER_DEGREE)[:, 0]
         error = fitted[:, 0] - np.pad(lower, (0, _DEGREE - _LOWER_DEGREE))
         to_end = np.stack([fitted[:, 0], error, _passing_fast_modes()], 1)
-        leaps.append((1 / (_MEAN_SHARE * age), to_end, fitted[:, 1:]))
+        stages.append((1 / (_MEAN_SHARE * age), to_end, fitted[:, 1:]))
         age += length
-    return _Leaps(*map(np.array, zip(*leaps, strict=True)))
+    return _Stages(*map(np.array, zip(*stages, strict=True)))
 
 
 def _coefficients(age: int, steps: np.ndarray, degree: int) -> Float[np.ndarray, "degree steps"]:
@@ -165,7 +167,7 @@ def _coefficients(age: int, steps: np.ndarray, degree: int) -> Float[np.ndarray,
 
 
 def _passing_fast_modes() -> Float[np.ndarray, " degree"]:
-    """It keeps the modes that are too fast for a leap to follow. They should have died out."""
+    """It keeps the modes that are too fast for a stage to follow. They should have died out."""
     power = 10
     coefficients = -np.polynomial.polynomial.polypow([0.5, -0.5], power - 1) / 2
     return np.pad(coefficients, (0, _DEGREE - power))

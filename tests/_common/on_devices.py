@@ -48,6 +48,7 @@ def results():
         "drift": atlas.drift,
         "paths": atlas.decode(paths),
         "uneven": aj.simulate(atlas, start[:7], key=key, duration=0.1).final.x,
+        "leaps": aj.simulate(atlas, start, key=key, duration=1.0, method="leap").final.chart,
         "value": value,
         "slope": slope,
     }

@@ -29,6 +29,7 @@ def assert_agrees(path, alone, n_devices):
         for name in ("l1", "spread"):
             np.testing.assert_allclose(found[name], alone[name], atol=0.02)
         np.testing.assert_allclose(found["transitions"], alone["transitions"], atol=3)
+        assert np.mean(found["leaps"] == alone["leaps"]) > 0.9
         assert not found["refit"].any()
         # Another key would move these by about 0.005 and 1%.
         assert found["value"] == pytest.approx(alone["value"], abs=1e-4)

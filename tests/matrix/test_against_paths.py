@@ -43,7 +43,7 @@ def test_paths_that_stick_to_one_wall_and_then_to_another():
 
 
 def test_a_phase_that_turns_many_times_before_it_is_lost():
-    """Its noise is narrower than the nodes, and no leap could follow it."""
+    """Its noise is narrower than the nodes, and no stage could follow it."""
     sde = aj.SDE(lambda y, _: jnp.ones_like(y), 0.15, 0.01)
     circle = {"metric": aj.metrics.Periodic(2 * np.pi), "delta": 0.1, "t0": 0.1, "dim": 1}
     atlas = aj.learn(sde, np.linspace(0, 2 * np.pi, 600), key=KEY, relax=0, **circle)
