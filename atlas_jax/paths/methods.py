@@ -115,8 +115,10 @@ def run_by_leaps(
         is_poor = ~is_accurate(tables)
         if _takes_hours(n * length, start.shape[0]):
             return Run(*leap(State(jnp.where(is_poor, jnp.nan, start.x), start.chart)), "leap")
-        either = _replaced(leap(start), is_poor, lambda: step(start, first, n * length, length))
-        return Run(*either, "leap", jnp.broadcast_to(is_poor, start.shape))
+        final, saved = _replaced(
+            leap(start), is_poor, lambda: step(start, first, n * length, length)
+        )
+        return Run(final, saved, "leap", jnp.broadcast_to(is_poor, start.shape))
 
     n_saves, rest = divmod(n_steps, stride)
     run = intervals(start, first_step, n_saves, stride)

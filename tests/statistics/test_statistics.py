@@ -81,7 +81,7 @@ def test_effort_refines(well, chain):
     assert usual.stderr < rough.stderr / 2
 
 
-#: Numbers of steps on both sides of the first leap.
+#: Numbers of steps on both sides of the first stage.
 COUNTS = np.array([0, 1, 2, 10, 100, 514, 600, 1000, 2500])
 
 
