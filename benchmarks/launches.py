@@ -11,6 +11,11 @@ import jax.numpy as jnp
 from kernels import read
 
 import atlas_jax as aj
+from atlas_jax._common import noise
+from atlas_jax.model.atlas import dynamics_of
+from atlas_jax.paths.kept_tables import prepared
+from atlas_jax.paths.leaps import Leaping
+from atlas_jax.paths.legs import run_legs
 
 STRIDE = 128
 
@@ -23,9 +28,9 @@ def paths(atlas, start):
     return aj.simulate(atlas, start, key=key, **run).states
 
 
-def leaps(start):
-    run = {"duration": STRIDE * 4096 * atlas.dt, "save_every": 4096 * atlas.dt, "backend": "xla"}
-    return aj.simulate(atlas, start, key=key, method="leap", **run).states
+def leaps(motion, start):
+    """The tables are an argument, since this H100 cannot run what would make them."""
+    return run_legs(motion, start, noise.seed_from(key), 0, STRIDE, 1, None, is_fused=False)
 
 
 def bursts(y):
@@ -54,7 +59,7 @@ def launches(block):
 results = {}
 for function, *arguments in [
     (paths, atlas, atlas.encode(jnp.zeros((4096, 2)))),
-    (leaps, atlas.encode(jnp.zeros((4096, 2)))),
+    (leaps, Leaping(dynamics_of(atlas), prepared(atlas, 256)), atlas.encode(jnp.zeros((4096, 2)))),
     (bursts, jnp.zeros((4096, 2))),
     (statistic, atlas),
     (gradient, atlas, jnp.float32(1)),
