@@ -4,6 +4,7 @@ The move's Gaussian weighs the probes. These tell what share stops in a region, 
 lands, walls included. The chances of the nodes are then `matched` to the moments of that rest.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows
+from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.polynomials import monomials, symmetric
 from atlas_jax.matrix.gaussians import at_least, product, whitened_points, whitening
 from atlas_jax.matrix.grid import Grid, Nodes, Probes
@@ -123,6 +125,12 @@ def no_stops(probes: Probes) -> Stops:
     return (jnp if checks.is_staging() else np).full(probes.slots.shape, -1, np.int8)
 
 
+def cost_of_rows(n_rows: int, grid: Grid) -> int:
+    """For `map_rows`. A probe takes far less memory than a path, so a GPU can weigh many more."""
+    n_weights = n_rows * grid.probes.free.shape[1]
+    return n_weights if on_cpu() else math.ceil(n_weights / 32)
+
+
 def matrix_of(team: Team, dynamics: Dynamics, grid: Grid, stops: Stops) -> Matrix:
     return _matrix(team, dynamics, grid, moves_of(dynamics, grid), stops)
 
@@ -135,7 +143,7 @@ def _matrix(
         return jax.vmap(lambda x: _row(x, move, probes, nodes, stops))(nodes.origins)
 
     tables = *moves, grid.nodes, stops
-    cost = grid.nodes.x.shape[1] * grid.probes.free.shape[1]
+    cost = cost_of_rows(grid.nodes.x.shape[1], grid)
     chances = map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
     n_used = jnp.int32(dynamics.n_charts) if dynamics.n_used is None else dynamics.n_used
     n_nodes = jnp.sum(grid.level.is_node, dtype=jnp.int32)
@@ -169,7 +177,7 @@ def landings_from(
         return jax.vmap(one)(origins)
 
     tables = origins, *moves_of(dynamics, grid), grid.nodes
-    cost = origins.shape[1] * grid.probes.free.shape[1]
+    cost = cost_of_rows(origins.shape[1], grid)
     return map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
 
 

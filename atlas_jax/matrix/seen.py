@@ -16,7 +16,7 @@ from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax._common.polynomials import monomials, upper_entries
 from atlas_jax.matrix.gaussians import inverse
 from atlas_jax.matrix.grid import Grid, Probes
-from atlas_jax.matrix.rows import Move, Origins, Stops, moves_of, probe_chances
+from atlas_jax.matrix.rows import Move, Origins, Stops, cost_of_rows, moves_of, probe_chances
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
@@ -56,7 +56,7 @@ def _one_step_on(
 
     laws = jnp.stack([law, abs(like)], 1)
     tables = *moves, grid.nodes.origins, laws
-    cost = law.shape[1] * grid.probes.free.shape[1]
+    cost = cost_of_rows(law.shape[1], grid)
     return map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
 
 

@@ -56,7 +56,7 @@ class Leaper(eqx.Module):
     tables: LeapTables
 
     def begin(
-        self, state: State, seed: noise.Seed, path: Integer[Array, "*batch"], first: ArrayLike = 0
+        self, state: State, seed: noise.Seed, path: Integer[Array, " paths"], first: ArrayLike = 0
     ) -> Walk:
         seed, step = noise.later(seed, first, 0)
         return Walk(split(state.x), state.chart, self._draws(seed, step, path), seed, step, path)
@@ -85,7 +85,7 @@ class Leaper(eqx.Module):
         moved = self.last.confine(self.last.move(origin, chart, xi[dim:]))
         return State(join(self.last.rebound(origin, moved, chart)), chart)
 
-    def _nearest_node(self, x: Vector, chart: Chart) -> Int[Array, "*batch"]:
+    def _nearest_node(self, x: Vector, chart: Chart) -> Int[Array, " paths"]:
         """In the cell that `x` lies in, and on as many absorbing walls as hold it."""
         tables = self.tables
         _, n_slots, n_nodes, dim = tables.entries.shape
@@ -105,8 +105,8 @@ class Leaper(eqx.Module):
         return rows(self.last.neighbours, chart * self.last.n_slots + slot) * n_nodes + node
 
     def _later_node(
-        self, node: Int[Array, "*batch"], draw: UInt32[Array, "*batch"]
-    ) -> Int[Array, "*batch"]:
+        self, node: Int[Array, " paths"], draw: UInt32[Array, " paths"]
+    ) -> Int[Array, " paths"]:
         """The first whose threshold is above the draw, by bisection."""
         size = len(self.tables.origins)
         row = node * size
@@ -120,8 +120,8 @@ class Leaper(eqx.Module):
         return position - row
 
     def _draws(
-        self, seed: noise.Seed, step: Array, path: Integer[Array, "*batch"]
-    ) -> tuple[Array, UInt32[Array, "*batch"]]:
+        self, seed: noise.Seed, step: Array, path: Integer[Array, " paths"]
+    ) -> tuple[Array, UInt32[Array, " paths"]]:
         """For the two steps and for the node. The walk carries them, so each is made only once."""
         dim = len(self.last.drift)
         normals = noise.packed(seed, step, path, 2 * dim, self.last.delta.dtype)

@@ -151,6 +151,7 @@ def test_the_choices_for_a_gpu_give_the_same_answers(plane, monkeypatch):
             atlas.decode(aj.simulate(atlas, start, save_every=10 * atlas.dt, **run).final),
             aj.expectation(atlas, square, start, effort=0.1, **run),
             aj.stationary_mean(atlas, square, key=KEY),
+            aj.simulate(plane, start, key=KEY, duration=500 * atlas.dt, method="leap"),
         )
 
     expected = jax.device_get(answers(plane))
@@ -162,6 +163,8 @@ def test_the_choices_for_a_gpu_give_the_same_answers(plane, monkeypatch):
     assert np.mean(abs(found[0] - expected[0]) < 1e-4) > 0.95
     assert found[1].value == pytest.approx(expected[1].value, rel=1e-3)
     assert found[2].value == pytest.approx(expected[2].value, rel=1e-3)
+    assert found[3].method == "leap"
+    assert np.mean(abs(found[3].final.x - expected[3].final.x) < 1e-4) > 0.95
 
 
 def test_a_users_own_products_get_full_precision(plane):
