@@ -11,6 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from atlas_jax._common import checks
+from atlas_jax._common.traces import uses
 
 T = TypeVar("T")
 
@@ -89,6 +90,39 @@ def has_reverse_mode(function: Callable[[Array], Array], x: Array) -> bool:
     except ValueError:
         return False
     return True
+
+
+def forwards_for_one_number(compute: Callable[[], T]) -> T:
+    """`compute()`. If only one number that it closes over varies, its slope is taken forwards.
+
+    A gradient then neither stores nor repeats any loop, which takes less than half the time.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def evaluate(inputs: list) -> list:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    def rule(primals: tuple[list], tangents: tuple[list]) -> tuple[list, list]:
+        live = {i: change for i, change in enumerate(tangents[0]) if not is_zero(change)}
+
+        def along(changes: dict) -> tuple[list, list]:
+            inputs = dict(enumerate(primals[0]))
+            varied = {i: inputs[i] for i in changes}
+            return jax.jvp(lambda own: evaluate([*(inputs | own).values()]), (varied,), (changes,))
+
+        if [change.size for change in live.values()] != [1]:
+            return along(live)
+        (change,) = live.values()
+        values, slopes = along({i: jnp.ones_like(primals[0][i]) for i in live})
+        return values, [slope * change.sum().astype(slope.dtype) for slope in slopes]
+
+    if uses(traced.jaxpr, "custom_vjp_call"):  # which has no forward mode
+        outputs = evaluate(traced.consts)
+    else:
+        function = jax.custom_jvp(evaluate)
+        function.defjvp(rule, symbolic_zeros=True)
+        outputs = function(list(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def watching_slopes(compute: Callable[[], T], message: str) -> T:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from atlas_jax import legacy
 from atlas_jax._common import checks, noise
-from atlas_jax._common.derivatives import first_order_only, watching_slopes
+from atlas_jax._common.derivatives import first_order_only, forwards_for_one_number, watching_slopes
 from atlas_jax._common.progress import task
 from atlas_jax._common.traces import is_smooth_in_closure
 from atlas_jax.bursts.checkpoint import Folder, form, keeping
@@ -130,7 +130,7 @@ def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> At
 
     def measure() -> Moments:
         if gradient == "likelihood" and _has_smooth_coefficients(source):
-            return traced_moments(atlas, source)
+            return forwards_for_one_number(lambda: traced_moments(atlas, source))
         return differentiable(lambda: (traced_moments(atlas, source), probe()), gradient)
 
     moments = measure() if checks.is_staging() else watching_slopes(measure, _NOT_FINITE)

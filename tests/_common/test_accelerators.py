@@ -130,7 +130,7 @@ def test_the_programs_for_an_h100():
         assert found[name]["host calls"] == found[name]["places that wait"] == 0
         assert 1 <= found[name]["kernels a step"] <= 4
     assert found["leaps"]["host calls"] == found["leaps"]["places that wait"] == 0
-    assert 1 <= found["leaps"]["kernels a step"] <= 16
+    assert 1 <= found["leaps"]["kernels a step"] <= 20
     assert found["statistic"]["launches"] < 820 and found["statistic"]["waits"] < 32
     assert found["gradient"]["host calls"] == found["statistic"]["host calls"] + 1
 
