@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -58,6 +59,17 @@ def repeat(
         if sure < max(known)
         else carry
     )
+
+
+def as_one_kernel(function: Callable[[T], T], carry: T) -> T:
+    """`function(carry)`, for a loop of nothing but arithmetic, gathers and reductions.
+
+    A CPU pays for each kernel that it starts, which for a few paths is most of a step's time.
+    Before JAX 0.12, XLA compiles a loop whole only if it is tiny, and then marks it as here.
+    """
+    if not on_cpu() or jax.__version_info__ >= (0, 12):
+        return function(carry)
+    return set_xla_metadata(jax.jit(function)(carry), xla_cpu_small_call="true", inlineable="false")
 
 
 def map_rows(

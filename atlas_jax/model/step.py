@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, Integer, PyTree, Shaped, UInt32
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum, power_of_two, rows
-from atlas_jax._common.loops import repeat
+from atlas_jax._common.loops import as_one_kernel, repeat
 from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.noise import Seed
 from atlas_jax.geometry.charts import Charts
@@ -198,9 +198,12 @@ class Stepper(eqx.Module):
             return self._packed(*noise.later(walk.seed, walk.step, i), walk.path)
 
         advance = noise.one_ahead(lambda _, at, xi: self(at[0], at[1], xi), draw, len(walk.x))
-        (x, chart), draws = repeat(
-            advance, (walk[:2], walk.draws), n_steps, known, self.reversible, _UNROLL
-        )
+
+        def loop(carry: tuple) -> tuple:
+            return repeat(advance, carry, n_steps, known, self.reversible, _UNROLL)
+
+        carry = walk[:2], walk.draws
+        (x, chart), draws = loop(carry) if self.reversible else as_one_kernel(loop, carry)
         return Walk(x, chart, draws, *noise.later(walk.seed, walk.step, n_steps), walk.path)
 
     def _packed(self, seed: Seed, step: ArrayLike, path: Integer[Array, "*batch"]) -> Array:
