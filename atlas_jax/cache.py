@@ -16,7 +16,7 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
     write to it can make your process run their code, so do not share it with strangers.
 
     Args:
-        folder: By default the one that JAX has been given already, or else `atlas_jax` in the
+        folder: By default the local one that JAX has been given, or else `atlas_jax` in the
             user's cache folder, which is `$XDG_CACHE_HOME` or `~/.cache`.
 
     Returns:
@@ -43,4 +43,6 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
 
 def _default_folder() -> str | Path:
     given = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    return given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "atlas_jax")
+    if given and "://" not in given:
+        return given
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "atlas_jax")

@@ -21,6 +21,7 @@ print(folder, sum(event.endswith("cache_misses") for event in events), atlas.dri
 """
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing(tmp_path):
     first, second = (
         python("-c", PROGRAM, folder=tmp_path, XDG_CACHE_HOME=str(tmp_path)).split()

@@ -19,8 +19,8 @@ Blocks = Float[Array, "charts origins slots nodes"]
 #: A product of large dense matrices runs this many times as fast as one of many small ones.
 _DENSE_SPEED = 3
 
-#: If the rows of a power differ by less than this share, its start is forgotten, and all higher
-#: powers are the same.
+#: If the rows of a power differ by less than this share, those of its square differ by no more than
+#: rounding. All higher powers are then the same.
 _FORGOTTEN = 1e-4
 
 
@@ -50,10 +50,11 @@ def power_of(matrix: Matrix, n_charts: int, n_nodes: int, n: int) -> Table:
     """Among so many of the first charts and nodes, the rest being padding. It has no exits."""
     blocks, neighbours, power = _unpadded(matrix, n_charts, n_nodes)
     for bit in f"{n:b}"[1:]:
+        is_last = not checks.is_transformed(power) and _has_forgotten(power)
         power = _squared(power)
         if bit == "1":
             power = times_table(blocks, neighbours, power)
-        if not checks.is_transformed(power) and _has_forgotten(power):
+        if is_last:
             break
     return power
 

@@ -81,7 +81,7 @@ def _tables(
 
     by_slot = dynamics.n_charts, fine.neighbours.shape[1], -1
     return LeapTables(
-        widened.diffusion,
+        widened.diffusion[:n_charts],
         fine.nodes.entries.reshape(*by_slot, dynamics.dim),
         fine.nodes.n_holding.reshape(by_slot),
         fine.probes.sticky,

@@ -16,9 +16,11 @@ from jaxtyping import Array, Float, Int, Integer, UInt32
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import rows
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.loops import repeat
 from atlas_jax.matrix.grid import Sticky, nearest_point
-from atlas_jax.model.dynamics import Dynamics, stepper_for
+from atlas_jax.model.dynamics import Dynamics, stepper_for, stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Chart, Stepper, Vector, Walk, join, split
 
@@ -34,7 +36,7 @@ class LeapTables(NamedTuple):
 
     Attributes:
         diffusion: That of the first step.
-        entries, n_holding, origins, sticky: As in the matrix's grid, with an edge for each slot.
+        entries, n_holding, origins, sticky: As in the matrix's grid.
         thresholds: From each node, the running sum of the chances of the later ones.
         error: The share of the law that leaps may get wrong.
     """
@@ -138,5 +140,13 @@ class Leaping(NamedTuple):
 
     def stepper_for(self, state: State) -> tuple[Leaper, State]:
         last, state = stepper_for(self.dynamics, state)
-        widened = dataclasses.replace(self.dynamics, diffusion=self.tables.diffusion)
-        return Leaper(stepper_for(widened, state)[0], last, self.tables), state
+        return Leaper(
+            _first_stepper(self.dynamics, self.tables.diffusion), last, self.tables
+        ), state
+
+
+@compiled
+def _first_stepper(dynamics: Dynamics, diffusion: Float[Array, "charts dim dim"]) -> Stepper:
+    """The `diffusion` has no padding, since only some calls pad the `dynamics`."""
+    diffusion = jnp.pad(diffusion, [(0, dynamics.n_charts - len(diffusion)), (0, 0), (0, 0)])
+    return stepper_of(without_derivative(dataclasses.replace(dynamics, diffusion=diffusion)))

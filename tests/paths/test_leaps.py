@@ -192,6 +192,8 @@ def test_absorbed_paths_stay_so():
     ends = run(atlas, start, 10**12, 1, observable=jnp.sum).values[:, 1]
     assert np.mean(ends >= 2) == pytest.approx(0.25, abs=0.012)
     assert np.all((ends <= 0) | (ends >= 2))
+    jitted = jax.jit(lambda start: run(atlas, start, 500, 4).final)
+    assert_same(jitted(start[:50]), run(atlas, start[:50], 500, 4).final)
 
 
 @long

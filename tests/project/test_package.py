@@ -28,7 +28,8 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
     example += "aj.save('well.atlas', atlas)\n"
     output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     share, error, slope = map(float, re.findall(r"\d\.\d+", output))
-    assert abs(share - 0.5) < 3 * error < 0.02  # the wells are symmetric
+    assert abs(share - 0.5) < 3 * error  # the wells are symmetric
+    assert error <= round(0.02 * share, 3)  # which is the example's rtol
     y = np.linspace(-2, 2, 40_001)
     law = np.exp(4 * y**2 - 2 * y**4 - 0.4 * np.cos(100 * y))
     assert slope == pytest.approx(np.average(abs(y), weights=law), rel=0.08)

@@ -47,6 +47,12 @@ def test_a_ramp_by_the_matrix_and_by_paths(models):
     np.testing.assert_allclose(staying.value, never[:, [100, 200]].mean(0), atol=0.008)
 
 
+def test_a_schedule_cannot_be_leapt_over(models):
+    driven = models.along(lambda t: 0.1 * t)
+    with pytest.raises(ValueError, match="with a schedule"):
+        aj.simulate(driven, driven.encode(np.zeros((2, 1))), key=KEY, duration=END, method="leap")
+
+
 def test_a_schedule_that_leaves_the_box(models):
     driven = models.along(lambda t: 0.8 * t)
     start = driven.encode(np.zeros((2, 1)))
