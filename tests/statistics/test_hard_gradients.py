@@ -43,12 +43,11 @@ def test_a_drift_that_jumps_is_not_carried_along_the_path(well):
     assert jax.jit(jax.grad(pull))(1.0) == pytest.approx(truth, rel=0.1)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("rates", "k", "size"),
     [
-        (networks.birth_death, 20.0, 50),
-        (networks.schlogl, 1.0, 120),
+        pytest.param(networks.birth_death, 20.0, 50, marks=pytest.mark.long),
+        pytest.param(networks.schlogl, 1.0, 120, marks=pytest.mark.huge),
     ],
 )
 def test_jump_processes(rates, k, size):

@@ -94,8 +94,9 @@ def test_a_raw_start_keeps_what_is_hidden():
     assert time(-8.0) > 2 * time(8.0)  # the drive moves the first entry by 1.6 as it fades
 
 
-@long
-@pytest.mark.parametrize("t0", [0.02, 0.1])
+@pytest.mark.parametrize(
+    "t0", [pytest.param(0.02, marks=pytest.mark.huge), pytest.param(0.1, marks=long)]
+)
 def test_a_count_enters_at_its_first_event_whatever_t0_is(t0):
     simulator = births_and_deaths(immigration)
     atlas = aj.learn(simulator, np.arange(2, 45), key=KEY, t0=t0)
