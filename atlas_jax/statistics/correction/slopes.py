@@ -40,6 +40,9 @@ class Slopes:
             values: The outputs as users want them.
         """
         self.stages[self.n_finished :] = [self.linearised.sums(tally, self.observed)]
+        # All replicas share a stage's fit, so their scatter cannot show its error. The oldest stage
+        # had the poorest fit, and is left out.
+        spans = spans[1:] or spans
         slopes = settled([self._over_delays(self.stages[-span:], n_delays) for span in spans])
         return slopes.times(values) if self.linearised.is_relative else slopes
 
