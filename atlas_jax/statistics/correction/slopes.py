@@ -41,8 +41,8 @@ class Slopes:
         """
         self.stages[self.n_finished :] = [self.linearised.sums(tally, self.observed)]
         # All replicas share a stage's fit, so their scatter cannot show its error. The oldest stage
-        # had the poorest fit, and is left out.
-        spans = spans[1:] or spans
+        # had the poorest fit, and is left out if that leaves two spans to compare.
+        spans = spans[1:] if len(spans) > 2 else spans
         slopes = settled([self._over_delays(self.stages[-span:], n_delays) for span in spans])
         return slopes.times(values) if self.linearised.is_relative else slopes
 
