@@ -86,6 +86,7 @@ class Iteration:
         self.loss = _with_leak(moves, loss)
         self.groups = groups
         self.generator = generator_of(moves, self.loss)
+        self._sizes = abs(moves)
         self._weigh_states()
         self._credit = self._cost_of_elimination()
 
@@ -139,7 +140,11 @@ class Iteration:
     def _iterated(self, right: np.ndarray, for_laws: bool) -> np.ndarray | None:
         matrix = self.generator.T if for_laws else self.generator
         # The unknowns are divided by their rough size, so that rare states are as accurate as any.
-        scale = abs(self._on_groups(abs(right), for_laws)) + abs(right) / self._leaving
+        # That size holds what a state gets from its neighbours, which its group may not show. One
+        # that is far too small would give a huge unknown, beside which no other error counts.
+        on_groups = abs(self._on_groups(abs(right), for_laws))
+        sizes = self._sizes.T if for_laws else self._sizes
+        scale = on_groups + (abs(right) + sizes @ on_groups) / self._leaving
         scale = np.maximum(scale, 1e-100 * scale.max())
 
         def roughly_solved(residual: np.ndarray) -> np.ndarray:
