@@ -77,6 +77,11 @@ _LAYOUT = {
     "pull": ("charts dim dim", "f"),
     "params_digest": ("four", "u"),
     "cover_unchecked": ("", "b"),
+    "metric_weights": ("coordinates inputs", "f"),
+    "metric_mean": ("inputs", "f"),
+    "metric_spread": ("inputs", "f"),
+    "metric_memory": ("modes", "f"),
+    "metric_lag": ("", "f"),
 }
 
 _OPTIONAL = ("damping", "walls", "rulers", "burst_blocks", "pull")
@@ -126,6 +131,8 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         for name, a in vars(part).items()
         if name in _LAYOUT and a is not None
     }
+    if isinstance(frames.metric, metrics.Learned):
+        arrays |= {f"metric_{name}": np.asarray(a) for name, a in vars(frames.metric.fit).items()}
     try:
         _check_settings(header)
         _check_arrays(arrays)
@@ -277,18 +284,8 @@ def _assemble(
         is_there = any(f.name in arrays for f in dataclasses.fields(cls))
         return cls(**fields(cls)) if is_there else None
 
-    metric = _restore(header["metric"])
-    if isinstance(metric, metrics.Features) and isinstance(given, metrics.Custom):
-        raise ValueError(
-            "it was learned with aj.metrics.Features(function, ...), so pass that as metric"
-        )
-    if given is not None and metrics.describe(given) != header["metric"]:
-        raise ValueError(
-            f"it was learned with the metric {header['metric']}, but metric is "
-            f"{metrics.describe(given)}"
-        )
+    metric = _metric(header["metric"], arrays, given)
     delta, thickness, t0, dt = (float(header[name]) for name in ("delta", "thickness", "t0", "dt"))
-    metric = metric if given is None else given
     recipe = header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
     reasons = tuple((str(name), str(why)) for name, why in recipe["reasons"])
@@ -333,6 +330,38 @@ def _family(header: dict[str, Any], arrays: dict[str, np.ndarray], atlas: Atlas)
         int(header["n_runs"]),
         tuple((str(name), float(value)) for name, value in header["measured"]),
     )
+
+
+def _metric(
+    description: dict[str, Any], arrays: dict[str, np.ndarray], given: metrics.Metric | None
+) -> metrics.Metric:
+    if description["kind"] == "Learned":
+        return _learned(description["has_features"], arrays, given)
+    metric = _restore(description)
+    if given is None:
+        return metric
+    if isinstance(metric, metrics.Features) and isinstance(given, metrics.Custom):
+        raise ValueError(
+            "it was learned with aj.metrics.Features(function, ...), so pass that as metric"
+        )
+    if metrics.describe(given) != description:
+        raise ValueError(
+            f"it was learned with the metric {description}, but metric is {metrics.describe(given)}"
+        )
+    return given
+
+
+def _learned(
+    has_features: bool, arrays: dict[str, np.ndarray], given: metrics.Metric | None
+) -> metrics.Learned:
+    """The coordinates are always the file's. Only the function comes from a `given` metric."""
+    if given is None:
+        given = metrics.Learned(_missing if has_features else None)
+    if not isinstance(given, metrics.Learned) or has_features != (given.function is not None):
+        expected = "aj.metrics.Learned(features)" if has_features else "aj.metrics.Learned()"
+        raise ValueError(f"it was learned with {expected}, so pass that as metric")
+    names = (field.name for field in dataclasses.fields(metrics.Fit))
+    return given.with_fit(metrics.Fit(*(jnp.asarray(arrays[f"metric_{name}"]) for name in names)))
 
 
 def _restore(description: dict[str, Any]) -> metrics.Metric:

@@ -27,6 +27,10 @@ class GradientWarning(AtlasWarning):
     """A derivative is unreliable."""
 
 
+class TooManyDimensionsError(ValueError):
+    """Charts cannot cover the states as the metric sees them."""
+
+
 def warn(message: str, category: type[AtlasWarning] = AtlasWarning) -> None:
     """As if from the innermost line that is not the package's own."""
     package = __name__.partition(".")[0] + "."

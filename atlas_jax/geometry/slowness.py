@@ -18,7 +18,7 @@ Matrix = Float[np.ndarray, "coordinates coordinates"]
 
 #: A direction is slow if more than this share of a displacement is left after a burst, so if its
 #: timescale is about a burst or longer. Free diffusion from one start shows twice as much.
-_SLOW = 1 / 3
+SLOW = 1 / 3
 
 #: A mode with this much memory has hardly begun to settle. Curvature, a square of modes, has 2/5.
 _FREE = 0.55
@@ -48,7 +48,7 @@ class Modes(NamedTuple):
     @property
     def n_slow(self) -> int:
         """At least one, since a model needs a direction to move in."""
-        return max(1, int(np.sum(self.memory > _SLOW)))
+        return max(1, int(np.sum(self.memory > SLOW)))
 
     @property
     def n_free(self) -> int:
@@ -76,6 +76,12 @@ def modes_of(now: Cloud, later: Cloud, scale: float) -> Modes:
     lengths = np.linalg.norm(covariance @ vectors, axis=0)
     order = np.argsort(-memory, kind="stable")
     return Modes(memory[order], (vectors * lengths)[:, order])
+
+
+def memory_along(now: Cloud, later: Cloud) -> Float[np.ndarray, " coordinates"]:
+    """As in `Modes`, for coordinates that are given, such as modes of other paths."""
+    covariance, lagged = _covariances(now, later, 0.0)
+    return np.diag(lagged) / np.maximum(np.diag(covariance), now.var(0))
 
 
 def slow_dimension(now: Cloud, modes: Modes) -> int:

@@ -62,7 +62,7 @@ def build(
     plan, net, graph = source.prune(plan, net, candidates.n_placed)
     if earlier and net.size == n_earlier:
         return earlier
-    refuse_scattered(plan, graph, candidates.n_placed)
+    refuse_scattered(plan, graph, candidates.n_placed, net.centres[0].size)
 
     # 2. Landmarks, and from them the coordinates, the maps between charts and the walls
     landmarks = source.landmarks(plan, net, graph, earlier)

@@ -11,6 +11,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.build import build
+from atlas_jax.learning.coordinates.choice import in_useful_coordinates
 from atlas_jax.learning.fresh.pairs import FreshPairs, local_bursts, plain_bursts
 from atlas_jax.learning.fresh.planning import plan_for
 from atlas_jax.learning.fresh.problem import Problem
@@ -60,7 +61,8 @@ def learn(
         t0: The duration of a burst. A burst should travel about `delta`.
         dim: The dimension of the charts.
         params: Any pytree, passed on to the simulator.
-        metric: One of `aj.metrics`, or a function of two states. Euclidean by default.
+        metric: One of `aj.metrics`, or a function of two states. By default it is Euclidean, or
+            `Learned` if the states have too many dimensions for that.
         bounds: Hard limits of the state, `(lower, upper)`, each a number or shaped like a state.
             No decoded state leaves them, and paths turn back at them, or stick if bursts do.
         n_bursts: Bursts from each chart: 10,000 by default, or without `delta` and `t0` enough for
@@ -101,13 +103,16 @@ def learn(
     size_key = jax.random.fold_in(key, 3)
     settings = vars(given) | {"n_bursts": n_bursts or N_BURSTS, "bounds": problem.bounds}
 
-    with keeping(
-        checkpoint, simulator, problem.points, key, params, problem.metric, call="learn", **settings
-    ):
+    def atlas_for(problem: Problem) -> Atlas:
         plan = plan_for(problem, options, pilot_key, is_exploring=False)
         bursts = plain_bursts(plan, simulator, params, problem.points[:1], key)
         settled_points = settled(plan, bursts, problem.points, settling_key, progress)
         offered, _ = places_among(plan, settled_points, local_bursts(bursts, size_key), max_charts)
         source = FreshPairs(bursts, problem.points, settled_points, key, progress)
-        atlas = build(plan, source, Candidates(None, offered, max_charts))
+        return build(plan, source, Candidates(None, offered, max_charts))
+
+    with keeping(
+        checkpoint, simulator, problem.points, key, params, problem.metric, call="learn", **settings
+    ):
+        atlas = in_useful_coordinates(atlas_for, problem, options, jax.random.fold_in(key, 4))
     return dataclasses.replace(atlas, origin=origin)

@@ -137,12 +137,13 @@ def without_strays(
     return plan, net.take(~is_stray)
 
 
-def refuse_scattered(plan: Plan, graph: Graph, n_placed: int) -> None:
+def refuse_scattered(plan: Plan, graph: Graph, n_placed: int, n_entries: int) -> None:
     """A few parts are a few regions, and get a warning. Crumbs are no model of anything."""
     part = parts_of(graph)
     n_parts = len(np.setdiff1d(part, part[:n_placed]))
     if n_parts > max(_FEW_PARTS, len(graph) / _CHARTS_IN_A_PART):
-        raise ValueError(
+        is_wide = plan.scales.dim < n_entries
+        raise (checks.TooManyDimensionsError if is_wide else ValueError)(
             f"points lie too far apart for delta={plan.scales.delta:g}: their {len(graph):,} "
             f"charts fall into {n_parts:,} separate parts. In many dimensions no number of points "
             "fills the space, so give a metric that sees only the few slow coordinates. Otherwise "

@@ -115,6 +115,16 @@ class Plan:
                 return self.choose(name, False, obstacle)
         return self.choose(name, True, reason)
 
+    def with_learned_metric(self, reason: str | None) -> "Plan":
+        """For the report, if there is a `reason`."""
+        if reason is None:
+            return self
+        choices = (Choice("metric", "Learned", reason), *self.choices)
+        return dataclasses.replace(self, choices=choices).note(
+            "In a plain statistic, the directions that the coordinates leave out are those of a "
+            "few stored states. If an observable or a region depends on them, use correct=."
+        )
+
     def note(self, *notes: str) -> "Plan":
         without_repeats = tuple(dict.fromkeys(self.notes + notes))
         return dataclasses.replace(self, notes=without_repeats)
@@ -152,7 +162,7 @@ def first_plan(
 ) -> Plan:
     """What follows from the scales, wherever the pairs come from."""
     options = dataclasses.replace(options, t0=scales.t0, dim=scales.dim).checked()
-    dtype = _model_dtype(points)
+    dtype = model_dtype(points)
     if gauge is None:
         _check_resolution(points, metric, scales.delta, dtype)
     plan = Plan(
@@ -189,7 +199,7 @@ def obstacles_to_centroids(plan: Plan, points: Points) -> Obstacles:
     }
 
 
-def _model_dtype(points: Points) -> np.dtype:
+def model_dtype(points: Points) -> np.dtype:
     is_wide = points.dtype.kind != "f" or points.dtype.itemsize >= 8
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if is_wide else np.float32))
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import html
 import math
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -21,6 +22,7 @@ from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
+from atlas_jax.metrics import Metric
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import REACH, Embedding
 from atlas_jax.model.padding import (
@@ -94,6 +96,11 @@ class Atlas(eqx.Module):
         return Scales(self.delta, self.t0, self.dim, recipe.relax, thickness, recipe.reasons)
 
     @property
+    def metric(self) -> Metric:
+        """The distance between states. A `Learned` one has its coordinates here."""
+        return self.embedding.frames.metric
+
+    @property
     def report(self) -> str:
         """What learning chose and why, and what it had to leave out."""
         recipe = self.recipe
@@ -112,6 +119,12 @@ class Atlas(eqx.Module):
             f"dt={self.dt:g}, {self.recipe.method}, {self.drift.dtype}"
             f"{', smooth' * self.is_smooth})"
         )
+
+    def _repr_html_(self) -> str:
+        """A notebook shows the summary, and the whole `report` on a click."""
+        summary, *details = map(html.escape, self.report.split("\n"))
+        lines = "\n".join(details)
+        return f"<details><summary><code>{summary}</code></summary><pre>{lines}</pre></details>"
 
     @task("encode")
     def encode(self, y: ArrayLike) -> State:

@@ -200,4 +200,4 @@ def test_a_dim_far_below_what_the_points_fill_is_refused_at_once():
     uniform = np.linspace(-1.3, 1.3, 1000)[:, None] * np.ones(32)
     points = aj.heal(sde, uniform, key=KEY, duration=0.5)
     with pytest.raises(ValueError, match=r"more directions than dim=1.*Give a metric"):
-        aj.learn(sde, points, key=KEY, dim=1)
+        aj.learn(sde, points, key=KEY, dim=1, metric=aj.metrics.Euclidean())

@@ -11,6 +11,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.stamps import in_seconds
 from atlas_jax.learning.build import build
+from atlas_jax.learning.coordinates.stored import fitted_to
 from atlas_jax.learning.data.bursts import stored_bursts
 from atlas_jax.learning.data.doubts import report_doubts, warn_if_smooth
 from atlas_jax.learning.data.pairs import StoredPairs
@@ -21,6 +22,7 @@ from atlas_jax.learning.net import Candidates
 from atlas_jax.learning.options import Options, checked_bounds
 from atlas_jax.learning.plan import first_plan, obstacles_to_centroids
 from atlas_jax.learning.scales.choose import chosen_scales
+from atlas_jax.metrics import is_unfitted
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.series.screening import screened
@@ -72,7 +74,8 @@ def learn_from_data(
         min_pairs: A chart with fewer bursts is merged into its neighbours, or dropped. By default
             it is 25 times the number of consecutive pairs that mostly overlap.
 
-    The other arguments are as for `learn`. For angles, pass `metric=aj.metrics.Periodic()`.
+    The other arguments are as for `learn`. For angles, pass `metric=aj.metrics.Periodic()`, and for
+    many variables `aj.metrics.Learned()`.
     """
     checks.refuse_tracing("learn_from_data", key, trajectories)
     options = Options(
@@ -86,7 +89,12 @@ def learn_from_data(
     ).checked()
     max_charts = checks.count("max_charts", max_charts, 2)
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
-    recording, metric = screened(trajectories, frame_time, times, options.t0, metric)
+    why_learned = None
+    if is_unfitted(metric):
+        recording, _ = screened(trajectories, frame_time, times, options.t0, metric.on_inputs)
+        metric, why_learned = fitted_to(recording, metric, options)
+    else:
+        recording, metric = screened(trajectories, frame_time, times, options.t0, metric)
     bounds = checked_bounds(bounds, recording.shape)
 
     # The scales
@@ -104,6 +112,7 @@ def learn_from_data(
     sample = stored.sample(n_pairs, generator)
     points = stored.recording.read(sample.origin)
     plan = first_plan(options, metric, scales, gauge, sizing, points, stored.recording.dtype.name)
+    plan = plan.with_learned_metric(why_learned)
     has_centroids = not any(obstacles_to_centroids(plan, points).values())
     plan = dataclasses.replace(plan, denoised=stored.is_denoised, from_centroids=has_centroids)
     plan = with_limits(plan.note(*recording.notes), points, bounds, None)

@@ -34,6 +34,8 @@ class StoredPilot:
         options: With any `t0` as the frames give it.
     """
 
+    may_learn_metric = False
+
     def __init__(self, stored: Stored, options: Options) -> None:
         self.stored = stored
         self.metric = stored.metric

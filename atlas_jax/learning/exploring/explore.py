@@ -15,6 +15,8 @@ from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.limits import is_clear
 from atlas_jax.learning.build import build
+from atlas_jax.learning.coordinates.choice import in_useful_coordinates
+from atlas_jax.learning.exploring.budget import widened, with_reasons
 from atlas_jax.learning.exploring.growth import grow
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.exploring.walkers import Walkers
@@ -25,6 +27,7 @@ from atlas_jax.learning.fresh.settling import averaged
 from atlas_jax.learning.net import Candidates, Net, place_net, places_among
 from atlas_jax.learning.options import Options
 from atlas_jax.learning.plan import Plan, Points
+from atlas_jax.metrics import is_unfitted
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
@@ -93,10 +96,11 @@ def explore(
         tolerance: Growth ends when a burst from the stationary law leaves with a smaller chance.
             Barriers are crossed up to a height of about `-log(tolerance)` in units of kT.
         max_charts, max_bursts: The budget. If it is spent first there is a `ConvergenceWarning`.
-            Bursts that choose the scales, size the charts, look for walls or average out fast
-            variables do not count.
+            Bursts that learn coordinates, choose the scales, size the charts, look for walls or
+            average out fast variables do not count.
 
-    The other arguments are as for `learn`, but `delta` or `t0` is needed.
+    The other arguments are as for `learn`. With a metric other than `Learned`, `delta` or `t0` is
+    needed.
     """
     checks.refuse_tracing("explore", key, start, params)
     tolerance = checks.positive("tolerance", tolerance)
@@ -121,26 +125,42 @@ def explore(
         _refuse_settings(settings | {"metric": metric, "bounds": bounds})
         earlier.origin.warn_unless_from(params)
     else:
-        if delta is None and t0 is None:
-            raise ValueError("A few states set no scale. Give delta or t0.")
+        if delta is None and t0 is None and not (metric is None or is_unfitted(metric)):
+            raise ValueError(
+                "A few states set no scale for this metric. Give delta or t0, or use "
+                "aj.metrics.Learned."
+            )
         given = {name: value for name, value in settings.items() if value is not None}
         options = Options(**given).checked()
         problem = Problem.of(simulator, params, metric, start, bounds, "start")  # type: ignore[arg-type]
-        start = problem.points
+        start = seeds = problem.points
         metric = problem.metric
         settings["bounds"] = problem.bounds
     origin = earlier.origin if earlier else Origin.of(params)
+
+    def begin(problem: Problem) -> tuple[Plan, Net]:
+        """Learning coordinates leaves points that outline the region, and so set the scales."""
+        has_outline = problem.points is not seeds
+        plan = plan_for(problem, options, pilot_key, is_exploring=not has_outline)
+        wider = None if delta or t0 else widened(plan, problem.points, options, max_charts)
+        if wider:
+            plan = with_reasons(plan_for(problem, wider, pilot_key, is_exploring=False), plan)
+
+        # Scouts cannot climb from one wide chart to the next, so these begin in every basin.
+        first = problem.points if wider else seeds
+        bursts = plain_bursts(plan, simulator, params, seeds, key)
+        return plan, _net_on(plan, bursts, first, max_charts, settling_key, progress)
 
     # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
     with keeping(checkpoint, simulator, start, key, params, metric, call="explore", **settings):
         if earlier:
             plan = Plan.of(earlier)
             first_net = Net.of(earlier)
-            bursts = plain_bursts(plan, simulator, params, first_net.centres, key)
         else:
-            plan = plan_for(problem, options, pilot_key, is_exploring=True)
-            bursts = plain_bursts(plan, simulator, params, problem.points, key)
-            first_net = _net_on(plan, bursts, problem.points, max_charts, settling_key, progress)
+            plan, first_net = in_useful_coordinates(
+                begin, problem, options, jax.random.fold_in(pilot_key, 2**23), tolerance
+            )
+        bursts = plain_bursts(plan, simulator, params, first_net.centres if earlier else seeds, key)
 
         pool = earlier.pool if earlier else None
         walkers = Walkers(bursts, plan, pool, tolerance) if plan.pooled else None

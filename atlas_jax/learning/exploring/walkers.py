@@ -32,7 +32,7 @@ from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.learning.fresh.pools import most_starts
 from atlas_jax.learning.net import Net
 from atlas_jax.learning.plan import Plan, Points
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics import FlatMetric, Learned
 from atlas_jax.model.padding import padded_frames
 
 #: The walkers that are wanted for each chart. Beyond the net a cell gets this share of that.
@@ -58,6 +58,9 @@ _WINDOW = 1 / 8
 
 #: Two stages agree if the logarithm of a chart's weight differs by less than this, on average.
 _SETTLED = 0.3
+
+#: Or else a stage lasts so many of the slowest timescale that a learned metric leaves out.
+_TIMESCALES_LEFT_OUT = 2
 
 #: Charts count in that, and new ones need a stage, if they weigh this many times the tolerance.
 _MARGIN = 1000
@@ -110,6 +113,7 @@ class Walkers:
         law: The weights of the charts that the last stage ran on.
         length: The generations of that stage.
         change: By how much it differed from the one before.
+        long_enough: If the metric has measured what it hides, a stage of this length settles that.
         remedy: What to raise, if the stages do not agree.
     """
 
@@ -125,6 +129,11 @@ class Walkers:
         self.are_free = False
         self.n_bursts = 0
         self.remedy = "n_bursts or t0"
+        self.long_enough = math.inf
+        if isinstance(plan.metric, Learned):
+            self.long_enough = (
+                _TIMESCALES_LEFT_OUT * plan.metric.time_left_out / self.source.duration
+            )
         self.n_earlier = 0
         self.sample: _Sample | None = None
         if pool is not None:
@@ -141,7 +150,7 @@ class Walkers:
         n_walkers = self._size(n_charts).n_walkers
         allowed = (self._allowed(n_charts) - self.n_bursts) // n_walkers
         filling = self._n_starts(n_charts) * n_charts / n_walkers
-        is_long = self.length >= max(_LAST_STAGE, filling)
+        is_long = self.length >= max(min(_LAST_STAGE, self.long_enough), filling)
 
         if weights[len(self.law) :].sum() > self.negligible:
             self.change = math.inf
@@ -152,7 +161,7 @@ class Walkers:
             length = min(2 * self.length, allowed)
         else:
             # They are set free while the bursts are still enough for a stage as long as the last.
-            self.are_free = (is_long and self.change <= _SETTLED) or allowed < 3 * self.length
+            self.are_free = (is_long and self._is_steady()) or allowed < 3 * self.length
             length = min(self.length if self.are_free else 2 * self.length, allowed)
 
         length = int(length - length % _FIRST_STAGE)
@@ -229,7 +238,10 @@ class Walkers:
         return (net.centres, None) if self.sample is None else (self.sample.y, self.sample.replica)
 
     def _has_settled(self) -> bool:
-        return self.are_free and self.change <= _SETTLED
+        return self.are_free and self._is_steady()
+
+    def _is_steady(self) -> bool:
+        return self.change <= _SETTLED or self.length >= self.long_enough
 
     def _first_states(self, net: Net, ensemble: Ensemble) -> tuple[Points, Int[np.ndarray, " n"]]:
         """With their cells. A centre stands in where the sample has nothing."""

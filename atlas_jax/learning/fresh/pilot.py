@@ -63,6 +63,7 @@ class FreshPilot:
     ) -> None:
         self.metric = problem.metric
         self.points = problem.points
+        self.may_learn_metric = problem.may_learn_metric
         self.options = options
         self.is_exploring = is_exploring
         self.step = problem.simulator.dt if isinstance(problem.simulator, SDE) else None
@@ -90,22 +91,7 @@ class FreshPilot:
         return self.is_exploring or len(distinct) < _FEWEST_POINTS
 
     def durations(self) -> Durations:
-        """A simulator's resolution is found by running it for ever longer, on the same noise."""
-        if self.step:
-            return Durations(0.0, self.step, step=self.step)
-        unmoved: np.ndarray | None = None
-        refusal: Exception | None = None
-        for power in range(-18, 10, 2):
-            ends = _unless_refused(self._ends, 10.0**power, np.asarray(self.source.starts), 0)
-            if isinstance(ends, Exception):
-                refusal = ends
-            elif is_lost(ends, 1).all():
-                refusal = ValueError("simulator returned NaN or infinity. Shorten its time step.")
-            elif unmoved is None and refusal is None:
-                unmoved = ends
-            elif unmoved is None or not np.array_equal(ends, unmoved, ends.dtype.kind == "f"):
-                return Durations(10.0 ** (power - 2), 10.0**power)
-        raise refusal or ValueError("simulator returns the same ends whatever the duration.")
+        return durations_of(self.source)
 
     def survey(self, duration: float) -> Survey | None:
         if duration not in self._surveys:
@@ -233,9 +219,7 @@ class FreshPilot:
         return np.array([cloud.var(1).sum(1) for cloud in self._clouds(leg, stops, survey)])
 
     def _ends(self, duration: float, starts: Points, leg: int) -> Points:
-        key = jax.random.fold_in(self.source.key, leg)
-        source = dataclasses.replace(self.source, key=key, duration=duration)
-        return run_once(source, starts, "the pilot starts", False)
+        return _ends(self.source, duration, starts, leg)
 
     def _some_points(self, n: int) -> Points:
         shuffled = np.random.default_rng(0).permutation(len(self.points))
@@ -265,6 +249,30 @@ class FreshPilot:
                 _ROUNDS_HELD * self.n * self.source.starts.nbytes,
                 "Give delta, t0, dim and relax=0, which need no pilot.",
             )
+
+
+def durations_of(source: Source) -> Durations:
+    """A simulator's resolution is found by running it for ever longer, on the same noise."""
+    if isinstance(source.simulator, SDE):
+        return Durations(0.0, source.simulator.dt, step=source.simulator.dt)
+    unmoved: np.ndarray | None = None
+    refusal: Exception | None = None
+    for power in range(-18, 10, 2):
+        ends = _unless_refused(_ends, source, 10.0**power, np.asarray(source.starts), 0)
+        if isinstance(ends, Exception):
+            refusal = ends
+        elif is_lost(ends, 1).all():
+            refusal = ValueError("simulator returned NaN or infinity. Shorten its time step.")
+        elif unmoved is None and refusal is None:
+            unmoved = ends
+        elif unmoved is None or not np.array_equal(ends, unmoved, ends.dtype.kind == "f"):
+            return Durations(10.0 ** (power - 2), 10.0**power)
+    raise refusal or ValueError("simulator returns the same ends whatever the duration.")
+
+
+def _ends(source: Source, duration: float, starts: Points, leg: int) -> Points:
+    source = dataclasses.replace(source, key=jax.random.fold_in(source.key, leg), duration=duration)
+    return run_once(source, starts, "the pilot starts", False)
 
 
 def _unless_refused(function: Callable[..., T], *arguments: Any) -> T | Exception:

@@ -17,6 +17,7 @@ from atlas_jax.bursts.clock import check_clock
 from atlas_jax.bursts.contract import check_noise
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of, has_few_entries
+from atlas_jax.learning.coordinates.choice import in_useful_coordinates
 from atlas_jax.learning.fresh.pairs import plain_bursts
 from atlas_jax.learning.fresh.pilot import FreshPilot
 from atlas_jax.learning.fresh.problem import Problem
@@ -74,8 +75,12 @@ def choose_scales(
     options = Options(delta=delta, t0=t0, dim=dim, relax=relax).checked()
     n_bursts = checks.count("n_bursts", n_bursts, 64)
     problem = Problem.of(simulator, params, metric, points)
-    state_dtype = problem.accepted_dtype(options.t0, key)
-    return _piloted(problem, state_dtype, options, n_bursts, key, is_exploring=False).scales
+
+    def scales_of(problem: Problem) -> Scales:
+        state_dtype = problem.accepted_dtype(options.t0, key)
+        return _piloted(problem, state_dtype, options, n_bursts, key, is_exploring=False).scales
+
+    return in_useful_coordinates(scales_of, problem, options, jax.random.fold_in(key, 2**23))
 
 
 def plan_for(problem: Problem, options: Options, key: PRNGKeyArray, is_exploring: bool) -> Plan:
@@ -89,6 +94,7 @@ def plan_for(problem: Problem, options: Options, key: PRNGKeyArray, is_exploring
         n_pilot = min(max(options.n_bursts or N_BURSTS, _FEWEST_PILOT_BURSTS), _PILOT_BURSTS)
     chosen = _piloted(problem, state_dtype, options, n_pilot, key, is_exploring)
     plan = first_plan(options, problem.metric, *chosen, points, state_dtype)
+    plan = plan.with_learned_metric(problem.why_learned)
 
     plan = _with_n_bursts(plan, options, problem.simulator)
     plan = _with_pools(plan, points)

@@ -26,6 +26,8 @@ class Problem(NamedTuple):
     Attributes:
         points: Whole numbers have become floats, unless the states may really be discrete.
         given_dtype: That of the points before this.
+        may_learn_metric: Whether the user gave none, so that a `Learned` one may take its place.
+        why_learned: For the report, if the metric was fitted in this call.
     """
 
     simulator: Simulator
@@ -34,6 +36,8 @@ class Problem(NamedTuple):
     points: Points
     given_dtype: np.dtype
     bounds: Bounds | None
+    may_learn_metric: bool
+    why_learned: str | None = None
 
     @classmethod
     def of(
@@ -45,6 +49,7 @@ class Problem(NamedTuple):
         bounds: object = None,
         name: str = "points",
     ) -> "Problem":
+        may_learn_metric = metric is None
         metric = as_metric(metric)
         given = checks.point_cloud(name, points)
         if isinstance(simulator, Reactions):
@@ -53,7 +58,7 @@ class Problem(NamedTuple):
         refuse_points_beyond(checked, given, name)
         needs_floats = isinstance(metric, FlatMetric) or isinstance(simulator, SDE)
         states = given.astype(float) if needs_floats and given.dtype.kind != "f" else given
-        return cls(simulator, params, metric, states, given.dtype, checked)
+        return cls(simulator, params, metric, states, given.dtype, checked, may_learn_metric)
 
     def accepted_dtype(self, t0: float | None, key: PRNGKeyArray) -> str:
         """That of the points, unless they came as whole numbers and the simulator needs those."""

@@ -162,7 +162,7 @@ def _dim_of_even_charts(look: Look, cell: _Cell, t0: float) -> tuple[int, str]:
 
 def _refuse_too_many(dim: int, t0: float) -> None:
     if dim > MOST_DIM + 1:
-        raise ValueError(
+        raise checks.TooManyDimensionsError(
             f"Bursts of t0={t0:g} spread in {dim} dimensions, too many to cover with charts. "
             "If most of these are fast, give a t0 in which they settle. Or else give dim."
         )

@@ -13,7 +13,9 @@ import numpy as np
 from atlas_jax._common import checks
 from atlas_jax.geometry.distances import distances, features_of
 from atlas_jax.learning.options import Options
+from atlas_jax.learning.plan import Points
 from atlas_jax.learning.scales.pilot import Durations, Pilot
+from atlas_jax.metrics import Metric
 
 #: Charts can cover about so many dimensions.
 MOST_DIM = 5
@@ -187,6 +189,7 @@ class _BySpread:
         self.may_be_ballistic = options.delta is not None
         self.has_been_settled = False
         self.has_been_too_wide = False
+        self.has_had_too_many = False
         self.n_stalls = 0
 
     def __call__(self, time: float) -> Verdict:
@@ -201,8 +204,14 @@ class _BySpread:
         self.has_been_too_wide |= is_settled and widening < 1
         if not self.has_been_too_wide:
             self.n_stalls += widening < 1 or look.exponent < _STOPPED
-        if self.n_stalls > _STALLS or time > _LONGEST:
-            raise ValueError(
+
+        # Longer bursts may yet show a thin slow direction, but learned coordinates find it sooner.
+        self.has_had_too_many |= look.n_slow > self.most_dim
+        is_buried = self.has_had_too_many and not self.has_been_settled
+        has_stopped = look.exponent < _STOPPED and not look.is_lopsided
+        gives_way = self.pilot.may_learn_metric and is_buried and has_stopped
+        if gives_way or self.n_stalls > _STALLS or time > _LONGEST:
+            raise (checks.TooManyDimensionsError if is_buried else ValueError)(
                 f"Found no t0: up to {time:g}, bursts do not become a diffusion that spreads by "
                 f"{self.aim:.3g} in at most {self.most_dim} dimensions. There they spread by "
                 f"{look.useful_spread:.3g} in {look.n_slow}"
@@ -214,14 +223,21 @@ class _BySpread:
 
 
 def _finest_delta(pilot: Pilot) -> float:
-    """By farthest-point sampling."""
-    metric = pilot.metric.base
-    chosen = np.random.default_rng(0).permutation(len(pilot.points))[: 10 * _CHARTS]
-    sample = features_of(pilot.metric, pilot.points[chosen])
-    gaps = distances(metric, sample, sample[:1])[:, 0]
+    diameter, finest = extents_of(pilot.metric, pilot.points, _CHARTS)
+    return max(finest, _FINEST * diameter)
+
+
+def extents_of(metric: Metric, points: Points, n_balls: int) -> tuple[float, float]:
+    """The diameter of some of the points, and the radius at which so many balls cover them.
+
+    The balls are placed by farthest-point sampling, and hold at least four points on average.
+    """
+    chosen = np.random.default_rng(0).permutation(len(points))[: 10 * _CHARTS]
+    sample = features_of(metric, points[chosen])
+    gaps = distances(metric.base, sample, sample[:1])[:, 0]
     diameter = 0.0
-    for _ in range(max(2, min(_CHARTS, len(sample) // 4))):
-        from_furthest = distances(metric, sample, sample[[gaps.argmax()]])[:, 0]
+    for _ in range(max(2, min(n_balls, len(sample) // 4))):
+        from_furthest = distances(metric.base, sample, sample[[gaps.argmax()]])[:, 0]
         gaps = np.minimum(gaps, from_furthest)
         diameter = diameter or from_furthest.max()
-    return float(max(gaps.max(), _FINEST * diameter))
+    return float(diameter), float(gaps.max())

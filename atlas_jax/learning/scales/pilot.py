@@ -50,6 +50,7 @@ class Pilot(Protocol):
 
     metric: Metric
     points: Points
+    may_learn_metric: bool
 
     def obstacle_to_sizes(self) -> str | None:
         """What in the pairs themselves keeps charts from having sizes of their own."""

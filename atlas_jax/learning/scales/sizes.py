@@ -177,7 +177,7 @@ def _refuse_crowded(places: Cells, dim: int) -> None:
     n_near = np.median([np.sum(places.gaps(i, places.features) < radius) for i in sample])
     room = (2 * _RADIUS + 1) ** dim
     if n_near > _CROWDED * room:
-        raise ValueError(
+        raise checks.TooManyDimensionsError(
             f"points spread in more directions than dim={dim}: a typical one has {n_near:.0f} "
             f"separate places nearby, where that dim has room for {room}. Give a metric that sees "
             "only the slow coordinates, or raise dim."

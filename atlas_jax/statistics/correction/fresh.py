@@ -71,14 +71,7 @@ def corrected(
         plain, _ = solve()
         warn_unless(plain.converged, name)
         return plain
-    if not isinstance(fresh, FreshBursts):
-        raise TypeError(
-            f"correct must be an aj.FreshBursts, but is {type(fresh).__name__}. "
-            "Pass correct=aj.FreshBursts(simulator, params)."
-        )
-    if checks.is_staging():
-        raise eager.NotEagerError
-    eager.refuse_other_slopes(atlas, key)
+    refuse_unless_eager(atlas, fresh, key)
     params, leaves = eager.known_values(fresh.params)
     known = dataclasses.replace(fresh, params=params)
     plain, answer = eager.taped(lambda: _asked(atlas, solve, known, leaves, key, name))
@@ -99,6 +92,17 @@ def corrected(
         answer.note,
         answer.age,
     )
+
+
+def refuse_unless_eager(atlas: Atlas, fresh: FreshBursts, key: PRNGKeyArray) -> None:
+    if not isinstance(fresh, FreshBursts):
+        raise TypeError(
+            f"correct must be an aj.FreshBursts, but is {type(fresh).__name__}. "
+            "Pass correct=aj.FreshBursts(simulator, params)."
+        )
+    if checks.is_staging():
+        raise eager.NotEagerError
+    eager.refuse_other_slopes(atlas, key)
 
 
 def _asked(

@@ -5,6 +5,7 @@ out anew. The first stage only settles them. What runs never depends on the accu
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from atlas_jax.ensemble.blocks import N_LAYERS, Rules
 from atlas_jax.ensemble.ladder import Measured, Outputs, settled
 from atlas_jax.ensemble.tally import DELAYS, Ancestry, Tally, chain_of_cells
 from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
+from atlas_jax.metrics import Learned
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.correction.passages import Passage
 from atlas_jax.statistics.correction.question import Question, Record
@@ -49,6 +51,9 @@ _OLD_ENOUGH = 2.0
 
 #: The estimate is read whenever the age has grown by this share.
 _READING = 1 / 16
+
+#: Where the slowest timescale that the metric leaves out was measured, they live so many of it.
+_TIMESCALES_LEFT_OUT = 4
 
 
 class Reading(NamedTuple):
@@ -100,7 +105,9 @@ class Stages:
         self.source = source
         self.most = most
         may_hide = atlas.embedding.frames.may_hide()
-        self.least_age = max(least_age, _LEAST_AGE_IF_HIDDEN if may_hide else 0)
+        self.least_age = max(
+            least_age, _LEAST_AGE_IF_HIDDEN if may_hide else 0, _known_memory(atlas)
+        )
         passage = question if isinstance(question, Passage) else None
         start_charts = passage.start_charts if passage else np.zeros(0, int)
         self.prior = chain_of_cells(question.guide, start_charts)
@@ -254,3 +261,11 @@ class Stages:
                 slopes = self.watch.doubted(slopes, measured.value, watched.value)
             reading = reading._replace(slopes=slopes)
         return reading.in_doubt() if self._age < _LEAST_AGE else reading
+
+
+def _known_memory(atlas: Atlas) -> int:
+    """In bursts: the age at which what learned coordinates leave out has settled."""
+    metric = atlas.metric
+    if not isinstance(metric, Learned):
+        return 0
+    return math.ceil(_TIMESCALES_LEFT_OUT * metric.time_left_out / atlas.t0)

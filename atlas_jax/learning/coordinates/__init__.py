@@ -1,0 +1,1 @@
+"""Slow coordinates for `metrics.Learned`, from a simulator's bursts or from stored pairs."""
