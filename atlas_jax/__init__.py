@@ -29,6 +29,9 @@ from atlas_jax.statistics.density import log_density
 from atlas_jax.statistics.estimate import Estimate
 from atlas_jax.statistics.expectation import expectation
 from atlas_jax.statistics.markov import transition_matrix
+from atlas_jax.statistics.mechanism.flux import Flux, flux
+from atlas_jax.statistics.mechanism.profiles import Profile, free_energy
+from atlas_jax.statistics.mechanism.sets import MetastableSets, metastable_sets
 from atlas_jax.statistics.passage import committor, mean_passage_time
 from atlas_jax.statistics.spectrum import Spectrum, spectrum, timescales
 from atlas_jax.statistics.stationary import sample_stationary, stationary_mean
@@ -58,13 +61,16 @@ __all__ = [
     "Estimate",
     "Exploration",
     "Family",
+    "Flux",
     "FreshBursts",
     "GradientWarning",
     "HostSimulator",
     "LagScan",
     "LawComparison",
+    "MetastableSets",
     "Optimization",
     "Paths",
+    "Profile",
     "Reactions",
     "Report",
     "Scales",
@@ -82,6 +88,8 @@ __all__ = [
     "expectation",
     "explore",
     "extend",
+    "flux",
+    "free_energy",
     "gradient",
     "heal",
     "keep_compiled",
@@ -91,6 +99,7 @@ __all__ = [
     "load",
     "log_density",
     "mean_passage_time",
+    "metastable_sets",
     "metrics",
     "optimize",
     "perturb_starts",

@@ -65,6 +65,32 @@ class GridChain:
         either = source(self.points) | hit
         return (self._solve_outside(either, self.kernel @ hit) + hit)[self.nearest(start)]
 
+    def last_in(self, regions):
+        """The parts of the stationary law whose latest visit was to each region."""
+        inside = self._inside(regions)
+        free = ~np.any(inside, 0)
+        laws = [np.where(own, self.stationary(), 0) for own in inside]
+        for law in laws:
+            law[free] = spsolve(self.generator[free][:, free].T, (law @ self.kernel)[free])
+        return np.array(laws)
+
+    def fluxes(self, regions):
+        """In a unit of time, from each region into each other one with none between."""
+        fluxes = self.last_in(regions) @ self.kernel @ self._inside(regions).T / self.dt
+        return fluxes - np.diag(np.diag(fluxes))
+
+    def weights_and_rates(self, regions):
+        weights = self.last_in(regions).sum(1)
+        rates = self.fluxes(regions) / weights[:, None]
+        return weights, rates - np.diag(rates.sum(1))
+
+    def _inside(self, regions):
+        return np.array([region(self.points.astype(np.float32)) for region in regions])
+
+    def share_by_way_of(self, source, target, via):
+        straight = self.fluxes([source, target, via])[0, 1]
+        return 1 - straight / self.fluxes([source, target])[0, 1]
+
     def expectation(self, observable, start, duration):
         values = observable(self.points)
         for _ in range(round(duration / self.dt)):

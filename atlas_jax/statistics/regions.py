@@ -1,12 +1,16 @@
 """Regions in which paths stop, and those that give a number with an unexpected meaning."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
@@ -16,7 +20,7 @@ from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_of
-from atlas_jax.model.embedding import Observer
+from atlas_jax.model.embedding import REACH, Embedding, Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 
@@ -30,6 +34,35 @@ _PASSED_OVER = 0.4
 #: That is judged from about so many steps of all nodes together, and within these from each.
 _STEPS = 2**20
 _STEPS_OF_A_NODE = (8, 1024)
+
+
+class Core(eqx.Module):
+    """The states whose nearest chart is one of some."""
+
+    embedding: Embedding
+    is_core: Bool[Array, " charts"]
+
+    @classmethod
+    def of(cls, atlas: Atlas, cores: Int[Array, " charts"], number: int) -> "Core":
+        """Statistics ask about millions of states, so only the charts at its rim compete."""
+        if checks.is_transformed(atlas.charts.neighbours, cores):
+            return cls(atlas.embedding, cores == number)
+        is_core = np.asarray(cores) == number
+        kept = np.unique(np.asarray(atlas.charts.neighbours)[is_core])
+        frames = atlas.embedding.frames
+        frames = dataclasses.replace(
+            frames,
+            landmarks=frames.landmarks[kept, :1],
+            anchors=0 * frames.anchors[kept],  # they serve only for coordinates
+            weights=frames.weights[kept],
+            rulers=None if frames.rulers is None else frames.rulers[kept],
+        )
+        return cls(dataclasses.replace(atlas.embedding, frames=frames), jnp.asarray(is_core[kept]))
+
+    def __call__(self, y: ArrayLike) -> Bool[Array, "*batch"]:
+        state, distance = self.embedding.encode(jnp.asarray(y))
+        is_near = distance <= REACH * self.embedding.frames.delta
+        return is_near & self.is_core.at[state.chart].get(mode="clip")
 
 
 def is_in(region: Region, y: Array) -> Bool[Array, ""]:
@@ -74,7 +107,11 @@ def warn_of_regions(
     membership = atlas.embedding.pull_back(
         lambda y: jnp.stack([is_in(region, y) for region in regions.values()])
     )
-    counted = _count_steps(dynamics, membership, grid.nodes.origins)
+    are_wide = all(isinstance(region, Core) for region in regions.values())
+    n_draws = np.clip(_STEPS // math.prod(grid.nodes.origins.shape[:2]), *_STEPS_OF_A_NODE)
+    counted = _count_steps(
+        dynamics, membership, grid.nodes.origins, 1 if are_wide else int(n_draws)
+    )
     entered, passed_over, in_several = jax.tree.map(np.asarray, counted)
     if in_several.any():
         first = next(iter(regions))
@@ -85,7 +122,7 @@ def warn_of_regions(
     weights = np.ones(entered.shape[:2]) if visits is None else np.asarray(visits, float).clip(0)
     passing, entering = (np.tensordot(weights, shares, 2) for shares in (passed_over, entered))
     for name, over, into in zip(regions, passing, entering, strict=True):
-        if steps_matter and over > _PASSED_OVER * into:
+        if steps_matter and not are_wide and over > _PASSED_OVER * into:
             checks.warn(
                 f"{name} is narrower than a step of dt={atlas.dt:g}, and is looked for only after "
                 "each step. Paths pass over it unseen, so they seem to reach it late. Widen it, "
@@ -95,12 +132,15 @@ def warn_of_regions(
 
 @team_jit
 def _count_steps(
-    team: Team, dynamics: Dynamics, membership: Observer, origins: Float[Array, "charts nodes dim"]
+    team: Team,
+    dynamics: Dynamics,
+    membership: Observer,
+    origins: Float[Array, "charts nodes dim"],
+    n_draws: int,
 ) -> tuple[Float[Array, "charts nodes regions"], Array, Bool[Array, " charts"]]:
     """The shares of steps that enter each region or pass over it, and whether any ends in two."""
     stepper = stepper_of(dynamics)
-    n_charts, n_nodes, _ = origins.shape
-    n_draws = int(np.clip(_STEPS // (n_charts * n_nodes), *_STEPS_OF_A_NODE))
+    n_nodes = origins.shape[1]
     path = jnp.arange(n_draws * n_nodes, dtype=jnp.int32).reshape(n_draws, n_nodes)
 
     def one(chart: Array, origins: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,1 @@
+"""From a model to a mechanism: its long-lived sets, the flux between regions, and free energies."""

@@ -1,0 +1,211 @@
+"""Transitions between two regions: how many there are, and which way they take."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from scipy import sparse
+
+from atlas_jax._common import checks, noise
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.progress import task
+from atlas_jax.matrix.host import host_matrix
+from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.rows import Matrix
+from atlas_jax.matrix.solves import AtNodes
+from atlas_jax.matrix.transitions import Members, Regions, arriving, at_nodes
+from atlas_jax.metrics import Periodic
+from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.embedding import Observable, Observer
+from atlas_jax.model.state import State
+from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide
+from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, warn_unless
+from atlas_jax.statistics.mechanism.own_flux import own_flux
+from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
+from atlas_jax.statistics.regions import Region, stopping_in, warn_of_regions
+from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
+
+#: The dividing surface is where the committor is within about this of one half.
+_THICKNESS = 0.04
+
+
+class _Reactive(eqx.Module):
+    """The transitions on the nodes of the fine level, which lie at `x` in units of delta.
+
+    Attributes:
+        from_source: The part of the stationary law that was last in the source.
+        committor: Zero in the source, and one in the target.
+    """
+
+    matrix: Matrix
+    x: Float[Array, "charts nodes dim"]
+    from_source: AtNodes
+    committor: AtNodes
+
+
+class Flux(eqx.Module):
+    """The result of `flux`. A transition runs from its last state in the source to the target.
+
+    Attributes:
+        rate: An `Estimate` of the number of transitions in a unit of time.
+        via: An `Estimate` of their share that visits that region, or None if none was given.
+        atlas: The model. The density, the current and the samples are always its own.
+    """
+
+    rate: Estimate
+    via: Estimate | None
+    atlas: Atlas
+    _reactive: _Reactive
+
+    @property
+    def density(self) -> Float[Array, " charts"]:
+        """The share of all time that transitions spend in each chart of `atlas.net`."""
+        reactive = self._reactive
+        return (reactive.from_source * reactive.committor)[: self.atlas.n_charts].sum(1)
+
+    def current(self, coordinate: Observable | None = None) -> Float[np.ndarray, "charts ..."]:
+        """The net velocity of transitions in each chart, times their `density`. Not under `jit`.
+
+        It is that of the state, or of a `coordinate`: a continuous function of one state.
+        """
+        atlas = self.atlas
+        reactive = self._reactive
+        host = host_matrix(reactive.matrix)
+        x = host.trimmed(reactive.x).astype(reactive.x.dtype)
+        charts = jnp.arange(host.size, dtype=jnp.int32) // host.n_nodes
+        nodes = State(atlas.delta * jnp.asarray(x), charts)
+        places = np.asarray(atlas.embedding.pull_back(coordinate or jnp.asarray).of(nodes), float)
+        wraps = coordinate is None and isinstance(atlas.metric, Periodic)
+
+        steps = host.chain.moves.tocoo()
+        law = host.trimmed(reactive.from_source)
+        flux = law[steps.row] * steps.data * host.trimmed(reactive.committor)[steps.col]
+        current = np.zeros((atlas.n_charts, *places.shape[1:]))
+        n_at_once = max(1, 2**22 // places[0].size)
+        for first in range(0, len(flux), n_at_once):
+            tail, head, own = (a[first : first + n_at_once] for a in (steps.row, steps.col, flux))
+            move = places[head] - places[tail]
+            if wraps:
+                move = atlas.metric.difference(0 * move, move)  # type: ignore[attr-defined]
+            # Half of a step counts at each end, or the current would hold the density's own slope.
+            for end in (tail, head):
+                current += _summed(end // host.n_nodes, own / 2, move, atlas.n_charts)
+        return current / atlas.dt
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> State:
+        """`n` reduced states on the dividing surface, where the committor is about one half.
+
+        They are as likely as transitions are to be there.
+        """
+        n = checks.count("n", n)
+        return _on_the_surface(self._reactive, self.atlas.delta, n, noise.checked(key))
+
+    def __repr__(self) -> str:
+        if not can_print(self.rate, 0):
+            return f"Flux(rate={self.rate}, via={self.via})"
+        rows = [["transitions in a unit of time", with_error(self.rate.value, self.rate.stderr)]]
+        if self.via is not None:
+            rows.append(["share by way of via", with_error(self.via.value, self.via.stderr)])
+        rows.append(["share of the time in transit", f"{float(self.density.sum()):.2g}"])
+        return table(rows, self.rate if self.via is None or self.via.converged else self.via)
+
+
+def _summed(chart: np.ndarray, weights: np.ndarray, moves: np.ndarray, n_charts: int) -> np.ndarray:
+    adding = sparse.csr_array((weights, (chart, np.arange(len(chart)))), (n_charts, len(chart)))
+    return (adding @ moves.reshape(len(moves), -1)).reshape(n_charts, *moves.shape[1:])
+
+
+@compiled
+def _on_the_surface(reactive: _Reactive, delta: float, n: int, key: PRNGKeyArray) -> State:
+    density = (reactive.from_source * reactive.committor).clip(0)
+    logits = jnp.log(density) - ((reactive.committor - 0.5) / _THICKNESS) ** 2 / 2
+    chosen = jax.random.choice(key, logits.size, (n,), p=jax.nn.softmax(logits.ravel()))
+    chart, node = jnp.divmod(chosen, logits.shape[1])
+    return State(delta * reactive.x[chart, node], chart.astype(jnp.int32))
+
+
+@task("flux")
+def flux(
+    atlas: Atlas,
+    source: Region,
+    target: Region,
+    *,
+    key: PRNGKeyArray,
+    via: Region | None = None,
+    effort: float = 1.0,
+    correct: FreshBursts | None = None,
+) -> Flux:
+    """The transitions from `source` to `target` in the stationary state (transition path theory).
+
+    Nothing assumes reversibility. The rate and the share `via` are differentiable.
+
+    Args:
+        atlas: The model.
+        source, target: As for `committor`.
+        via: A third region. The result then has the share of the transitions that visit it.
+        key, effort: As for `stationary_mean`.
+        correct: The same, for the rate and the share. They come from passages that begin where the
+            atlas's paths typically enter each region, and the errors hold how much that place
+            matters. So the regions should be wells.
+    """
+    atlas = as_guide(atlas, correct)
+    dynamics = ergodic(atlas)
+    noise.checked(key)
+    resolution = Resolution.of(atlas, effort)
+    named = {"source": source, "target": target} | ({} if via is None else {"via": via})
+    regions = stopping_in(atlas, list(named.values()))
+    rate, share, reactive, fine, members = _flux(dynamics, resolution, regions, len(named))
+
+    if not checks.is_transformed(rate.value):
+        warn_of_regions(atlas, dynamics, named, fine.grid, fine.law, steps_matter=correct is None)
+    if correct is None:
+        warn_unless(rate.converged, "flux (do all regions lie within the atlas?)")
+    else:
+        rate, share = own_flux(atlas, fine, members, named, (rate, share), key, effort, correct)
+    return Flux(rate, share, atlas, reactive)
+
+
+@driver
+def _flux(
+    team: Team, dynamics: Dynamics, resolution: Resolution, regions: Observer, n_regions: int
+) -> tuple[Estimate, Estimate | None, _Reactive, Solution, list[Members]]:
+    solved = stationary(team, dynamics, resolution)
+    fluxes = []
+    for solution in (solved.coarse, solved.fine):
+        members = _members(at_nodes(team, dynamics, regions, solution.grid), n_regions)
+        ends = Regions(solution.matrix, members[:2])
+        from_source = ends.last_in(0, solution.law)
+        committor = ends.next_in(1)
+        by_way = None
+        if n_regions == 3:
+            direct = Regions(solution.matrix, members).last_in(0, solution.law)
+            by_way = arriving(solution.matrix, direct, members[2]), committor
+        fluxes.append((ends.flux(from_source), by_way))
+
+    rate, share = _with_errors(dynamics.dt, fluxes[1], fluxes[0], solved.converged)
+    fine = solved.fine
+    reactive = _Reactive(fine.matrix, fine.grid.nodes.x, from_source, ends.with_ends(1, committor))
+    return rate, share, reactive, without_derivative(fine), members
+
+
+@compiled
+def _members(first_region: Array, n_regions: int) -> list[Members]:
+    return [first_region == i for i in range(n_regions)]
+
+
+@compiled
+def _with_errors(
+    dt: Array, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
+) -> tuple[Estimate, Estimate | None]:
+    """From the flux into each end and, for `via`, the first arrivals there and their committor."""
+    rates = [into_ends[1] / dt for into_ends, _ in (fine, coarse)]
+    converged &= error_of(*rates) < MOST_DIFFERENCE * rates[0]
+    rate = estimate(rates[0], error_of(*rates), converged)
+    if fine[1] is None:
+        return rate, None
+    shares = [jnp.vdot(*by_way) / into_ends[1] for into_ends, by_way in (fine, coarse)]
+    return rate, estimate(shares[0].clip(0, 1), error_of(*shares), converged)
