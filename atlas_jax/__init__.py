@@ -6,7 +6,7 @@ from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientW
 from atlas_jax.bursts.healing import heal
 from atlas_jax.cache import keep_compiled
 from atlas_jax.families import learn_family
-from atlas_jax.learning.data.learn import learn_from_data
+from atlas_jax.from_data.learn import learn_from_data
 from atlas_jax.learning.exploring.explore import Exploration, explore
 from atlas_jax.learning.exploring.extend import extend
 from atlas_jax.learning.fresh.planning import choose_scales

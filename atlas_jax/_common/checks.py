@@ -1,11 +1,13 @@
 """Checks of arguments, and the warnings that the package gives."""
 
+import contextlib
 import math
 import operator
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
@@ -31,8 +33,28 @@ class TooManyDimensionsError(ValueError):
     """Charts cannot cover the states as the metric sees them."""
 
 
+Held = list[tuple[str, type[AtlasWarning]]]
+
+_held = ContextVar[Held | None]("held", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[Held]:
+    """For work whose result may not be used. The arguments of each `warn` are collected."""
+    held = Held()
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[AtlasWarning] = AtlasWarning) -> None:
     """As if from the innermost line that is not the package's own."""
+    held = _held.get()
+    if held is not None:
+        held.append((message, category))
+        return
     package = __name__.partition(".")[0] + "."
     names = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())

@@ -23,7 +23,7 @@ def as_stamps(
 ) -> tuple[Float[np.ndarray, " n"], bool]:
     """The time of each frame since its trajectory began, and whether they were dates."""
     is_nested = isinstance(times, list | tuple) and len(times) and np.ndim(times[0])
-    parts, are_dates = zip(*map(_numbers, times if is_nested else [times]), strict=True)
+    parts, are_dates = zip(*map(as_numbers, times if is_nested else [times]), strict=True)
     stamps = np.concatenate([part.ravel() for part in parts])
     if not is_nested and (lengths == len(stamps)).all():
         stamps = np.tile(stamps, len(lengths))
@@ -40,22 +40,23 @@ def as_stamps(
         if len(wrong):
             raise ValueError(
                 f"times must increase, but does not at frame {wrong[0]} of trajectory {i}. Sort "
-                "the frames from old to new, drop repeated ones, and pass separate runs as a list."
+                "the frames, drop repeated ones, and pass separate runs as a list. For several "
+                'particles: [rows for _, rows in table.groupby("particle")].'
             )
         run -= run[known[0]] if len(known) else 0
     return stamps, any(are_dates)
 
 
-def _numbers(times: Any) -> tuple[np.ndarray, bool]:
+def as_numbers(times: Any) -> tuple[np.ndarray, bool]:
+    """And whether they were dates, which become seconds. A missing one is NaN."""
     array = np.asarray(times)
-    first = array.flat[0] if array.size else 0
+    first = next((a for a in array.flat if a is not None and a == a), 0)  # NaT differs from itself
     try:
-        if getattr(first, "tzinfo", None) is not None:
-            return np.array([(a - first).total_seconds() for a in array.flat]), True
+        if isinstance(first, datetime.datetime | datetime.timedelta):
+            spans = (np.nan if a is None else (a - first).total_seconds() for a in array.flat)
+            return np.fromiter(spans, float).reshape(array.shape), True
         if isinstance(first, str | datetime.date):
             array = array.astype("datetime64[us]")
-        elif isinstance(first, datetime.timedelta):
-            array = array.astype("timedelta64[us]")
     except (TypeError, ValueError) as error:
         raise TypeError(f"times must hold numbers or dates: {error}") from None
     if array.dtype.kind not in "mM":

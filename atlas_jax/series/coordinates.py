@@ -49,9 +49,8 @@ class Coordinates:
         self._axes = (vectors[kept] / unit).T / values[kept] * len(scaled) ** 0.5
         self.sample = (raw - self._mean) @ self._axes
 
-    def at(self, index: Index, version: Recording | None = None) -> Rows:
-        """At some frames of the recording, or of another `version` of it."""
-        recording = version or self.recording
+    def at(self, index: Index) -> Rows:
+        recording = self.recording
         size = recording.size
         parts = (recording.read(index[i : i + size]) for i in range(0, len(index), size))
         return np.concatenate([self.of(states) for states in parts])

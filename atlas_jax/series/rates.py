@@ -87,8 +87,9 @@ class RateMeter:
         most = min(24 * n_axes, 48, 2 + n_sampled // 100)
         self._centres = clusters(self.coordinates.sample, min(wanted, most))
 
-    def rates(self, recording: Recording, skip: float, lag: float) -> Rates | None:
-        """Of the recording, or of another version of it. None if there are too few pairs."""
+    def rates(self, skip: float, lag: float) -> Rates | None:
+        """None if there are too few pairs."""
+        recording = self.coordinates.recording
         stride = max(1, int(lag) // 4)
         origins = recording.excerpt(min(2**17, 32 * recording.size), stride, (skip, skip + lag))
         pairs = Pairing(recording, skip, lag).of(origins)
@@ -96,7 +97,7 @@ class RateMeter:
         if n_lags < _FEWEST_LAGS or len(pairs.end) < 2 * _BLOCKS:
             return None
 
-        with_origin, with_start, with_end = self._correlations(recording, pairs)
+        with_origin, with_start, with_end = self._correlations(pairs)
         by_chance = 2 * (with_origin.shape[1] / n_lags) ** 0.5
         time_lagged = recording.elapsed(pairs.start, pairs.end).mean()
         if skip:
@@ -109,12 +110,10 @@ class RateMeter:
             relaxed = plain
         return Rates(skip, lag, plain[0], np.std(plain[1:], axis=0, ddof=1), relaxed[:, 0], n_lags)
 
-    def _correlations(
-        self, recording: Recording, pairs: Pairs
-    ) -> Float[np.ndarray, "3 resamples functions functions"]:
+    def _correlations(self, pairs: Pairs) -> Float[np.ndarray, "3 resamples functions functions"]:
         """Of the functions at each pair's origin with those at its three frames."""
         frames, rows = np.unique(pairs, return_inverse=True)
-        x = self.coordinates.at(frames, recording)
+        x = self.coordinates.at(frames)
         functions = np.c_[np.ones(len(x), "f"), x.astype("f"), memberships(x, self._centres)]
 
         sums = []

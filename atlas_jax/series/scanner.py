@@ -59,13 +59,7 @@ class Scanner:
 
     def rates(self, skip: float, lag: float) -> Rates | None:
         """None if there are too few pairs."""
-        return self._meter.rates(self.recording, skip, lag)
-
-    def rates_in(self, thinned: Recording, lag: float) -> Rates | None:
-        """Of another version of the recording, but in the frames of this one."""
-        ratio = thinned.frame_time / self.recording.frame_time
-        rates = self._meter.rates(thinned, lag / ratio, lag / ratio)
-        return rates and rates._replace(skip=lag, lag=lag, resampled=rates.resampled / ratio)
+        return self._meter.rates(skip, lag)
 
     def noise(self, skip: float) -> Noise | None:
         return measured_noise(self.recording, self.metric, skip)

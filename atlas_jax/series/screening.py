@@ -10,8 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from atlas_jax._common import checks
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.recordings import Index, Recording
+from atlas_jax.bursts.stamps import in_seconds
+from atlas_jax.bursts.tables import in_order
 from atlas_jax.geometry.distances import features_of, has_few_entries, paired_distances
 from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, as_metric
+from atlas_jax.series.rows import evenly_spaced, refuse_labels
 
 #: A jump is this many times as long as is usual, both overall and for the frames around it.
 _JUMP = 6.0
@@ -32,11 +35,14 @@ def screened(
     data: Any, frame_time: Any, times: Any, t0: float | None, metric: Any
 ) -> tuple[Recording, Metric]:
     """The recording and the metric to use. That is `metric`, unless it is None."""
-    recording = Recording(data, frame_time, times, t0)
+    frame_time = None if frame_time is None else in_seconds("frame_time", frame_time)
+    recording = Recording(*in_order(data, frame_time, times), t0)
     used = as_metric(metric)
     if recording.dtype.kind != "f" and isinstance(used, FlatMetric):
         recording.dtype = np.dtype(float)
     if has_few_entries(used, recording.read(recording.excerpt(1))):
+        if isinstance(used, FlatMetric):
+            refuse_labels(recording, data)
         _drop_markers(recording, used)
         _drop_repeats(recording)
         before, after = _sampled_steps(recording, used)
@@ -44,7 +50,7 @@ def screened(
         used = _with_periods(recording, before, after, used, is_given=metric is not None)
     if recording.lengths.max() > _AROUND:
         _cut_at_jumps(recording, used)
-    return recording, used
+    return evenly_spaced(recording, used), used
 
 
 def _tell(recording: Recording, message: str) -> None:

@@ -25,12 +25,14 @@ from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.statistics.estimate import Estimate, ergodic, estimate_of_means, observe, warn_unless
 from atlas_jax.statistics.evolution import steps_at
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.solution import Solution, stationary
 
 Values = Float[Array, "charts layers probes outputs"]
 
 
 @task("correlation")
+@counting_the_recording
 def correlation(
     atlas: Atlas,
     observable: Observable,

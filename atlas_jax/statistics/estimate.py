@@ -30,7 +30,8 @@ class Estimate(eqx.Module):
         value: The estimate. It is differentiable. If it has not converged its slopes are NaN,
             except with `correct=`.
         stderr: Its standard error, shaped like `value`. Without `correct=` this is the error of
-            the matrix, and leaves out the atlas's own. It is infinite if it cannot be told.
+            the matrix, and for an atlas from data also that from the recording's finite length. It
+            leaves out the atlas's other errors, and is infinite if it cannot be told.
         converged: Whether the estimate can be trusted, and has met any `rtol`. Outside `jit`,
             False comes with a warning.
         correction: What fresh bursts added to the atlas's value, or None.

@@ -31,10 +31,12 @@ from atlas_jax.statistics.estimate import (
     warn_unless,
 )
 from atlas_jax.statistics.evolution import Evolution
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.solution import MOST_DIFFERENCE
 
 
 @task("expectation")
+@counting_the_recording
 def expectation(
     atlas: Atlas | Driven,
     observable: Observable,

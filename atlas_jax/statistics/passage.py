@@ -37,6 +37,7 @@ from atlas_jax.statistics.estimate import (
     estimate,
 )
 from atlas_jax.statistics.evolution import entered
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.regions import Region, is_outside, stopping_in, warn_of_regions
 from atlas_jax.statistics.solution import (
     MOST_DIFFERENCE,
@@ -50,6 +51,7 @@ _MOST_LOST = 1e-2
 
 
 @task("mean_passage_time")
+@counting_the_recording
 def mean_passage_time(
     atlas: Atlas,
     start: State | ArrayLike,
@@ -160,6 +162,7 @@ def _unless_uncovered(team: Team, dynamics: Dynamics, fine: Solution, time: Esti
 
 
 @task("committor")
+@counting_the_recording
 def committor(
     atlas: Atlas,
     start: State | ArrayLike,

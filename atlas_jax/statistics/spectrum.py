@@ -31,6 +31,7 @@ from atlas_jax.statistics.estimate import (
     part_of,
     warn_unless,
 )
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary, stationary_solution
 
 
@@ -65,6 +66,7 @@ class Spectrum(eqx.Module):
 
 
 @task("spectrum")
+@counting_the_recording
 def spectrum(
     atlas: Atlas,
     n: int,

@@ -25,6 +25,7 @@ from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, correct
 from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.means import Means
 from atlas_jax.statistics.estimate import Estimate, ergodic, estimate_of_means, observe, warn_unless
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.solution import stationary, stationary_solution
 
 #: Steps. Their number is fixed, or a GPU would wait for the host at each.
@@ -32,6 +33,7 @@ _PARTING = 24
 
 
 @task("stationary_mean")
+@counting_the_recording
 def stationary_mean(
     atlas: Atlas,
     observable: Observable,

@@ -30,11 +30,13 @@ from atlas_jax.statistics.estimate import (
     warn_unless,
 )
 from atlas_jax.statistics.evolution import Evolution, steps_at
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.regions import Region, is_outside, stopping_in, warn_of_regions
 from atlas_jax.statistics.solution import MOST_DIFFERENCE
 
 
 @task("survival")
+@counting_the_recording
 def survival(
     atlas: Atlas | Driven,
     start: State | ArrayLike,

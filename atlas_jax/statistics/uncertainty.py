@@ -129,7 +129,7 @@ def burst_stderr(
     the simulator is not run. Calibration's own bursts of the model are counted too. The result is
     independent of an estimate's `stderr`: add the two in quadrature. Neither includes the bias
     from `delta` and `t0`. For stored data, and for a pool of starts, the noise comes from how
-    blocks of these differ.
+    blocks of these differ. For stored data `stderr` holds it already, so do not add it.
 
     Args:
         atlas: A model from `learn`, `refit` or `load`.

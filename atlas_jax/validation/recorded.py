@@ -1,24 +1,32 @@
-"""A model against stored data.
+"""Whether a model predicts stored data: the one criterion for models of recordings.
 
 The model makes several recordings like the real one, and the same figures are taken from each.
-Their scatter shows what difference is chance, however short or far from equilibrium the data is.
+Their scatter is the data's sampling error. Unlike the model's stationary statistics, they compare
+well with data that is far from equilibrium, has gaps, or holds measurement noise.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.spatial import KDTree
 
+from atlas_jax._common.progress import task
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.blocks import N_FOLDS, without_fold
 from atlas_jax.series.coordinates import clusters
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.series.screening import screened
-from atlas_jax.validation.replicas import Stretches, Windows
+from atlas_jax.validation.causes import likely_cause
+from atlas_jax.validation.replicas import Stretches, TooLittleDataError, Windows
 from atlas_jax.validation.report import Compared, Curves, DataReport
 
 _REPLICAS = 12
 _SIGMAS = 3.0
+
+#: A lag needs so many pairs.
+_FEWEST = 32
 
 #: Laws are compared on so many cells, and transitions between so many.
 _FINE = 16
@@ -38,66 +46,97 @@ def validate_on_data(
     shape = atlas.embedding.frames.shape
     if recording.shape != shape:
         raise ValueError(f"The data has states of shape {recording.shape}, but the atlas {shape}.")
-    scanner = Scanner(recording, metric, key)
-    time = recording.frame_time
-    coordinates = scanner.coordinates
-    best = scanner.choice()
+    return compared_with(atlas, Scanner(recording, metric, key), key, holds_out=False)
+
+
+@task("prediction")
+def compared_with(atlas: Atlas, scanner: Scanner, key: PRNGKeyArray, holds_out: bool) -> DataReport:
+    """If the atlas was learned from this recording, it `holds_out` each fold in turn."""
+    time = scanner.recording.frame_time
     skip = round(atlas.recipe.relax / time)
-    lag = max(1, round(atlas.t0 / time))
-    windows = Windows.of(recording, atlas, time / best.rate if best else 0)
+    best = scanner.choice()
+    windows = Windows.of(scanner.recording, atlas, time / best.rate if best else 0)
+    models = [without_fold(atlas, fold) for fold in range(N_FOLDS)] if holds_out else [atlas]
+
+    # The data comes first in `every`, and then its replicas.
+    coordinates = scanner.coordinates
     real = windows.data(coordinates)
-    made = windows.replicas(atlas, coordinates, scanner.noise(skip), _REPLICAS, key)
-    every = [real, *made]
-
-    lags = np.unique(
-        np.geomspace(1, max(1, real.shape[1] // 4, min(real.shape[1] - 1, 32)), 16)
-        .round()
-        .astype(int)
-    )
-    lags = lags[[len(_pairs(real, lag)[0]) >= 32 for lag in lags]]
-    if not len(lags):
-        raise ValueError("There is too little data to check a model: it has under 32 pairs.")
+    lags = _lags_within(real)
     slow = _slow_directions(real, lags)
-    real, *_ = every = [x @ slow for x in every]
-    correlations = np.array([[_correlations(x, lag) for lag in lags] for x in every])
-    fine, coarse = (
-        _labels(every, clusters(coordinates.sample @ slow, n)) for n in (_FINE, _COARSE)
-    )
-    laws = np.array([_shares(a[:, 1:], _FINE) for a in fine])
-    moves = np.array([[_moves(a, lag) for lag in lags] for a in coarse])
-    # Weighed by the data's own law, so that a wrong law is not counted again.
-    moves *= moves[:1].sum(3, keepdims=True) / np.maximum(moves.sum(3, keepdims=True), 1e-12)
-    unlike = _apart(moves.reshape(len(every), len(lags), -1))
+    made = windows.replicas(models, coordinates, scanner.noise(skip), _REPLICAS, key)
+    every = [x @ slow for x in (real, *made)]
+    real = every[0]
 
+    correlations = np.array([[_correlations(x, lag) for lag in lags] for x in every])
+    if skip:  # what is forgotten while relaxing is no part of the model
+        at_first = np.maximum(correlations[:, :1], _REMEMBERED)
+        correlations *= at_first[:1] / at_first
+    sample = coordinates.sample @ slow
+    laws = np.array([_shares(a[:, 1:], _FINE) for a in _labels(every, clusters(sample, _FINE))])
+    moves = _transitions(_labels(every, clusters(sample, _COARSE)), lags)
     measured = {
         "law": _beyond_chance(_apart(laws), 0),
         "outside": _outside(real, every[1]),
         "autocorrelation": _beyond_chance(correlations, correlations[1:].mean(0)),
-        "transitions": _beyond_chance(unlike, 0),
+        "transitions": _beyond_chance(_apart(moves.reshape(len(every), len(lags), -1)), 0),
     }
-    used = scanner.rates(skip, lag) if scanner.rows else None
-    if used:
-        other = scanner.memory(used)
-        measured |= {"memory": used.ratio_to(other, 0) if other else 1, "length": used.doubt}
-    times_ = lags * windows.spacing
+
+    times = lags * windows.spacing
     errors = {}
-    decays = np.array([_decay_time(times_, own[:, 0]) for own in correlations])
-    if np.isfinite(decays).all():
-        ratio = decays[1:].mean() / decays[0]
-        found = Compared(
-            *map(float, (decays[1:].mean(), ratio - 1, decays[1:].std(ddof=1) / decays[0]))
-        )
-        errors["decay time of the autocorrelation"] = found
-        measured["decay"] = found.sure_error
-    edges = np.linspace(np.nanmin(real[..., 0]) - 0.5, np.nanmax(real[..., 0]) + 0.5, 41)
-    counts = np.array([np.histogram(x[:, 1:, 0], edges)[0] for x in every])
-    return DataReport(
-        {name: float(value) for name, value in measured.items()},
+    decay = _decays(times, correlations[..., 0])
+    if decay:
+        errors["decay time of the autocorrelation"] = decay
+        measured["decay"] = decay.sure_error
+    used = scanner.rates(skip, max(1, round(atlas.t0 / time))) if scanner.rows else None
+    if used:
+        measured["length"] = used.doubt
+
+    report = DataReport(
+        {name: float(value) for name, value in measured.items()} | {"memory": 0.0},
         errors,
-        _curves((edges[1:] + edges[:-1]) / 2, counts / counts[0].sum() / (edges[1] - edges[0])),
-        _curves(times_, correlations[..., 0]),
-        _curves(times_, 1 - np.trace(moves, axis1=2, axis2=3)),
+        _densities(every),
+        _curves(times, correlations[..., 0]),
+        _curves(times, 1 - np.trace(moves, axis1=2, axis2=3)),
     )
+    if report.misfit <= 1:
+        return report
+    cause = likely_cause(report, coordinates, slow[:, 0])
+    return dataclasses.replace(report, measured=report.measured | cause)
+
+
+def _lags_within(real: Stretches) -> np.ndarray:
+    n_saves = real.shape[1]
+    longest = max(1, n_saves // 4, min(n_saves - 1, 32))
+    lags = np.unique(np.geomspace(1, longest, 16).round().astype(int))
+    lags = lags[[len(_pairs(real, lag)[0]) >= _FEWEST for lag in lags]]
+    if not len(lags):
+        raise TooLittleDataError(
+            f"There is too little data to check a model: it has under {_FEWEST} pairs."
+        )
+    return lags
+
+
+def _transitions(
+    labels: list[np.ndarray], lags: np.ndarray
+) -> Float[np.ndarray, "every lags cells cells"]:
+    """Weighed by the data's own law, so that a wrong law is not counted again."""
+    moves = np.array([[_moves(own, lag) for lag in lags] for own in labels])
+    return moves * moves[:1].sum(3, keepdims=True) / np.maximum(moves.sum(3, keepdims=True), 1e-12)
+
+
+def _decays(times: np.ndarray, correlations: Float[np.ndarray, "every lags"]) -> Compared | None:
+    decays = np.array([_decay_time(times, own) for own in correlations])
+    if not np.isfinite(decays).all():
+        return None
+    model = float(decays[1:].mean())
+    return Compared(model, float(model / decays[0] - 1), float(decays[1:].std(ddof=1) / decays[0]))
+
+
+def _densities(every: list[Stretches]) -> Curves:
+    along = every[0][..., 0]
+    edges = np.linspace(np.nanmin(along) - 0.5, np.nanmax(along) + 0.5, 41)
+    counts = np.array([np.histogram(x[:, 1:, 0], edges)[0] for x in every])
+    return _curves((edges[1:] + edges[:-1]) / 2, counts / counts[0].sum() / (edges[1] - edges[0]))
 
 
 def _curves(x: np.ndarray, values: np.ndarray) -> Curves:

@@ -142,39 +142,65 @@ CHECKS = {
 }
 
 
-_SEE_SCAN = "See aj.scan_lags, and raise t0 and relax, or add columns that show what is hidden."
+_DELAYS = (
+    "Give aj.metrics.Learned each frame with some earlier ones beside it, as under Delays in "
+    "docs/data.md."
+)
 
-DATA_CHECKS = {
-    "memory": Check(
-        1.0,
-        "The data has memory: at longer lags its timescale differs by a factor of {:.2g}.",
-        _SEE_SCAN,
-        {"t0": 1},
-    ),
-    "length": Check(
-        MOST_DOUBT,
-        "The data is too short: it leaves an error of {:.0%} in the slowest timescale.",
-        "Give more data.",
-    ),
+#: How far a model's predictions may miss stored data, beyond three sampling errors.
+PREDICTIONS = {
     "outside": Check(
         0.05,
         "The model has {:.0%} of its mass where the data never goes.",
         "Give bounds, or lower t0 and delta.",
-        {"t0": -1},
+        {"model": 1},
     ),
     "law": Check(
-        0.1,
+        0.06,
         "The model's law misplaces at least {:.0%} of the data's mass.",
         "Lower t0 and delta, or learn from more data.",
-        {"t0": -1},
+        {"model": 1},
     ),
-    "decay": Check(0.25, "The autocorrelation's decay time is off by at least {:.0%}.", _SEE_SCAN),
+    "decay": Check(0.1, "The autocorrelation's decay time is off by at least {:.0%}.", ""),
     "autocorrelation": Check(
-        0.15,
-        "At some lag the autocorrelation is off by at least {:.2f}.",
-        "If the data's swings below zero, add a velocity as a column. Or else see aj.scan_lags.",
+        0.05, "At some lag the autocorrelation is off by at least {:.2f}.", ""
     ),
-    "transitions": Check(0.15, "At some lag at least {:.0%} of the transitions differ.", _SEE_SCAN),
+    "transitions": Check(0.08, "At some lag at least {:.0%} of the transitions differ.", ""),
+}
+
+#: Each is measured only if a prediction fails, and only the likeliest.
+_CAUSES = {
+    "trend": (
+        "The data seems to have a trend: time alone explains {:.0%} of its variance.",
+        "Subtract it, as scipy.signal.detrend(frames, axis=0) does, or learn from a steady part.",
+    ),
+    "oscillation": (
+        "The data seems to hold an oscillation or a season: its autocorrelation swings by {:.2f}.",
+        f"Subtract the mean of each phase of a season. For a free oscillation: {_DELAYS}",
+    ),
+    "shutter": (
+        "The frames seem to be averages, as from a shutter that stays open: the first lag loses "
+        "{:.0%} less of the correlation than the next.",
+        "Record with a shorter exposure, or with frames that are far closer than the timescale.",
+    ),
+    "jumps": (
+        "The data seems to jump between frames: its moves have a kurtosis of {:.0f}, not 3.",
+        "Record more often. The model's law may still be right, but its times are not.",
+    ),
+    "memory": (
+        "The data has memory, it seems: its autocorrelation and the model's differ by {:.2f}.",
+        f"Leave out t0 and relax if they are given, or add columns. Or else: {_DELAYS}",
+    ),
+}
+
+DATA_CHECKS = {
+    "length": Check(
+        MOST_DOUBT,
+        "The data is short: it leaves an error of {:.0%} in the slowest timescale.",
+        "Give more data, or subtract any trend.",
+    ),
+    **{name: Check(0.0, *texts, {"model": -1}) for name, texts in _CAUSES.items()},
+    **PREDICTIONS,
 }
 
 
@@ -199,7 +225,7 @@ class Verdict:
             elif any(advised.get(setting, way) != way for setting, way in check.moves.items()):
                 found[name] = f"{check.finding.format(value)} This may follow from the above."
             else:
-                found[name] = f"{check.finding.format(value)} {check.remedy}"
+                found[name] = f"{check.finding.format(value)} {check.remedy}".strip()
                 advised |= check.moves
         return found
 
@@ -291,6 +317,11 @@ class DataReport(Verdict):
     autocorrelation: Curves
     transitions: Curves
     checks = DATA_CHECKS
+
+    @property
+    def misfit(self) -> float:
+        """The worst prediction's miss, over what is allowed."""
+        return max(self.measured.get(name, 0) / check.most for name, check in PREDICTIONS.items())
 
     def __repr__(self) -> str:
         lines = [*self._summary(), ""]

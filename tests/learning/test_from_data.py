@@ -70,7 +70,7 @@ def test_every_layout_gives_the_same_atlas_and_losses_are_reported(tmp_path):
 
 def test_data_that_is_not_diffusive_is_noticed():
     smooth = lfilter([0.1], [1, -0.9], trajectories(1, 5000)[0], axis=0)
-    with pytest.warns(aj.AtlasWarning, match="does not look like a diffusion|has memory"):
+    with pytest.warns(aj.AtlasWarning, match="has memory"):
         aj.learn_from_data(smooth, **SETTINGS | {"method": "paper", "min_pairs": 5, "relax": 0})
 
 

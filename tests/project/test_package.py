@@ -50,7 +50,7 @@ LAYERS = [
     ["learning"],
     ["statistics"],
     ["refitting", "families", "validation", "plot", "storage"],
-    ["optimization"],
+    ["optimization", "from_data"],
     ["systems"],
     ["__init__"],
 ]

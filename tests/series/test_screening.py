@@ -46,7 +46,7 @@ def test_sound_data_is_left_alone(data):
         (np.c_[np.arange(len(X)), X], {"frame_time": 1}, "column 0 only ever rises"),
         (np.degrees(WRAPPED), {"frame_time": 1, "metric": aj.metrics.Periodic()}, "For degrees"),
         (np.c_[X, np.nan * X], {"frame_time": 1}, "Is a column empty"),
-        (X, {"times": np.arange(len(X))[::-1]}, "times"),
+        (X, {"times": np.arange(len(X)) % 1000}, "times must increase"),
         (X, {"times": np.arange(10)}, "times"),
         (X, {"times": np.arange(len(X)), "frame_time": 1}, "not both"),
         (X, {}, "needs frame_time or times"),

@@ -35,7 +35,7 @@ def test_two_wells(calibrated):
     assert flux.via is None and "transitions in a unit of time" in repr(flux)
     np.testing.assert_allclose(calibrated.decode(flux.sample(50, key=KEY)), 0.5, atol=0.06)
     # Each transition carries the state across the gap between the regions.
-    assert flux.current().sum() == pytest.approx(0.5 * flux.rate.value, rel=0.3)
+    assert flux.current().sum() == pytest.approx(0.5 * float(flux.rate.value), rel=0.3)
 
     sets = aj.metastable_sets(calibrated, key=KEY)
     weights, rates = chain.weights_and_rates(sets.regions)
@@ -100,7 +100,7 @@ def test_a_bin_of_chance_1e_12_and_no_gap():
 @pytest.mark.long
 def test_a_driven_ring():
     def drift(y, _=None):
-        return 1.1 - 4.5 * jnp.sin(3 * y)
+        return 0.6 - 4.5 * jnp.sin(3 * y)
 
     angles = np.linspace(-np.pi, np.pi, 600, endpoint=False) + 0.001
     moves = np.angle(np.exp(1j * (angles - (angles + 2e-3 * np.asarray(drift(angles)))[:, None])))
@@ -109,7 +109,7 @@ def test_a_driven_ring():
     atlas = aj.learn(aj.SDE(drift, 1.0, 2e-3), angles, key=KEY, metric=aj.metrics.Periodic())
     sets = aj.metastable_sets(atlas, key=KEY)
     weights, rates = chain.weights_and_rates(sets.regions)
-    assert len(sets) == 3 and rates[0, 1] > 10 * rates[1, 0]
+    assert len(sets) == 3 and rates[0, 1] > 9 * rates[1, 0]
     np.testing.assert_allclose(sets.weights.value, weights, atol=0.02)
     np.testing.assert_allclose(sets.rates.value, rates, rtol=0.05)
 

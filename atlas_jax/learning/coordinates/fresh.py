@@ -30,6 +30,9 @@ from atlas_jax.metrics import Learned
 _FEW = 256
 _FREE = 1.6
 
+#: A move of fewer roundings than this may be rounding alone, which does not grow.
+_ROUNDINGS = 256
+
 #: That search ends at so many of the simulator's steps, if these are known, or at this duration.
 _MOST_STEPS = 2**16
 _LONGEST = 1e12
@@ -175,12 +178,13 @@ class _Search:
         lag = self.durations.first
         longest = _MOST_STEPS * self.durations.step if self.durations.step else _LONGEST
         origin = self.inputs(starts).astype(float)
+        rounding = _ROUNDINGS * np.finfo(np.float32).eps * np.median(abs(origin))
         states = self._ends(starts, lag)
         while lag < longest:
             halfway = self.inputs(states) - origin
             states = self._ends(states, lag)
             moves = self.inputs(states) - origin
-            is_seen = np.mean(halfway != 0, axis=0) > 0.25  # or a few jumps would decide
+            is_seen = np.mean(abs(halfway) > rounding, axis=0) > 0.25  # or a few jumps would decide
             growth = moves.var(0)[is_seen] / np.maximum(halfway.var(0)[is_seen], 1e-300)
             if is_seen.any() and np.quantile(growth, 0.25) < _FREE:
                 return lag

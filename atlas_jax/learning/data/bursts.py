@@ -1,11 +1,11 @@
 """The bursts that a recording holds, at a lag that has no memory if there is one."""
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from atlas_jax._common import checks
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.pairs import Pairing, Pairs
 from atlas_jax.bursts.recordings import Index, Recording
@@ -14,9 +14,6 @@ from atlas_jax.metrics import Metric
 from atlas_jax.series.denoising import can_denoise, denoised
 from atlas_jax.series.noise import Noise
 from atlas_jax.series.scanner import Scanner
-
-#: Relaxing alone copes with noise up to this share of the squared step.
-_LOUD = 0.4
 
 #: Closer frames serve for denoising if they show this share of the noise.
 _AS_LOUD = 0.9
@@ -70,7 +67,8 @@ class Stored(NamedTuple):
 @task("lags")
 def stored_bursts(scanner: Scanner, options: Options, generator: np.random.Generator) -> Stored:
     """If `t0` or `relax` is not given, it is the shortest that a scan of lags allows."""
-    recording = scanner.recording
+    recording = copy.copy(scanner.recording)
+    recording.notes = list(recording.notes)  # those of this atlas alone
     if recording.paired and options.relax:
         raise ValueError("relax needs trajectories: a pair has no frame in between.")
     lag = None if options.t0 is None else recording.frames_in("t0", options.t0)
@@ -107,11 +105,6 @@ def _without_noise(stored: Stored, scanner: Scanner, generator: np.random.Genera
         return stored._replace(pairing=Pairing(clean, 0, lag / noise.skip))
 
     recording.notes.append(f"{noise} Relaxing keeps most of it out of the model.")
-    if noise.shares.max() > _LOUD:
-        checks.warn(
-            f"{noise} So much of it makes barriers too low. It is removed in full only from states "
-            "of up to four entries, with a Euclidean or periodic metric and relax up to t0."
-        )
     return stored
 
 

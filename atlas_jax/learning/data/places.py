@@ -30,7 +30,7 @@ _RARE = 8
 
 
 @task("net")
-def offered_places(plan: Plan, stored: Stored, sample: Pairs, needed: float) -> Net:
+def offered_places(plan: Plan, stored: Stored, sample: Pairs, needed: float, width: float) -> Net:
     """Among a random `sample`, of whose pairs a chart has `needed` so many."""
     pairs = Pairs.joined([sample, *_rare_pairs(plan, stored, sample)])
     starts = stored.recording.read(pairs.start)
@@ -39,7 +39,7 @@ def offered_places(plan: Plan, stored: Stored, sample: Pairs, needed: float) -> 
     if plan.gauge is None or not places.size:
         return places
     sampled = features_of(plan.metric, starts[: len(sample.start)])
-    return Net(places.centres, _resized(plan, places.cells, sampled, _PLENTY * needed))
+    return Net(places.centres, _resized(plan, places.cells, sampled, _PLENTY * needed, width))
 
 
 def _within_bounds(plan: Plan, frames: Points) -> Points:
@@ -94,7 +94,7 @@ def _rarity(plan: Plan, sampled: np.ndarray) -> Callable[[np.ndarray], Bool[np.n
     return lambda features: ~np.isin(boxes(features), names[counts > _RARE])
 
 
-def _resized(plan: Plan, cells: Cells, sampled: np.ndarray, wanted: float) -> Cells:
+def _resized(plan: Plan, cells: Cells, sampled: np.ndarray, wanted: float, width: float) -> Cells:
     """So that each holds about the `wanted` number of the `sampled` features."""
     assert cells.rulers is not None and plan.gauge is not None
     dim = plan.scales.dim
@@ -111,7 +111,7 @@ def _resized(plan: Plan, cells: Cells, sampled: np.ndarray, wanted: float) -> Ce
 
     narrowest = _NARROWEST if dim > 1 else 1  # on a line a cell is as wide as one axis already
     for_ample = np.clip(for_plenty * _AMPLE ** (1 / dim), narrowest, 1)
-    factors = np.clip(for_plenty, for_ample, _WIDEST)
+    factors = width * np.clip(for_plenty, for_ample, _WIDEST)
     return cells._replace(rulers=cells.rulers / factors[:, None, None])
 
 

@@ -22,11 +22,11 @@ from atlas_jax.learning.data.binning import Bins
 from atlas_jax.learning.data.bursts import Stored
 from atlas_jax.learning.tables.moments import Sums, moments_from
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.blocks import N_BLOCKS, N_FOLDS, fold_of
 from atlas_jax.model.records import Moments
 
-#: Pairs overlap, so the errors come from how so many blocks differ. A block is made of stretches,
-#: each as long as so many pairs, or longer.
-_BLOCKS = 64
+#: Pairs overlap, so the errors come from how blocks differ. Those of a fold take turns, in
+#: stretches that are as long as so many pairs, or longer.
 _STRETCH = 16
 
 #: The origin, the start and the end of each pair, in its chart and in units of delta.
@@ -37,8 +37,9 @@ Positions = Float[np.ndarray, "n 3 dim"]
 def stored_moments(stored: Stored, bins: Bins, atlas: Atlas, progress: bool | None) -> Moments:
     recording, skip, lag = stored.pairing
     n_charts = atlas.n_charts
-    stretch = max(_STRETCH * (skip + lag), recording.n_frames / _BLOCKS**2)
-    stretch = min(stretch, recording.n_frames / _BLOCKS)
+    stretch = max(_STRETCH * (skip + lag), recording.n_frames / N_BLOCKS**2)
+    stretch = min(stretch, recording.n_frames / N_BLOCKS)
+    in_a_fold = N_BLOCKS // N_FOLDS
 
     by_block: Any = 0.0
     second: Any = 0.0
@@ -48,14 +49,15 @@ def stored_moments(stored: Stored, bins: Bins, atlas: Atlas, progress: bool | No
         _, start, end = x.swapaxes(0, 1)
         weight = recording.elapsed(pairs.start, pairs.end)[:, None] / lag
         rows = np.c_[weight, weight * start, (monomials(end) - monomials(start))[:, 1:]]
-        block = (pairs.start // stretch % _BLOCKS).astype(int)
-        by_block += _summed(rows, chart * _BLOCKS + block, n_charts * _BLOCKS)
+        block = (pairs.start // stretch % in_a_fold).astype(int)
+        block += in_a_fold * fold_of(pairs.start, recording.n_frames)
+        by_block += _summed(rows, chart * N_BLOCKS + block, n_charts * N_BLOCKS)
         second += _summed(_outer(rows), chart, n_charts)
         positions += _summed(x, chart, n_charts)
         squared_positions += _summed(_outer(x), chart, n_charts)
 
     dtype = atlas.drift.dtype
-    by_block = by_block.reshape(n_charts, _BLOCKS, -1)
+    by_block = by_block.reshape(n_charts, N_BLOCKS, -1)
     none: Any = np.zeros(n_charts, np.int32)
     first = by_block.sum(1).astype(dtype)
     sums = Sums(first, second.astype(dtype), none, by_block.astype(dtype), none)

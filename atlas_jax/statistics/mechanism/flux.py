@@ -26,6 +26,7 @@ from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide
 from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, warn_unless
 from atlas_jax.statistics.mechanism.own_flux import own_flux
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.regions import Region, stopping_in, warn_of_regions
 from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
 
@@ -129,6 +130,7 @@ def _on_the_surface(reactive: _Reactive, delta: float, n: int, key: PRNGKeyArray
 
 
 @task("flux")
+@counting_the_recording
 def flux(
     atlas: Atlas,
     source: Region,

@@ -63,7 +63,7 @@ def own_flux(
     def chance_before(rival: int, entrance: AtNodes) -> Estimate:
         start, spread = _typical(atlas, solution, entrance, among(rival, _TARGET).next_in(1))
         ends = regions[rival], regions[_TARGET]
-        estimate = committor(atlas, start, *ends, key=next(keys), effort=effort, correct=fresh)
+        estimate = committor(atlas, start, *ends, key=next(keys), effort=effort, correct=for_share)
         return _widened(estimate, spread)
 
     there = time(_SOURCE, _TARGET)
@@ -72,6 +72,11 @@ def own_flux(
     error = rate**2 * jnp.hypot(there.stderr, back.stderr)
     if plain[1] is None:
         return _combined(rate, error, plain[0], [there, back]), None
+
+    # A chance's relative error moves the share by this part of itself. So one near zero, beside a
+    # share near one, need not be known well.
+    sensitivity = max(float(jax.lax.stop_gradient(plain[1].value * (1 - plain[1].value))), 1e-4)
+    for_share = dataclasses.replace(fresh, rtol=fresh.rtol / (4 * sensitivity))
 
     # From the source a path goes straight to the target, or first to the third region. From there
     # it goes on to the target, or else back to the source for another try.

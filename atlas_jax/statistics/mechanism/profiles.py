@@ -26,6 +26,7 @@ from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.means import Means
 from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, observe
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
+from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.solution import OUTSIDE, stationary, stationary_solution
 
 Edges = tuple[Float[Array, " edges"], ...]
@@ -65,6 +66,7 @@ class Profile(Estimate):
 
 
 @task("free_energy")
+@counting_the_recording
 def free_energy(
     atlas: Atlas,
     coordinate: Observable,

@@ -21,11 +21,19 @@ from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.modes import polynomials_of
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.matrix.transitions import Members, Regions
-from atlas_jax.model.atlas import Atlas, as_state
+from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
-from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, warn_unless
+from atlas_jax.statistics.estimate import (
+    Estimate,
+    ergodic,
+    error_of,
+    estimate,
+    reflecting,
+    warn_unless,
+)
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
+from atlas_jax.statistics.recorded import with_recording_error
 from atlas_jax.statistics.regions import Core, Region
 from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary, stationary_solution
 
@@ -111,11 +119,16 @@ def metastable_sets(
     n = _number_of_sets(without_derivative(dynamics), resolution, n, n_modes)
 
     entries = jnp.reshape(without_derivative(atlas.net), (atlas.n_charts, -1))[:, :4]
-    position = entries.astype(atlas.drift.dtype) @ _SLANT ** jnp.arange(
-        entries.shape[1], dtype=atlas.drift.dtype
-    )
-    weights, rates, cores, centres, polynomials = _sets(dynamics, resolution, position, n, n_modes)
+    slant = _SLANT ** np.arange(entries.shape[1], dtype=atlas.drift.dtype)
+    position = entries.astype(atlas.drift.dtype) @ slant
+    cores, centres = _cores(without_derivative(dynamics), resolution, position, n, n_modes)
+
+    def on_these_cores(atlas: Atlas) -> tuple[Estimate, Estimate]:
+        return _weights_and_rates(reflecting(dynamics_of(atlas)), resolution, cores, n)
+
+    weights, rates = with_recording_error(atlas, on_these_cores)
     warn_unless(rates.converged, "metastable_sets")
+    polynomials = _memberships(without_derivative(dynamics), resolution, cores, n)
     return MetastableSets(weights, rates, atlas.net[centres], atlas, cores, polynomials)
 
 
@@ -145,34 +158,39 @@ def _number_of_sets(dynamics: Dynamics, resolution: Resolution, n: int | None, n
 
 
 @driver
-def _sets(
+def _weights_and_rates(
+    team: Team, dynamics: Dynamics, resolution: Resolution, cores: Int[Array, " charts"], n: int
+) -> tuple[Estimate, Estimate]:
+    solved = stationary(team, dynamics, resolution)
+    levels = []
+    for solution in (solved.coarse, solved.fine):
+        regions = Regions(solution.matrix, _members(cores, solution.law, n))
+        laws = [regions.last_in(i, solution.law) for i in range(n)]
+        levels.append((laws, [regions.flux(law) for law in laws]))
+    return _with_errors(dynamics.dt, levels[1], levels[0], solved.converged)
+
+
+@driver
+def _memberships(
+    team: Team, dynamics: Dynamics, resolution: Resolution, cores: Int[Array, " charts"], n: int
+) -> Float[Array, "charts monomials sets"]:
+    fine = stationary(team, dynamics, resolution).fine
+    regions = Regions(fine.matrix, _members(cores, fine.law, n))
+    committors = [regions.with_ends(i, regions.next_in(i)) for i in range(n)]
+    return _as_polynomials(fine, committors, len(cores))
+
+
+@driver
+def _cores(
     team: Team,
     dynamics: Dynamics,
     resolution: Resolution,
     position: Float[Array, " charts"],
     n: int,
     n_modes: int,
-) -> tuple[Estimate, Estimate, Int[Array, " charts"], Int[Array, " sets"], Array]:
-    solved = stationary(team, dynamics, resolution)
-    cores, centres = _cores(without_derivative(solved.coarse), position, n, n_modes)
-
-    levels = []
-    for solution in (solved.coarse, solved.fine):
-        regions = Regions(solution.matrix, _members(cores, solution.law, n))
-        laws = [regions.last_in(i, solution.law) for i in range(n)]
-        levels.append((laws, [regions.flux(law) for law in laws]))
-    weights, rates = _with_errors(dynamics.dt, levels[1], levels[0], solved.converged)
-
-    fine = without_derivative(solved.fine)
-    regions = Regions(fine.matrix, regions.members)
-    committors = [regions.with_ends(i, regions.next_in(i)) for i in range(n)]
-    return weights, rates, cores, centres, _as_polynomials(fine, committors, len(position))
-
-
-def _cores(
-    solution: Solution, position: Float[Array, " charts"], n: int, n_modes: int
 ) -> tuple[Int[Array, " charts"], Int[Array, " sets"]]:
     """The set in whose core each chart lies, or -1, and the heaviest chart of each core."""
+    solution = stationary(team, dynamics, resolution).coarse
 
     def find(host: HostMatrix, law: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, ...]:
         modes = host.modes(n_modes)

@@ -1,34 +1,20 @@
-"""Learning from stored trajectories, with no simulator."""
+"""`learn_from_data`: learning from stored trajectories, with no simulator."""
 
-import dataclasses
-import math
 from typing import Any
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from atlas_jax._common import checks, noise
+from atlas_jax._common import checks
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.stamps import in_seconds
-from atlas_jax.learning.build import build
+from atlas_jax.from_data.trials import best_atlas
 from atlas_jax.learning.coordinates.stored import fitted_to
-from atlas_jax.learning.data.bursts import stored_bursts
-from atlas_jax.learning.data.doubts import report_doubts, warn_if_smooth
-from atlas_jax.learning.data.pairs import StoredPairs
-from atlas_jax.learning.data.pilot import StoredPilot
-from atlas_jax.learning.data.places import offered_places
-from atlas_jax.learning.limits import with_limits
-from atlas_jax.learning.net import Candidates
+from atlas_jax.learning.data.atlas import Task
 from atlas_jax.learning.options import Options, checked_bounds
-from atlas_jax.learning.plan import first_plan, obstacles_to_centroids
-from atlas_jax.learning.scales.choose import chosen_scales
 from atlas_jax.metrics import is_unfitted
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.series.screening import screened
-
-#: Independent bursts that a chart needs by default.
-_ENOUGH = 25
 
 
 @task("learn_from_data")
@@ -54,18 +40,21 @@ def learn_from_data(
     """Learn a reduced model from stored data. `print(atlas.report)` says what was used.
 
     Every two frames that are `t0` apart count as a burst. The data need not be in equilibrium, and
-    is read in chunks, so memory maps larger than the memory work. Any frame may be NaN. Check the
-    model with `validate`.
+    is read in chunks, so memory maps larger than the memory work. Any frame may be NaN.
+
+    Each quarter of the data is predicted by the model of the other three, as in `validate`. If
+    that fails, other lags and sizes of charts are tried, unless they are given. If all fail, a
+    warning names the likely cause.
 
     Args:
         trajectories: One array with a row for each frame, a list of such arrays of any lengths, or
-            a stack of them. Or, without `frame_time`, a tuple `(starts, ends)` of two arrays whose
-            rows are `t0` apart.
+            a stack of them. A data frame may have its times as the index. Or, without
+            `frame_time`, a tuple `(starts, ends)` of two arrays whose rows are `t0` apart.
         key: A JAX random key.
         frame_time: The time between two frames.
         times: Or else a stamp for each frame, laid out like the trajectories. They may be uneven.
             For dates, the model's unit of time is the second.
-        t0: The lag, a whole number of frames. By default it comes from `scan_lags`.
+        t0: The lag, a whole number of frames. By default `scan_lags` gives the first to try.
         delta: Without it, each chart gets the size and the shape of its own bursts, or more where
             the data is thin.
         relax: The time between the frame that picks a burst's chart and the burst's start, in whole
@@ -88,7 +77,6 @@ def learn_from_data(
         n_landmarks=n_landmarks,
     ).checked()
     max_charts = checks.count("max_charts", max_charts, 2)
-    generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
     why_learned = None
     if is_unfitted(metric):
         recording, _ = screened(trajectories, frame_time, times, options.t0, metric.on_inputs)
@@ -96,31 +84,7 @@ def learn_from_data(
     else:
         recording, metric = screened(trajectories, frame_time, times, options.t0, metric)
     bounds = checked_bounds(bounds, recording.shape)
-
-    # The scales
     scanner = Scanner(recording, metric, key)
-    stored = stored_bursts(scanner, options, generator)
-    pilot = StoredPilot(stored, options)
-    scales, gauge, sizing = chosen_scales(pilot, pilot.options)
-    stored = stored.lasting(scales.t0)
-    n_pairs = stored.pairing.n_pairs()
-    scales = report_doubts(stored, scanner, options, dataclasses.replace(scales, t0=stored.t0))
-    if gauge is None and scales.dim >= math.prod(recording.shape):
-        warn_if_smooth(pilot)
-
-    # The rest of the plan. Centroids concern only a simulator that refits or extends the atlas.
-    sample = stored.sample(n_pairs, generator)
-    points = stored.recording.read(sample.origin)
-    plan = first_plan(options, metric, scales, gauge, sizing, points, stored.recording.dtype.name)
-    plan = plan.with_learned_metric(why_learned)
-    has_centroids = not any(obstacles_to_centroids(plan, points).values())
-    plan = dataclasses.replace(plan, denoised=stored.is_denoised, from_centroids=has_centroids)
-    plan = with_limits(plan.note(*recording.notes), points, bounds, None)
-
-    if min_pairs is None:
-        min_pairs = math.ceil(_ENOUGH * stored.overlap)
-    min_pairs = checks.count("min_pairs", min_pairs, scales.dim + 2)
-    offered = offered_places(plan, stored, sample, min_pairs * len(points) / n_pairs)
-    ends = stored.recording.read(sample.end)
-    source = StoredPairs(stored, points, ends, min_pairs, key, generator, progress)
-    return build(plan, source, Candidates(None, offered, max_charts))
+    return best_atlas(
+        Task(scanner, key, bounds, min_pairs, max_charts, why_learned, progress), options
+    )

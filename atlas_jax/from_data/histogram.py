@@ -1,0 +1,122 @@
+"""A model of a recording in equilibrium returns its histogram.
+
+The moments of the pairs do not ensure that. A well's weight is a product of the drift all along the
+way to it. Where paths cross a barrier within a frame, few pairs start on that way, and their means
+and covariances do not describe a diffusion. The frames themselves know the weight far better.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from atlas_jax.chains.chain import MarkovChain
+from atlas_jax.learning.data.binning import Bins
+from atlas_jax.learning.data.bursts import Stored
+from atlas_jax.matrix.levels import Resolution
+from atlas_jax.model.atlas import Atlas, dynamics_of
+from atlas_jax.statistics.estimate import has_law
+from atlas_jax.statistics.solution import stationary_solution
+
+Law = Float[np.ndarray, " charts"]
+
+#: The drift is left alone if the model misplaces less than this share of the frames, beside twice
+#: what the chance in their counts would.
+_OFF = 0.02
+
+#: It is changed for at most so many rounds, and until so many have brought no gain.
+_ROUNDS = 24
+_IN_VAIN = 8
+
+#: A round takes this share of a step, and changes no weight by more than this logarithm.
+_GAIN = 0.7
+_FURTHEST = 2.0
+
+#: The histogram is the stationary law if it differs from the law of the pairs' own chain by less
+#: than this share of what the model does.
+_BALANCED = 0.25
+
+#: It keeps a slope that the weights do not determine near zero.
+_RIDGE = 0.2
+
+
+def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas, str | None]:
+    """And a note for the report, if its drift had to be changed."""
+    if atlas.recipe.method == "paper" or not has_law(atlas):
+        return atlas, None
+    histogram = bins.counts / bins.counts.sum()
+    law = _law_of(atlas)
+    at_first = _misplaced(law, histogram)
+    by_chance = np.sqrt(bins.counts / (2 * np.pi)).sum() / bins.counts.sum()
+    if at_first < _OFF + 2 * by_chance:
+        return atlas, None
+    if _misplaced(_law_of_pairs(stored, bins), histogram) > _BALANCED * at_first:
+        return atlas, None
+
+    tried = [atlas]
+    misses = [at_first]
+    for round_ in range(_ROUNDS):
+        if min(misses) < by_chance / 2 or round_ - np.argmin(misses) == _IN_VAIN:
+            break
+        change = np.log(histogram / law.clip(1e-30)).clip(-_FURTHEST, _FURTHEST)
+        tried.append(_tilted(tried[-1], _GAIN * change))
+        law = _law_of(tried[-1])
+        misses.append(_misplaced(law, histogram))
+    return tried[np.argmin(misses)], (
+        f"The pairs' moments misplace {at_first:.0%} of the frames. The recording is in "
+        f"equilibrium, so the drift was fitted to its histogram, which leaves {min(misses):.0%}."
+    )
+
+
+def _misplaced(law: Law, other: Law) -> float:
+    return float(abs(law - other).sum() / 2)
+
+
+def _law_of(atlas: Atlas) -> Law:
+    return stationary_solution(dynamics_of(atlas), Resolution.of(atlas, 1.0)).fine.shares()
+
+
+def _law_of_pairs(stored: Stored, bins: Bins) -> Law:
+    """Of the chain that counts them from chart to chart. In equilibrium it is their histogram."""
+    n_charts = len(bins.counts)
+    chart_of = np.full(stored.recording.n_frames, -1, np.int32)
+    for pairs, labels in zip(stored.pairing.chunks(), bins.labels, strict=True):
+        chart_of[pairs.origin] = labels
+
+    counts = sparse.csr_array((n_charts, n_charts))
+    for pairs, labels in zip(stored.pairing.chunks(), bins.labels, strict=True):
+        ends = chart_of[pairs.end]
+        is_known = (labels >= 0) & (ends >= 0)
+        moves = labels[is_known], ends[is_known]
+        counts += sparse.csr_array((np.ones(is_known.sum()), moves), counts.shape)
+    if 2 * counts.sum() < bins.n_pairs:  # the ends begin no pairs, so these are no long runs
+        return np.zeros(n_charts)
+    chain = MarkovChain(sparse.diags_array(1 / counts.sum(1).clip(1)) @ counts)
+    return chain.law_with_restarts(1e-12, np.arange(n_charts))
+
+
+def _tilted(atlas: Atlas, change: Law) -> Atlas:
+    """A drift of `D grad(change)` multiplies a reversible law by `exp(change)`."""
+    n_charts, dim = atlas.drift.shape
+    neighbours = np.asarray(atlas.charts.neighbours)
+    offsets = np.asarray(atlas.charts.centres, float) / atlas.delta
+    back, _ = map(np.asarray, atlas.charts.ways_back())
+    chart, slot = np.nonzero(neighbours > np.arange(n_charts)[:, None])
+    other = neighbours[chart, slot]
+
+    # Each of two neighbours' slopes acts over half of the way between them.
+    halves = np.c_[offsets[chart, slot], -offsets[other, back[chart, slot]]] / 2
+    weights = 1 / np.sum(2 * halves**2, 1)  # a long link passes through other cells
+    columns = np.c_[dim * chart[:, None] + np.arange(dim), dim * other[:, None] + np.arange(dim)]
+    rows = np.repeat(np.arange(len(chart)), 2 * dim)
+    entries = (weights[:, None] * halves).ravel()
+    equations = sparse.csr_array((entries, (rows, columns.ravel())), (len(chart), n_charts * dim))
+    slopes = lsqr(equations, weights * (change[other] - change[chart]), _RIDGE)[0]
+
+    noise = np.asarray(atlas.diffusion, float)
+    push = np.einsum("kia,kja,kj->ki", noise, noise, slopes.reshape(n_charts, dim)) / 2
+    drift = np.asarray(atlas.drift) + push / atlas.delta
+    return dataclasses.replace(atlas, drift=jnp.asarray(drift.astype(atlas.drift.dtype)))
