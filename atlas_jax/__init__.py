@@ -50,7 +50,7 @@ from atlas_jax.validation.report import DataReport, Report
 
 _checks.warn_of_faulty_compiler()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SDE",

@@ -23,6 +23,7 @@ from jaxtyping import Array, Float
 from atlas_jax._common import checks
 from atlas_jax._common.alignment import aligned_difference
 from atlas_jax._common.arrays import einsum, length
+from atlas_jax._common.trees import Form, OfTree, is_tree, raveled
 
 __all__ = ["RMSD", "Custom", "Euclidean", "Features", "Hamming", "Learned", "Metric", "Periodic"]
 
@@ -38,6 +39,9 @@ class Metric(eqx.Module):
     """A distance between two states: `metric(a, b)`."""
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:
+        if is_tree(a):
+            form = Form.of_state(a)
+            return for_flat_states(self, form)(form.flat(a), form.flat(b))
         return self.base.distance(self.features(jnp.asarray(a)), self.features(jnp.asarray(b)))
 
     def features(self, y: Array) -> Array:
@@ -104,17 +108,14 @@ class Periodic(FlatMetric):
     """The Euclidean distance on a torus, with `scale` as for `Euclidean`.
 
     `period` is one number, or one for each entry of the state's last axis. `None` or `inf` marks
-    an entry that is not periodic.
+    an entry that is not periodic. For states that are pytrees, it may be such a tree.
     """
 
-    period: tuple[float, ...] = eqx.field(static=True)
+    period: Any = eqx.field(static=True)
     scale: Any = eqx.field(static=True)
 
     def __init__(self, period: Any = 2 * math.pi, scale: Any = 1.0) -> None:
-        self.period = tuple(
-            math.inf if p is None or p == math.inf else checks.positive("period", p)
-            for p in np.ravel(period)
-        )
+        self.period = _ByLeaf.of(period) if is_tree(period) else _periods(period)
         self.scale = _scales(scale)
 
     def difference(self, a: A, b: A) -> A:
@@ -228,7 +229,7 @@ class Features(Metric):
         self.metric = as_metric(metric)
 
     def features(self, y: Array) -> Array:
-        return self.metric.features(jnp.atleast_1d(jnp.asarray(self.function(y))))
+        return self.metric.features(_as_array(self.function(y)))
 
     @property
     def base(self) -> Metric:
@@ -308,7 +309,7 @@ class Learned(Metric):
                 "This Learned metric has no coordinates yet. They are fitted by learn, explore or "
                 "learn_from_data, and are then in atlas.metric."
             )
-        inputs = jnp.ravel(self.on_inputs.features(jnp.asarray(y)))
+        inputs = raveled(self.on_inputs.features(y if is_tree(y) else jnp.asarray(y)))
         if inputs.shape != self.fit.mean.shape:
             raise ValueError(
                 f"The coordinates were learned from {self.fit.mean.size} inputs, but this state "
@@ -436,11 +437,79 @@ def may_hide(metric: Metric, n_features: int, n_entries: int) -> bool:
     return not (is_built_in(metric) or isinstance(metric, FlatMetric))
 
 
-def _scales(scale: Any) -> float | tuple:
+def for_flat_states(metric: Metric, form: Form | None) -> Metric:
+    """`metric`, whose states have this `form`."""
+    if form is None:
+        if any(isinstance(value, _ByLeaf) for value in vars(metric).values()):
+            raise TypeError("The metric's scale or period is a pytree, but the states are arrays.")
+        return metric
+
+    def by_entry(name: str, fill: float) -> Any:
+        value = getattr(metric, name)
+        if isinstance(value, _ByLeaf):
+            return form.flat(value.tree(), name, fill)
+        is_by_leaf = np.shape(value) == (len(form.leaves),) != (form.size,)
+        return form.flat(form.structure.unflatten(value), name) if is_by_leaf else value
+
+    if isinstance(metric, Periodic):
+        return Periodic(by_entry("period", math.inf), by_entry("scale", 1.0))
+    if isinstance(metric, Euclidean):
+        return Euclidean(by_entry("scale", 1.0))
+    if isinstance(metric, Features):
+        return Features(OfTree(metric.function, form), metric.metric)
+    if isinstance(metric, Learned):
+        flat = Learned(metric.function and OfTree(metric.function, form), metric.dim)
+        return flat if metric.fit is None else flat.with_fit(metric.fit)
+    if isinstance(metric, Custom):
+        return Custom(OfTree(metric.function, form, 2))
+    return metric if is_built_in(metric) else Custom(OfTree(_Between(metric), form, 2))
+
+
+class _Between(eqx.Module):
+    metric: Metric
+
+    def __call__(self, a: Any, b: Any) -> Array:
+        return self.metric.base.distance(self.metric.features(a), self.metric.features(b))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByLeaf:
+    """Numbers for the leaves of a state, whose shapes are not yet known."""
+
+    structure: Any
+    values: tuple
+
+    @classmethod
+    def of(cls, tree: Any) -> "_ByLeaf":
+        values, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((np.shape(a), tuple(np.ravel(a).tolist())) for a in values))
+
+    def tree(self) -> Any:
+        return self.structure.unflatten(np.reshape(a, shape) for shape, a in self.values)
+
+
+def _periods(period: Any) -> tuple[float, ...]:
+    return tuple(
+        math.inf if p is None or p == math.inf else checks.positive("period", p)
+        for p in np.ravel(period)
+    )
+
+
+def _scales(scale: Any) -> Any:
     """Arrays become nested tuples, which `jit` can compare."""
+    if is_tree(scale):
+        return _ByLeaf.of(scale)
     if checks.is_traced(scale) or np.ndim(scale) == 0:
         return checks.positive("scale", scale)
     return tuple(map(_scales, np.asarray(scale)))
+
+
+def _as_array(features: Any) -> Array:
+    return (
+        jnp.asarray(raveled(features))
+        if is_tree(features)
+        else jnp.atleast_1d(jnp.asarray(features))
+    )
 
 
 def _hashable(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,6 +16,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.faults import refuse
 from atlas_jax._common.traces import with_tame_roots
+from atlas_jax._common.trees import Form, OfTree
 from atlas_jax.simulators import BatchSimulator, Bursts
 
 #: From one state and the numbers that slopes are taken by, to the rate of each reaction.
@@ -54,6 +55,11 @@ class Reactions(BatchSimulator):
         self.changes = _checked_changes(changes)
         self.rates = rates
         self.max_events = min(checks.count("max_events", max_events), 2**31 - 1)
+
+    def _flattened(self, form: Form) -> "Reactions":
+        as_floats = tuple(leaf._replace(dtype="float32") for leaf in form.leaves)
+        rates = OfTree(self.rates, Form(form.structure, as_floats))  # so it rounds nothing
+        return eqx.tree_at(lambda network: network.rates, self, rates)
 
     def bursts(
         self,

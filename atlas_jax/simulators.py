@@ -21,6 +21,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.girsanov import apply, carried_share, girsanov_step, sizes_of
 from atlas_jax._common.traces import dependence, with_tame_roots
+from atlas_jax._common.trees import Form, OfTree, is_tree
 from atlas_jax.metrics import as_float
 
 #: Noise that depends on the state is vanishing where its step is this share of the drift's.
@@ -28,6 +29,9 @@ _VANISHING = 0.25
 
 #: A burst counts its steps in 32 bits.
 _MOST_STEPS = 2**30
+
+#: A longer list of arrays of one shape is surely a list of states.
+_MOST_LEAVES = 64
 
 
 def whole_steps(duration: float, dt: float) -> tuple[int, float]:
@@ -80,6 +84,9 @@ class BatchSimulator(eqx.Module):
         self, key: PRNGKeyArray, y: ArrayLike, duration: float, params: PyTree = None
     ) -> Shaped[Array, "*shape"]:
         """The end of one path from `y`."""
+        if is_tree(y):
+            form = Form.of_state(y)
+            return form.tree(self._flattened(form)(key, form.flat(y), duration, params))
         duration = checks.positive("duration", duration, or_zero=True)
         starts = jnp.asarray(y)[None]
         index = jnp.zeros(1, jnp.uint32)
@@ -96,6 +103,10 @@ class BatchSimulator(eqx.Module):
     ) -> Bursts:
         """Many paths. A path's noise depends on `seed` and its `index` alone."""
 
+    def _flattened(self, form: Form) -> "BatchSimulator":
+        """The same on flat states."""
+        raise TypeError(f"The states of a {type(self).__name__} are arrays, and no pytrees.")
+
 
 class SDE(BatchSimulator):
     """`dy = drift(y, params) dt + diffusion dW`, solved by the Euler-Maruyama method.
@@ -103,7 +114,8 @@ class SDE(BatchSimulator):
     Args:
         drift: A function `(y, params)` that returns an array shaped like the state `y`.
         diffusion: A number; a diagonal, shaped like `y`; a matrix with `y.size` rows and a column
-            for each noise; or a function `(y, params)` that returns one of these.
+            for each noise; or a function `(y, params)` that returns one of these. If the state is
+            a pytree, so are the drift and a diagonal, and a matrix's rows follow its leaves.
         dt: The step. A run ends on a shorter one if its duration is no multiple of `dt`.
     """
 
@@ -115,8 +127,19 @@ class SDE(BatchSimulator):
         if not callable(drift):
             raise TypeError(f"drift must be a function (y, params), but is {drift!r}.")
         self.drift = drift
-        self.diffusion = diffusion if callable(diffusion) else jnp.asarray(diffusion)
+        is_array = not (callable(diffusion) or is_tree(diffusion))
+        self.diffusion = jnp.asarray(diffusion) if is_array else diffusion
         self.dt = checks.positive("dt", dt)
+
+    def _flattened(self, form: Form) -> "SDE":
+        diffusion = self.diffusion
+        if callable(diffusion):
+            diffusion = _Coefficient(OfTree(diffusion, form), "diffusion")
+        elif not is_tree(diffusion) and diffusion.shape == (len(form.leaves),) != (form.size,):
+            diffusion = form.flat(form.structure.unflatten(diffusion))  # a tuple of numbers
+        else:
+            diffusion = form.flat(diffusion, "diffusion")
+        return SDE(_Coefficient(OfTree(self.drift, form), "drift"), diffusion, self.dt)
 
     def bursts(
         self,
@@ -227,6 +250,16 @@ class SDE(BatchSimulator):
         )
 
 
+class _Coefficient(eqx.Module):
+    """A drift or a diffusion, from a flat state to a flat array."""
+
+    function: OfTree
+    name: str = eqx.field(static=True)
+
+    def __call__(self, y: Array, params: PyTree) -> Array:
+        return self.function.form.flat(self.function(y, params), self.name)
+
+
 class HostSimulator(eqx.Module):
     """A simulator that JAX cannot trace.
 
@@ -308,6 +341,58 @@ def check_simulator(simulator: Any) -> None:
         )
 
 
+def on_flat_states(simulator: Simulator, form: Form | None) -> Simulator:
+    """`simulator`, whose states have this `form`."""
+    if form is None:
+        return simulator
+    check_simulator(simulator)
+    if isinstance(simulator, BatchSimulator):
+        return simulator._flattened(form)
+    if not isinstance(simulator, HostSimulator):
+        return _FlatRun(simulator, form)
+    if isinstance(simulator.run, partial) and simulator.run.func is _run_perturbed:
+        run, size = simulator.run.args
+        return dataclasses.replace(
+            simulator, run=partial(_run_perturbed, _FlatRun(run, form), size)
+        )
+    return dataclasses.replace(simulator, run=_FlatRun(simulator.run, form))
+
+
+class _FlatRun(eqx.Module):
+    """For a JAX function, or the `run` of a `HostSimulator`."""
+
+    run: Callable
+    form: Form = eqx.field(static=True)
+
+    def __call__(self, seed: Any, y: Any, duration: float, params: PyTree) -> Any:
+        ends = self.run(seed, self.form.tree(y), duration, params)
+        return self.form.flat(ends, "What simulator returned")
+
+
+def form_of(name: str, points: Any, simulator: Simulator, params: PyTree) -> Form | None:
+    """None if the states are arrays."""
+    is_pytree = is_tree(points) or _takes_as_tree(simulator, points, params)
+    is_ragged_rows = type(points) is list and not any(map(eqx.is_array, jax.tree.leaves(points)))
+    return Form.of_rows(name, points) if is_pytree and not is_ragged_rows else None
+
+
+def _takes_as_tree(simulator: Simulator, points: Any, params: PyTree) -> bool:
+    """A few arrays of one shape may be as many states, or the leaves of many. It alone can tell."""
+    if type(points) not in (list, tuple) or not 0 < len(points) <= _MOST_LEAVES:
+        return False
+    if not all(eqx.is_array(a) and a.ndim and len(a) != len(points) for a in points):
+        return False
+    state = type(points)(jnp.asarray(a[0]) for a in points)
+    try:
+        if isinstance(simulator, SDE):
+            end = jax.eval_shape(lambda y: simulator.drift(y, params), state)
+        else:
+            end = jax.eval_shape(lambda y: simulator(jax.random.key(0), y, 1.0, params), state)  # type: ignore[operator]
+    except Exception:  # code for arrays may raise anything
+        return False
+    return type(end) is type(state) and len(end) == len(state)
+
+
 def run_paths(
     simulator: Callable,
     seed: noise.Seed,
@@ -351,6 +436,9 @@ def perturb_starts(simulator: Simulator, scale: ArrayLike) -> Simulator:
 class _Perturbed(BatchSimulator):
     simulator: Callable
     size: np.ndarray
+
+    def _flattened(self, form: Form) -> "_Perturbed":
+        return _Perturbed(on_flat_states(self.simulator, form), self.size)  # type: ignore[arg-type]
 
     def bursts(
         self, seed: noise.Seed, index: Array, starts: Array, duration: float, params: PyTree

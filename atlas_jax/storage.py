@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from atlas_jax import legacy, metrics
-from atlas_jax._common import checks
+from atlas_jax._common import checks, tree_files
 from atlas_jax._common.files import replacing
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import n_monomials
@@ -108,6 +108,8 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         "metric": metrics.describe(frames.metric),
         "smooth": atlas.is_smooth,
     }
+    if atlas.embedding.form:
+        header["state"] = tree_files.described(atlas.embedding.form)
     if family:
         header["family"] = {name: getattr(family, name) for name in ("names", "n_runs", "measured")}
     parts = (
@@ -150,13 +152,15 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
 
 
 @task("load")
-def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas | Family:
+def load(path: str | os.PathLike[str], *, metric: Any = None, state: Any = None) -> Atlas | Family:
     """Read the atlas or the family that `save` wrote.
 
     Args:
         path: The file.
         metric: A file holds no code, so a metric with a function of yours must be given again
             here if you want to `encode` or `refit`. Everything else works without it.
+        state: Likewise any one state, if that is a pytree with nodes other than dicts, lists and
+            tuples. Only reduced paths work without it.
     """
     given = None if metric is None else metrics.as_metric(metric)
     with open(path, "rb") as file:
@@ -165,7 +169,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None) -> Atlas | Family:
             _check_settings(header)
             _check_arrays(arrays)
             legacy.migrate(header, arrays)
-            atlas = _assemble(header, arrays, given)
+            atlas = _assemble(header, arrays, given, state)
             family = _family(header["family"], arrays, atlas) if "family" in header else None
         except KeyError as error:
             raise ValueError(f"Cannot load {path}: it is damaged, as {error} is missing.") from None
@@ -270,7 +274,7 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
 
 
 def _assemble(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], given: metrics.Metric | None
+    header: dict[str, Any], arrays: dict[str, np.ndarray], given: metrics.Metric | None, state: Any
 ) -> Atlas:
     def fields(cls: type) -> dict[str, Any]:
         return {
@@ -284,7 +288,8 @@ def _assemble(
         is_there = any(f.name in arrays for f in dataclasses.fields(cls))
         return cls(**fields(cls)) if is_there else None
 
-    metric = _metric(header["metric"], arrays, given)
+    form = tree_files.restored(header.get("state"), state, arrays["landmarks"][0, 0].size)
+    metric = _metric(header["metric"], arrays, given and metrics.for_flat_states(given, form))
     delta, thickness, t0, dt = (float(header[name]) for name in ("delta", "thickness", "t0", "dt"))
     recipe = header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
@@ -295,7 +300,7 @@ def _assemble(
     calibrated = recipe["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
     embedding = Embedding(
-        frames, decoder(**fields(decoder)), overlaps, part(Limits), **fields(Embedding)
+        frames, decoder(**fields(decoder)), overlaps, part(Limits), form=form, **fields(Embedding)
     )
     return Atlas(
         charts=Charts(**fields(Charts)),

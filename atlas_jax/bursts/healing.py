@@ -7,10 +7,11 @@ from jaxtyping import PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
+from atlas_jax._common.trees import as_flat, as_tree
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
-from atlas_jax.simulators import Simulator
+from atlas_jax.simulators import Simulator, form_of, on_flat_states
 
 
 @task("heal")
@@ -22,7 +23,7 @@ def heal(
     duration: float,
     params: PyTree = None,
     progress: bool | None = None,
-) -> Shaped[np.ndarray, "n *shape"]:
+) -> PyTree[Shaped[np.ndarray, "n ..."]]:
     """Run each of `points` once for `duration`, and return where it ended.
 
     Random guesses lie far from the states that a system visits, and each would get a chart of its
@@ -31,7 +32,9 @@ def heal(
     `learn`.
     """
     noise.checked(key)
-    points = checks.point_cloud("points", points)
+    form = form_of("points", points, simulator, params)
+    simulator = on_flat_states(simulator, form)
+    points = checks.point_cloud("points", as_flat(form, points, "points"))
     duration = checks.positive("duration", duration)
     source = Source(simulator, params, jnp.asarray(points[:1]), key, duration, points.dtype.name)
     ends = run_once(source, points, "points", progress)
@@ -44,4 +47,4 @@ def heal(
         )
         remedy = "Shorten its time step, or make better guesses."
         checks.mostly_finite(lost.sum(), len(lost), message, remedy)
-    return ends[~lost] if lost.any() else ends
+    return as_tree(form, ends[~lost] if lost.any() else ends)

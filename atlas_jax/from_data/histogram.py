@@ -23,13 +23,16 @@ from atlas_jax.statistics.solution import stationary_solution
 
 Law = Float[np.ndarray, " charts"]
 
-#: The drift is left alone if the model misplaces less than this share of the frames, beside twice
-#: what the chance in their counts would.
-_OFF = 0.02
+#: Laws are compared after so many steps of the pairs' own chain. What differs only from chart to
+#: chart is then gone. That is mostly chance, and fitting it would spoil the times.
+_SMOOTHING = 4
 
-#: It is changed for at most so many rounds, and until so many have brought no gain.
+#: The drift is left alone if the model misplaces less than this share of the frames.
+_OFF = 0.03
+
+#: Or else it is changed until that share is this small, for at most so many rounds.
+_CLOSE = 0.005
 _ROUNDS = 24
-_IN_VAIN = 8
 
 #: A round takes this share of a step, and changes no weight by more than this logarithm.
 _GAIN = 0.7
@@ -47,23 +50,22 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
     """And a note for the report, if its drift had to be changed."""
     if atlas.recipe.method == "paper" or not has_law(atlas):
         return atlas, None
-    histogram = bins.counts / bins.counts.sum()
-    law = _law_of(atlas)
-    at_first = _misplaced(law, histogram)
-    by_chance = np.sqrt(bins.counts / (2 * np.pi)).sum() / bins.counts.sum()
-    if at_first < _OFF + 2 * by_chance:
+    chain = _chain_of_pairs(stored, bins)
+    if chain is None:
         return atlas, None
-    if _misplaced(_law_of_pairs(stored, bins), histogram) > _BALANCED * at_first:
+    histogram = _smoothed(bins.counts / bins.counts.sum(), chain)
+    law = _smoothed(_law_of(atlas), chain)
+    at_first = _misplaced(law, histogram)
+    balanced = chain.law_with_restarts(1e-12, np.arange(chain.size))
+    if at_first < _OFF or _misplaced(balanced, histogram) > _BALANCED * at_first:
         return atlas, None
 
     tried = [atlas]
     misses = [at_first]
-    for round_ in range(_ROUNDS):
-        if min(misses) < by_chance / 2 or round_ - np.argmin(misses) == _IN_VAIN:
-            break
-        change = np.log(histogram / law.clip(1e-30)).clip(-_FURTHEST, _FURTHEST)
+    while misses[-1] > _CLOSE and len(tried) <= _ROUNDS:
+        change = np.log(histogram.clip(1e-30) / law.clip(1e-30)).clip(-_FURTHEST, _FURTHEST)
         tried.append(_tilted(tried[-1], _GAIN * change))
-        law = _law_of(tried[-1])
+        law = _smoothed(_law_of(tried[-1]), chain)
         misses.append(_misplaced(law, histogram))
     return tried[np.argmin(misses)], (
         f"The pairs' moments misplace {at_first:.0%} of the frames. The recording is in "
@@ -79,8 +81,14 @@ def _law_of(atlas: Atlas) -> Law:
     return stationary_solution(dynamics_of(atlas), Resolution.of(atlas, 1.0)).fine.shares()
 
 
-def _law_of_pairs(stored: Stored, bins: Bins) -> Law:
-    """Of the chain that counts them from chart to chart. In equilibrium it is their histogram."""
+def _smoothed(law: Law, chain: MarkovChain) -> Law:
+    for _ in range(_SMOOTHING):
+        law = law @ chain.chances
+    return law
+
+
+def _chain_of_pairs(stored: Stored, bins: Bins) -> MarkovChain | None:
+    """It counts them from chart to chart. None if most ends begin no pair, as in short runs."""
     n_charts = len(bins.counts)
     chart_of = np.full(stored.recording.n_frames, -1, np.int32)
     for pairs, labels in zip(stored.pairing.chunks(), bins.labels, strict=True):
@@ -92,10 +100,10 @@ def _law_of_pairs(stored: Stored, bins: Bins) -> Law:
         is_known = (labels >= 0) & (ends >= 0)
         moves = labels[is_known], ends[is_known]
         counts += sparse.csr_array((np.ones(is_known.sum()), moves), counts.shape)
-    if 2 * counts.sum() < bins.n_pairs:  # the ends begin no pairs, so these are no long runs
-        return np.zeros(n_charts)
-    chain = MarkovChain(sparse.diags_array(1 / counts.sum(1).clip(1)) @ counts)
-    return chain.law_with_restarts(1e-12, np.arange(n_charts))
+    if 2 * counts.sum() < bins.n_pairs:
+        return None
+    counts += sparse.diags_array(1.0 * (counts.sum(1) == 0))
+    return MarkovChain(sparse.diags_array(1 / counts.sum(1)) @ counts)
 
 
 def _tilted(atlas: Atlas, change: Law) -> Atlas:

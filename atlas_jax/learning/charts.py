@@ -54,7 +54,7 @@ def build_charts(
         drift=blank(dim),
         diffusion=blank(dim, dim),
         charts=charts,
-        embedding=Embedding(frames, decoder, overlaps, plan.limits),
+        embedding=Embedding(frames, decoder, overlaps, plan.limits, form=plan.form),
         moments=Moments(
             burst_start=blank(dim),
             burst_change=blank(n_moments),

@@ -46,12 +46,12 @@ def with_edges(
     if not (plan.is_calibrated and isinstance(plan.metric, Euclidean) and is_whole_state):
         return plan, atlas
     metric = plan.metric
-    origin = np.asarray(atlas.net)[:1].astype(float)
+    origin = np.asarray(atlas.flat_net)[:1].astype(float)
 
     def in_cells(states: Points) -> Float[np.ndarray, "n dim"]:
         return metric.measure(origin, states) @ to_cells.T
 
-    centres = in_cells(np.asarray(atlas.net))
+    centres = in_cells(np.asarray(atlas.flat_net))
     to_charts = np.asarray(atlas.embedding.frames.weights, float) @ np.linalg.inv(to_cells)
     if recorded_ends is not None:
         faces = _sharp_faces(in_cells(recorded_ends))

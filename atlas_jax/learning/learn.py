@@ -54,7 +54,8 @@ def learn(
             an `SDE`, or a `HostSimulator`.
         points: States, one a row, that cover the region of interest without holes of size
             `delta`. Their density does not matter, but what the metric does not see of them should
-            be in equilibrium. The model is float64 if they are and JAX allows it.
+            be in equilibrium. The model is float64 if they are and JAX allows it. A state may be a
+            pytree: each leaf then has one leading axis here.
         key: A JAX random key.
         delta: The spacing of the charts, in the metric's unit. Without it, each chart gets the
             size and the shape of its own bursts, if the metric compares at most 32 numbers.

@@ -32,7 +32,7 @@ class Net(NamedTuple):
 
     @classmethod
     def of(cls, atlas: Atlas) -> "Net":
-        return cls(np.asarray(atlas.net), atlas.embedding.frames.cells())
+        return cls(np.asarray(atlas.flat_net), atlas.embedding.frames.cells())
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Shaped
 
+from atlas_jax._common.trees import Form
 from atlas_jax.geometry.distances import largest_entry
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.learning.options import Options
@@ -31,6 +32,7 @@ class Plan:
         scales: These carry their own reasons.
         dtype: Of the model.
         state_dtype: Of the states as the user gave them, which JAX may have narrowed.
+        form: If the user's states are pytrees.
         gauge: If charts have sizes of their own, what is needed to measure these.
         finds_walls: Whether bursts are sent out to look for walls.
         limits: The bounds and any walls.
@@ -50,6 +52,7 @@ class Plan:
     dtype: np.dtype
     state_dtype: str
     gauge: Gauge | None
+    form: Form | None = None
     dt: float = 0.0
     n_landmarks: int = 0
     n_bursts: int = 0
@@ -77,6 +80,7 @@ class Plan:
             dtype=atlas.drift.dtype,
             state_dtype=recipe.state_dtype,
             gauge=atlas.gauge,
+            form=atlas.embedding.form,
             dt=atlas.dt,
             n_landmarks=frames.landmarks.shape[1] - 1,
             n_bursts=recipe.n_bursts,

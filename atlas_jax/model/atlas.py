@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import over_split_rows
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
+from atlas_jax._common.trees import as_flat, as_tree
 from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.metrics import Metric
@@ -31,6 +32,7 @@ from atlas_jax.model.padding import (
     padded_charts,
     padded_table,
 )
+from atlas_jax.model.pushes import Push, force_on
 from atlas_jax.model.records import Gauge, Moments, Origin, Recipe, Scales
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
@@ -79,8 +81,13 @@ class Atlas(eqx.Module):
         return self.drift.shape[-2]
 
     @property
-    def net(self) -> Shaped[Array, "charts *shape"]:
+    def net(self) -> PyTree[Shaped[Array, "charts ..."]]:
         """The centre of each chart, in the original space."""
+        return as_tree(self.embedding.form, self.flat_net)
+
+    @property
+    def flat_net(self) -> Shaped[Array, "charts *shape"]:
+        """`net` as one array, also if the states are pytrees."""
         return self.embedding.frames.centres
 
     @property
@@ -127,7 +134,7 @@ class Atlas(eqx.Module):
         return f"<details><summary><code>{summary}</code></summary><pre>{lines}</pre></details>"
 
     @task("encode")
-    def encode(self, y: ArrayLike) -> State:
+    def encode(self, y: PyTree[ArrayLike]) -> State:
         """Place states, with any leading batch shape, in the chart of the nearest centre.
 
         A state that is not finite, or more than `3 delta` from every centre, is an error. Under
@@ -143,7 +150,7 @@ class Atlas(eqx.Module):
         return state
 
     @task("decode")
-    def decode(self, state: State) -> Shaped[Array, "..."]:
+    def decode(self, state: State) -> PyTree[Shaped[Array, "..."]]:
         """The states in the original space.
 
         For a Euclidean, periodic or RMSD metric this is a quadratic map fitted in each chart.
@@ -154,12 +161,22 @@ class Atlas(eqx.Module):
         size = state.chart.size * math.prod(landmarks.shape[2:]) * landmarks.dtype.itemsize
         remedy = "Decode a part at a time, or give simulate an observable."
         check_fits(f"state holds {state.chart.size:,} states, which decoded", size, remedy, state)
-        return self.embedding.decode(state)
+        return as_tree(self.embedding.form, self.embedding.decode(state))
 
-    def step(self, state: State, key: PRNGKeyArray) -> State:
-        """One step of `dt`: choose the nearest chart, switch to it, move, and confine."""
+    def step(self, state: State, key: PRNGKeyArray, force: PyTree = None) -> State:
+        """One step of `dt`: choose the nearest chart, switch to it, move, and confine.
+
+        Args:
+            state: Reduced states, with any batch shape.
+            key: A JAX random key.
+            force: A further drift, shaped like a state, or with a batch shape too. Only its part
+                along the slow directions acts. It must be weak enough for the paths to stay on the
+                net, and change little within `t0`. For gradients through several steps, use
+                `atlas.smooth()`.
+        """
         state = as_state(self, state, "state")
-        return _step(*stepper_for(dynamics_of(self), state), noise.seed_from(key))
+        push = None if force is None else force_on(self.embedding, force, state, self.dt)
+        return _step(*stepper_for(dynamics_of(self), state), noise.seed_from(key), push)
 
     def smooth(self) -> "Atlas":
         """The form whose paths can be differentiated: coefficients are blended across charts.
@@ -169,8 +186,9 @@ class Atlas(eqx.Module):
         """
         return dataclasses.replace(self, is_smooth=True)
 
-    def as_points(self, y: ArrayLike) -> Array:
+    def as_points(self, y: PyTree[ArrayLike]) -> Array:
         shape = self.embedding.frames.shape
+        y = as_flat(self.embedding.form, y, "y")
         y = jnp.asarray(
             y if isinstance(y, jax.Array) or checks.is_traced(y) else checks.real("y", y)
         )
@@ -232,15 +250,18 @@ def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:
 
 
 @compiled
-def _step(stepper: Stepper, state: State, seed: noise.Seed) -> State:
-    def share(shared: tuple[Stepper, noise.Seed], rows: tuple[State, Array]) -> State:
-        stepper, seed = shared
-        state, path = rows
-        x, chart = stepper(split(state.x), state.chart, stepper.noise(seed, 0, path))
+def _step(stepper: Stepper, state: State, seed: noise.Seed, push: Push | None) -> State:
+    def share(shared: tuple, rows: tuple[State, Array, Array | None]) -> State:
+        stepper, seed, frames = shared
+        state, path, move = rows
+        xi = stepper.noise(seed, 0, path)
+        in_chart = None if move is None else Push(frames, move).in_chart
+        x, chart = stepper(split(state.x), state.chart, xi, push=in_chart)
         return State(join(x), chart)
 
+    frames, move = push or (None, None)
     path = jnp.arange(state.chart.size).reshape(state.shape)
-    return over_split_rows(share, (stepper, seed), (state, path))
+    return over_split_rows(share, (stepper, seed, frames), (state, path, move))
 
 
 _noted = ContextVar[list[str] | None]("noted", default=None)

@@ -45,7 +45,7 @@ def centroid_states(atlas: Atlas) -> Float[Array, "charts *shape"]:
     # The same by NumPy, which compiles nothing.
     x = np.asarray(offsets)
     decoded = embedding.in_blocks(embedding.decode, State(x * atlas.delta, charts))  # type: ignore[arg-type]
-    states = np.array(atlas.net)
+    states = np.array(atlas.flat_net)
     states[x.any(1)] = decoded[x.any(1)]
     return jnp.asarray(states)
 

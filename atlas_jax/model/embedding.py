@@ -18,6 +18,7 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import over_split_rows
 from atlas_jax._common.traced_functions import TracedFunction, trace_now
+from atlas_jax._common.trees import Form, OfTree
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.distances import tile_rows
 from atlas_jax.geometry.frames import Frames, frames_for_jit
@@ -46,6 +47,7 @@ class Embedding(eqx.Module):
         overlaps: Only calibration needs them.
         pull: If the drift is affine and some direction is narrow, the part of the charts'
             `damping` that confines it. `refit` fits the rest anew.
+        form: If the user's states are pytrees. Here they are flat, but for what observables get.
     """
 
     frames: Frames
@@ -53,6 +55,7 @@ class Embedding(eqx.Module):
     overlaps: Overlaps | None
     limits: Limits | None = None
     pull: Float[Array, "charts dim dim"] | None = None
+    form: Form | None = eqx.field(static=True, default=None)
 
     def shared_frames(self) -> TracedFunction[Frames]:
         """The frames as compiled code gets them, so that similar atlases share its programs."""
@@ -112,6 +115,8 @@ class Embedding(eqx.Module):
         frames, decoder = self._decoding()
         stored = isinstance(decoder, NearestDecoder)
         dtype = frames.landmarks.dtype if stored else frames.weights.dtype
+        if self.form is not None:
+            observable = OfTree(observable, self.form)
         function = trace_now(
             observable, lambda f, y: f(y), jax.ShapeDtypeStruct(frames.shape, dtype)
         )

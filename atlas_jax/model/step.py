@@ -6,7 +6,7 @@ and no tiny matrix product is ever launched.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -115,12 +115,19 @@ class Stepper(eqx.Module):
         )
 
     def __call__(
-        self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0
+        self,
+        x: Vector,
+        chart: Chart,
+        xi: Noise,
+        fraction: Array | float = 1.0,
+        push: Callable[[Chart], Vector] | None = None,
     ) -> tuple[Vector, Chart]:
-        """One step, or a `fraction` of one, with the standard normal noise `xi`."""
+        """One step, or a `fraction` of one, with the standard normal noise `xi` and any `push`."""
         x, chart = self.switch(x, chart, self.choose(x, chart))
-        moved = self.confine(self.move(x, chart, xi, fraction))
-        return self.rebound(x, moved, chart, fraction), chart
+        moved = self.move(x, chart, xi, fraction)
+        if push is not None:
+            moved = [a + b for a, b in zip(moved, push(chart), strict=True)]
+        return self.rebound(x, self.confine(moved), chart, fraction), chart
 
     def choose(self, x: Vector, chart: Chart) -> Int[Array, "*batch"]:
         """The slot of the nearest centre."""

@@ -120,7 +120,12 @@ def optimize(
 
     saved = None
     if checkpoint is not None:
-        given = {"atlas": [atlas.net], "key": [key], "params": [params], "simulator": simulator}
+        given = {
+            "atlas": [atlas.flat_net],
+            "key": [key],
+            "params": [params],
+            "simulator": simulator,
+        }
         options = {"call": "optimize", "n_bursts": n_bursts, "gradient": gradient, "follow": follow}
         saved = Saved(checkpoint, options | given | {"optimizer": [fit.state]})
         fit = saved.resumed(fit)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from atlas_jax._common.trees import raveled
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
 
@@ -31,7 +31,7 @@ def pyplot() -> Any:
 
 
 def projection(project: Projection) -> Callable[[Array], Array]:
-    return lambda y: jnp.ravel(jnp.asarray(y if project is None else project(y)))[:2].astype(float)
+    return lambda y: raveled(y if project is None else project(y))[:2].astype(float)
 
 
 def projected(y: Array, project: Projection) -> Float[np.ndarray, "n shown"]:

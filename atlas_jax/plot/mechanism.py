@@ -49,9 +49,9 @@ def network(
 
     diameters = 34 + 30 * weights**0.5  # in points
     colours = [f"C{i}" for i in range(len(sets))]
-    ax.scatter(*places.T, s=diameters**2, c=colours, alpha=0.35, linewidths=0)
+    ax.scatter(places[:, 0], places[:, 1], s=diameters**2, c=colours, alpha=0.35, linewidths=0)
     for i, place in enumerate(places):
-        ax.text(*place, f"set {i}\n{weights[i]:.2g}", ha="center", va="center")
+        ax.text(place[0], place[1], f"set {i}\n{weights[i]:.2g}", ha="center", va="center")
 
     for i, j in np.argwhere(rates > -_LEAST_RATE * np.diag(rates)[:, None]):
         arrow = {

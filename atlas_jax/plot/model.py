@@ -147,7 +147,7 @@ def _coefficients(atlas: Atlas, project: Projection) -> tuple[np.ndarray, np.nda
     change = ends[:, 0] - ends[:, 1]
     metric = atlas.embedding.frames.metric
     if isinstance(metric, Periodic) and project is None:
-        period = np.broadcast_to(metric.period, atlas.net.shape[1:]).ravel()[:2]
+        period = np.broadcast_to(metric.period, atlas.flat_net.shape[1:]).ravel()[:2]
         change -= np.nan_to_num(period, posinf=0) * np.round(change / period)
     jacobian = change.swapaxes(1, 2) / atlas.delta
     rate = np.einsum("kid,kd->ki", jacobian, atlas.drift)

@@ -40,7 +40,7 @@ def refuse_labels(recording: Recording, data: Any) -> None:
     for column in np.flatnonzero(is_whole & ~is_whole.all()):
         if not _is_label(rows[:, column], measured):
             continue
-        name = column_name(data, column)
+        name = column_name(data, int(column))
         remedy = (
             f"[np.delete(y[y[:, {column}] == i], {column}, 1) for i in np.unique(y[:, {column}])]"
         )

@@ -81,7 +81,7 @@ def log_density(
             "broadcast. For a series, pass series[1:] and series[:-1]."
         ) from None
     end = _widened(end, shape)
-    y = jnp.broadcast_to(y, shape + atlas.net.shape[1:])
+    y = jnp.broadcast_to(y, shape + atlas.flat_net.shape[1:])
 
     # A lag that is a whole number of steps must not be rounded down to the number before.
     n_steps = float(lag) / atlas.dt * (1 + 1e-9)  # type: ignore[arg-type]

@@ -126,7 +126,7 @@ def connected(atlas: Atlas) -> Dynamics:
     """Like `ordinary`, for statistics that need paths to be able to go everywhere."""
     dynamics = ordinary(atlas)
     if len(atlas.charts.parts) > 1:
-        raise ValueError(atlas.charts.describe_parts(atlas.net))
+        raise ValueError(atlas.charts.describe_parts(atlas.flat_net))
     return dynamics
 
 

@@ -16,6 +16,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, team_jit
 from atlas_jax._common.loops import map_rows
+from atlas_jax._common.trees import as_flat
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.atlas import Atlas
@@ -60,7 +61,7 @@ class Core(eqx.Module):
         return cls(dataclasses.replace(atlas.embedding, frames=frames), jnp.asarray(is_core[kept]))
 
     def __call__(self, y: ArrayLike) -> Bool[Array, "*batch"]:
-        state, distance = self.embedding.encode(jnp.asarray(y))
+        state, distance = self.embedding.encode(jnp.asarray(as_flat(self.embedding.form, y, "y")))
         is_near = distance <= REACH * self.embedding.frames.delta
         return is_near & self.is_core.at[state.chart].get(mode="clip")
 

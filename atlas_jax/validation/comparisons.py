@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.devices import readable
 from atlas_jax._common.progress import progress_bar, task
+from atlas_jax._common.trees import as_flat, as_tree
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.geometry.distances import features_of
@@ -82,7 +83,7 @@ def compare_laws(
         coarse_delta: The spacing of the coarse net. By default it is `atlas.delta`; give one value
             for all atlases that are to be compared with each other.
     """
-    starts = checks.point_cloud("starts", starts)
+    starts = _flat_starts(atlas, starts)
     n_paths = checks.count("n_paths", n_paths, 2)
     n_frames = checks.count(
         "duration / t0", int(checks.positive("duration", duration) / atlas.t0 + 1e-6)
@@ -125,7 +126,7 @@ def compare_transition_times(
     transition that is unfinished at the end is not counted, so `duration` should hold many.
     `regions` are functions that say whether one state lies in them.
     """
-    starts = checks.point_cloud("starts", starts)
+    starts = _flat_starts(atlas, starts)
     n_regions = checks.count("len(regions)", len(regions), 2)
     n_frames = checks.count(
         "duration / t0", round(checks.positive("duration", duration) / atlas.t0)
@@ -133,6 +134,7 @@ def compare_transition_times(
     direct_key, atlas_key = noise.split(key, 2)
 
     def label(y: Array) -> Array:
+        y = as_tree(atlas.embedding.form, y)
         inside = jnp.stack([is_in(region, y) for region in regions])
         return jnp.where(inside.any(), inside.argmax(), -1).astype(jnp.int16)
 
@@ -178,7 +180,7 @@ def _direct_frames(
     atlas: Atlas, simulator: Simulator, params: PyTree, starts: np.ndarray, key: PRNGKeyArray
 ) -> Iterator[np.ndarray]:
     """The simulator's paths after `t0`, `2 t0`, and so on."""
-    y = starts.astype(atlas.net.dtype)
+    y = starts.astype(atlas.flat_net.dtype)
     source = source_for(atlas, simulator, params, key)
     for frame in itertools.count():
         keyed = dataclasses.replace(source, key=jax.random.fold_in(key, frame))
@@ -240,3 +242,7 @@ def _chart_law(atlas: Atlas, state: State) -> Float[np.ndarray, " charts+1"]:
     distance[:, 1:][bins[:, 1:] == bins[:, :1]] = np.inf  # padding
     bins = np.c_[bins, np.full(len(bins), atlas.n_charts)]
     return np.bincount(bins.ravel(), _soft_bins(distance).ravel(), atlas.n_charts + 1) / len(bins)
+
+
+def _flat_starts(atlas: Atlas, starts: PyTree) -> np.ndarray:
+    return checks.point_cloud("starts", as_flat(as_atlas(atlas).embedding.form, starts, "starts"))

@@ -109,7 +109,7 @@ def validate(
         unseen.append(residual)
         all_ends += [ends] * (multiple <= 2)
         final = simulate(atlas, begun, key=model_key, duration=duration).final
-        decoded = np.asarray(readable(atlas.decode(final)))
+        decoded = np.asarray(readable(atlas.embedding.decode(final)))
         model.append(_measure(held, charts, decoded.reshape(ends.shape))[0])
     outside, enclosed = _leaves_net(atlas, all_ends[1][:, :250])
 
@@ -152,7 +152,7 @@ def validate(
     if errors.ends is not None:
         measured["holes"] = max(measured["holes"], _leaves_net(atlas, errors.ends)[1].mean())
     measured |= _judged(errors, frames.may_hide())
-    note = "" if len(atlas.charts.parts) == 1 else atlas.charts.describe_parts(atlas.net)
+    note = "" if len(atlas.charts.parts) == 1 else atlas.charts.describe_parts(atlas.flat_net)
     measured = {name: float(v) for name, v in measured.items()}
     return Report(measured, _MULTIPLES, mean_error, spread_ratio, note, errors.compared)
 

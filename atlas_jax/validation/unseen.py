@@ -72,7 +72,7 @@ def hidden_bias(
             final = simulate(
                 atlas, begun, key=jax.random.fold_in(key, leg), duration=duration
             ).final
-            moves = [_in_charts(atlas, begun.chart, a) for a in (y, atlas.decode(final))]
+            moves = [_in_charts(atlas, begun.chart, a) for a in (y, atlas.embedding.decode(final))]
             found.append((begun.chart, moves[0] - moves[1]))
     chart, error = (np.concatenate(a) for a in zip(*found, strict=True))
     count = np.bincount(chart)
@@ -123,7 +123,7 @@ def free_direction(
 def _learned_from(atlas: Atlas, charts: Int[np.ndarray, " n"]) -> np.ndarray:
     charts = charts.clip(max=atlas.n_charts - 1)
     if atlas.pool is None:
-        return np.asarray(atlas.net)[charts]
+        return np.asarray(atlas.flat_net)[charts]
     return jax.tree.map(np.asarray, atlas.pool).draw(charts, np.arange(len(charts)))
 
 

@@ -38,7 +38,7 @@ class Wells(NamedTuple):
         """Each with the centre of its heaviest chart."""
         homes = (self.mass[:, None] * self.members).argmax(0)
         names = []
-        for number, centre in enumerate(np.asarray(atlas.net)[homes], 1):
+        for number, centre in enumerate(np.asarray(atlas.flat_net)[homes], 1):
             entries = [f"{a:.3g}" for a in centre.ravel()[:3]] + ["..."] * (centre.size > 3)
             names.append(f"weight of well {number}, at ({', '.join(entries)})")
         return names

@@ -250,3 +250,26 @@ def test_a_dimer_in_a_solvent(changes, tolerance, tmp_path):
     output = run_small("jax_md_dimer.py", changes, folder=tmp_path)
     found, direct = (numbers(output, f"Extended, {how}")[0] for how in ("by the atlas", "directly"))
     assert found == pytest.approx(direct, rel=tolerance)
+
+
+@long
+def test_coupled_copies(tmp_path):
+    output = run("examples/coupled_copies.py", folder=tmp_path)
+    for coupling in (0.2, 1.5, 2.5):
+        mean, theory = numbers(output, f"Mean at coupling {coupling}")
+        assert mean == pytest.approx(theory, abs=0.05)
+
+
+@long
+def test_feedback_control(tmp_path):
+    gain, best = numbers(run("examples/feedback_control.py", folder=tmp_path), "Gain")
+    assert gain == pytest.approx(best, rel=0.08)
+
+
+@huge
+def test_neural_switch(tmp_path):
+    """Nothing else reaches a rate of 3e-6, so the atlas and the ensemble check each other."""
+    output = run("examples/neural_switch.py", folder=tmp_path)
+    weight, _, rate = numbers(output, r"0 .*\.\.\.")[:3]
+    assert numbers(output, "Flips to the second group")[0] == pytest.approx(weight * rate, rel=0.2)
+    assert (tmp_path / "neural_switch.png").exists()

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
+from atlas_jax._common.trees import as_flat
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.learning.build import build
 from atlas_jax.learning.fresh.pairs import FreshPairs, local_bursts, plain_bursts
@@ -42,6 +43,7 @@ def extend(
     checks.refuse_tracing("extend", key, as_atlas(atlas), points, params)
     plan = Plan.of(atlas)
     placed = Net.of(atlas)
+    points = as_flat(plan.form, points, "points")
     points = Problem.of(simulator, params, plan.metric, points).points
     if points.shape[1:] != placed.centres.shape[1:]:
         raise ValueError(

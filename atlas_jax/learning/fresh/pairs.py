@@ -23,7 +23,7 @@ from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import BURSTS_A_PLACE, LocalBursts
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Moments
-from atlas_jax.simulators import Simulator
+from atlas_jax.simulators import Simulator, on_flat_states
 
 
 class FreshPairs:
@@ -79,7 +79,7 @@ def plain_bursts(
 ) -> Source:
     """Of `t0`. They do not relax, and their outliers are reported."""
     return Source(
-        simulator,
+        on_flat_states(simulator, plan.form),
         params,
         jnp.asarray(starts),
         key,

@@ -94,7 +94,7 @@ def plan_for(problem: Problem, options: Options, key: PRNGKeyArray, is_exploring
         n_pilot = min(max(options.n_bursts or N_BURSTS, _FEWEST_PILOT_BURSTS), _PILOT_BURSTS)
     chosen = _piloted(problem, state_dtype, options, n_pilot, key, is_exploring)
     plan = first_plan(options, problem.metric, *chosen, points, state_dtype)
-    plan = plan.with_learned_metric(problem.why_learned)
+    plan = dataclasses.replace(plan.with_learned_metric(problem.why_learned), form=problem.form)
 
     plan = _with_n_bursts(plan, options, problem.simulator)
     plan = _with_pools(plan, points)

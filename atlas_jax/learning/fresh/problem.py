@@ -1,6 +1,6 @@
 """The simulator and the points, in the forms that the metric and the simulator need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks
+from atlas_jax._common.trees import Form, as_flat
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.learning.options import Bounds, checked_bounds, refuse_points_beyond
 from atlas_jax.learning.plan import Points
-from atlas_jax.metrics import FlatMetric, Metric, as_metric
+from atlas_jax.metrics import FlatMetric, Metric, as_metric, for_flat_states
 from atlas_jax.reactions import Reactions
-from atlas_jax.simulators import SDE, Simulator
+from atlas_jax.simulators import SDE, Simulator, form_of, on_flat_states
 
 #: If `t0` is not known, one of these durations should suit a simulator in any unit of time.
 _TRIAL_DURATIONS = (1e-6, 1e-3, 1.0)
@@ -25,6 +26,7 @@ class Problem(NamedTuple):
 
     Attributes:
         points: Whole numbers have become floats, unless the states may really be discrete.
+        form: If the user's states are pytrees. The other fields are then for flat ones.
         given_dtype: That of the points before this.
         may_learn_metric: Whether the user gave none, so that a `Learned` one may take its place.
         why_learned: For the report, if the metric was fitted in this call.
@@ -37,6 +39,7 @@ class Problem(NamedTuple):
     given_dtype: np.dtype
     bounds: Bounds | None
     may_learn_metric: bool
+    form: Form | None
     why_learned: str | None = None
 
     @classmethod
@@ -50,15 +53,17 @@ class Problem(NamedTuple):
         name: str = "points",
     ) -> "Problem":
         may_learn_metric = metric is None
-        metric = as_metric(metric)
-        given = checks.point_cloud(name, points)
+        form = form_of(name, points, simulator, params)
+        simulator = on_flat_states(simulator, form)
+        metric = for_flat_states(as_metric(metric), form)
+        given = checks.point_cloud(name, as_flat(form, points, name))
         if isinstance(simulator, Reactions):
             given = given.round().astype(int)
-        checked = checked_bounds(bounds, given.shape[1:])
+        checked = checked_bounds(_flat_bounds(bounds, form), given.shape[1:])
         refuse_points_beyond(checked, given, name)
         needs_floats = isinstance(metric, FlatMetric) or isinstance(simulator, SDE)
         states = given.astype(float) if needs_floats and given.dtype.kind != "f" else given
-        return cls(simulator, params, metric, states, given.dtype, checked, may_learn_metric)
+        return cls(simulator, params, metric, states, given.dtype, checked, may_learn_metric, form)
 
     def accepted_dtype(self, t0: float | None, key: PRNGKeyArray) -> str:
         """That of the points, unless they came as whole numbers and the simulator needs those."""
@@ -79,3 +84,9 @@ class Problem(NamedTuple):
         except Exception:  # if nothing is accepted, the first real burst raises this again
             return False
         return True
+
+
+def _flat_bounds(bounds: Any, form: Form | None) -> Any:
+    if form is None or not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return bounds
+    return form.flat(bounds[0], "bounds[0]", -np.inf), form.flat(bounds[1], "bounds[1]", np.inf)

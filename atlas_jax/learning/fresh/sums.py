@@ -30,7 +30,7 @@ from atlas_jax.learning.tables.moments import Sums, moments_from
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.centroids import centroid_offsets, centroid_states
 from atlas_jax.model.records import Moments
-from atlas_jax.simulators import SDE, Bursts, Simulator
+from atlas_jax.simulators import SDE, Bursts, Simulator, on_flat_states
 
 Directions = Float[Array, "charts noises controls"]
 
@@ -41,9 +41,9 @@ _BURSTS_TO_REGRESS = 40
 def bursts_of(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
     """The bursts that the recipe of `atlas` asks for, from its centres, centroids or pool."""
     recipe = atlas.recipe
-    starts = centroid_states(atlas) if recipe.from_centroids else lax.stop_gradient(atlas.net)
+    starts = centroid_states(atlas) if recipe.from_centroids else lax.stop_gradient(atlas.flat_net)
     return Source(
-        simulator,
+        on_flat_states(simulator, atlas.embedding.form),
         params,
         starts,
         key,
@@ -63,7 +63,7 @@ def measure_bursts(atlas: Atlas, source: Source, progress: bool | None) -> tuple
     summary, cost = _summary(atlas, source)
     sums = sweep(source, summary, lambda: _name(atlas, source), n_bursts, cost, progress)
     report_losses(sums.n_bad, n_bursts, source.noun, first)
-    report_outliers(sums.n_outliers, n_bursts, np.asarray(atlas.net)[first:])
+    report_outliers(sums.n_outliers, n_bursts, np.asarray(atlas.flat_net)[first:])
 
     reported = sums._replace(n_bad=0 * sums.n_bad, n_outliers=0 * sums.n_outliers)
     moments = moments_from(reported, atlas.dim, atlas.recipe.method)

@@ -13,7 +13,7 @@ from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.scores import Scoring
 from atlas_jax.bursts.source import Source
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.simulators import Simulator, check_simulator
+from atlas_jax.simulators import Simulator, check_simulator, on_flat_states
 from atlas_jax.statistics.correction import eager
 from atlas_jax.statistics.correction.answers import Answer, Request, answer_to
 from atlas_jax.statistics.correction.passages import Passage
@@ -53,7 +53,8 @@ class FreshBursts:
 
 def source_for(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
     """For bursts of `t0` from any states of the atlas's kind."""
-    first = jnp.asarray(np.asarray(atlas.net)[:1])
+    first = jnp.asarray(np.asarray(atlas.flat_net)[:1])
+    simulator = on_flat_states(simulator, atlas.embedding.form)
     return Source(simulator, params, first, key, atlas.t0, atlas.recipe.state_dtype)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int, Shaped
 from scipy.spatial import KDTree
 
 from atlas_jax._common import checks
+from atlas_jax._common.trees import as_flat
 from atlas_jax.geometry.decoders import QuadraticDecoder
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.embedding import Observer
@@ -43,7 +44,8 @@ class Starts(NamedTuple):
         chart = np.asarray(encoded.chart).ravel()
         state = State(np.asarray(encoded.x).reshape(len(chart), -1), chart)  # type: ignore[arg-type]
         if not isinstance(given, State):
-            y = checks.real("start", given).reshape(len(chart), *embedding.frames.shape)
+            y = checks.real("start", as_flat(embedding.form, given, "start"))
+            y = y.reshape(len(chart), *embedding.frames.shape)
         elif _decodes_exactly(atlas):
             y = embedding.in_blocks(embedding.decode, state)
             y = y if np.dtype(atlas.recipe.state_dtype).kind == "f" else y.round()

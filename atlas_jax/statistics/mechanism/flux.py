@@ -71,7 +71,8 @@ class Flux(eqx.Module):
     def current(self, coordinate: Observable | None = None) -> Float[np.ndarray, "charts ..."]:
         """The net velocity of transitions in each chart, times their `density`. Not under `jit`.
 
-        It is that of the state, or of a `coordinate`: a continuous function of one state.
+        It is that of the state, flattened if it is a pytree, or of a `coordinate`: a continuous
+        function of one state.
         """
         atlas = self.atlas
         reactive = self._reactive
@@ -79,7 +80,10 @@ class Flux(eqx.Module):
         x = host.trimmed(reactive.x).astype(reactive.x.dtype)
         charts = jnp.arange(host.size, dtype=jnp.int32) // host.n_nodes
         nodes = State(atlas.delta * jnp.asarray(x), charts)
-        places = np.asarray(atlas.embedding.pull_back(coordinate or jnp.asarray).of(nodes), float)
+        observer = None if coordinate is None else atlas.embedding.pull_back(coordinate)
+        places = np.asarray(
+            observer.of(nodes) if observer else atlas.embedding.decode(nodes), float
+        )
         wraps = coordinate is None and isinstance(atlas.metric, Periodic)
 
         steps = host.chain.moves.tocoo()

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
@@ -14,6 +14,7 @@ from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import task
+from atlas_jax._common.trees import as_flat, as_tree
 from atlas_jax.chains.modes import real_parts
 from atlas_jax.chains.sets import GAP, cores_of, n_sets_before_gap
 from atlas_jax.matrix.host import HostMatrix, host_matrix, on_host
@@ -58,7 +59,7 @@ class MetastableSets(eqx.Module):
 
     weights: Estimate
     rates: Estimate
-    centres: Array
+    centres: PyTree
     atlas: Atlas
     _cores: Int[Array, " charts"]
     _polynomials: Float[Array, "charts features sets"]
@@ -84,12 +85,13 @@ class MetastableSets(eqx.Module):
         if not can_print(self.weights, 1):
             return f"MetastableSets(weights={self.weights}, rates={self.rates})"
         numbers = range(len(self))
+        centres = as_flat(self.atlas.embedding.form, self.centres, "centres")
         rows = [["set", "around", "weight", *(f"rate to {j}" for j in numbers)]]
         for i in numbers:
             weight = with_error(self.weights.value[i], self.weights.stderr[i])
             rates = list(map(with_error, self.rates.value[i], self.rates.stderr[i]))
             rates[i] = ""
-            entries = [f"{a:.3g}" for a in np.ravel(self.centres[i])[:4].astype(float)]
+            entries = [f"{a:.3g}" for a in np.ravel(centres[i])[:4].astype(float)]
             entries[3:] = ["..."] * len(entries[3:])
             rows.append([str(i), ", ".join(entries), weight, *rates])
         return table(rows, self.rates)
@@ -118,7 +120,7 @@ def metastable_sets(
     n_modes = max(min(_LOOKED_AT, atlas.n_charts // 2), n or 0)
     n = _number_of_sets(without_derivative(dynamics), resolution, n, n_modes)
 
-    entries = jnp.reshape(without_derivative(atlas.net), (atlas.n_charts, -1))[:, :4]
+    entries = jnp.reshape(without_derivative(atlas.flat_net), (atlas.n_charts, -1))[:, :4]
     slant = _SLANT ** np.arange(entries.shape[1], dtype=atlas.drift.dtype)
     position = entries.astype(atlas.drift.dtype) @ slant
     cores, centres = _cores(without_derivative(dynamics), resolution, position, n, n_modes)
@@ -129,7 +131,8 @@ def metastable_sets(
     weights, rates = with_recording_error(atlas, on_these_cores)
     warn_unless(rates.converged, "metastable_sets")
     polynomials = _memberships(without_derivative(dynamics), resolution, cores, n)
-    return MetastableSets(weights, rates, atlas.net[centres], atlas, cores, polynomials)
+    typical = as_tree(atlas.embedding.form, atlas.flat_net[centres])
+    return MetastableSets(weights, rates, typical, atlas, cores, polynomials)
 
 
 def _number_of_sets(dynamics: Dynamics, resolution: Resolution, n: int | None, n_modes: int) -> int:
