@@ -63,6 +63,8 @@ accuracy: long
 	$(BIN)/python benchmarks/dimensions.py
 	$(BIN)/python benchmarks/matrix.py curves ramp
 	$(BIN)/python benchmarks/other_fields.py
+	$(BIN)/python benchmarks/coordinates.py
+	$(BIN)/python benchmarks/mechanisms.py
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/corrections.py
 	$(BIN)/python benchmarks/ensembles.py

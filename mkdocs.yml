@@ -35,10 +35,12 @@ nav:
   - Tutorial: tutorial.md
   - gallery.md
   - simulators.md
+  - coordinates.md
   - scales.md
   - exploring.md
   - data.md
   - statistics.md
+  - mechanisms.md
   - gradients.md
   - devices.md
   - problems.md

@@ -11,6 +11,11 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.model.step import Chart, Noise, Stepper, Vector, join
 
+#: The wall function lies this many times as far out. It is centred on a path's present chart, so
+#: what it takes from a step jumps at each border. A derivative sees the loss and not the jumps,
+#: which at the usual radius made slopes over a relaxation time 8% too small.
+_WIDER = 1.4
+
 
 class BlendedStepper(Stepper):
     """Moves with a weighted mean of the nearby charts' coefficients.
@@ -57,6 +62,9 @@ class BlendedStepper(Stepper):
             nearby_covariance=einsum("ksij,kslj->ksil", spread, spread),
             used=used,
         )
+
+    def confine(self, x: Vector) -> Vector:
+        return [_WIDER * a for a in super().confine([a * (1 / _WIDER) for a in x])]
 
     def move(self, x: Vector, chart: Chart, xi: Noise, fraction: Array | float = 1.0) -> Vector:
         squared = jnp.sum(

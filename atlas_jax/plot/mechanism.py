@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import gaussian_filter
 
 from atlas_jax.plot.canvas import (
     Projection,
@@ -28,6 +29,9 @@ _LEAST_RATE = 0.005
 #: of the strongest.
 _BOXES = 18
 _LEAST_CURRENT = 0.03
+
+#: Some boxes hold more centres than others. A blur over this many evens that out.
+_BLUR = 0.8
 
 
 def network(
@@ -76,7 +80,8 @@ def network(
     ax.margins(0.25)
     if shown.shape[1] == 1:
         ax.set_yticks([])
-    return labelled(ax, shown.shape[1], "")
+    labelled(ax, shown.shape[1], "").set_aspect("auto")  # the discs need all the room
+    return ax
 
 
 def current(flux: Flux, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
@@ -93,6 +98,7 @@ def current(flux: Flux, *, project: Projection = None, ax: "Axes | None" = None)
     is_used = density > 1e-4 * density.max()
     n_boxes = int(min(_BOXES, is_used.sum() ** (1 / y.shape[1]) / 1.5)) + 1
     mass, edges = np.histogramdd(y[is_used], n_boxes, weights=density[is_used])
+    mass = gaussian_filter(mass, _BLUR)
     middles = [(own[1:] + own[:-1]) / 2 for own in edges]
     volume = np.prod([own[1] - own[0] for own in edges])
     sums = np.stack([np.histogramdd(y, edges, weights=own)[0] for own in moves.T])

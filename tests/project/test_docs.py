@@ -13,7 +13,7 @@ PAGES = {
     if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.M | re.S))
 }
 
-LONG = {"tutorial", "gradients", "data", "devices"}
+LONG = {"tutorial", "gradients", "data", "devices", "coordinates"}
 
 
 @pytest.mark.parametrize(

@@ -263,7 +263,7 @@ def test_coupled_copies(tmp_path):
 @long
 def test_feedback_control(tmp_path):
     gain, best = numbers(run("examples/feedback_control.py", folder=tmp_path), "Gain")
-    assert gain == pytest.approx(best, rel=0.08)
+    assert gain == pytest.approx(best, rel=0.04)
 
 
 @huge

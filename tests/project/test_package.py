@@ -5,7 +5,6 @@ import re
 import tomllib
 import zipfile
 
-import numpy as np
 import pytest
 from packaging.requirements import Requirement
 from programs import ROOT, python
@@ -25,15 +24,14 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
         "assert all(jax.config.values[name] == value for name, value in settings.items())\n"
         f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
     )
-    example += "aj.save('well.atlas', atlas)\n"
+    example += "aj.save('ring.atlas', atlas)\n"
     output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
-    share, error, slope = map(float, re.findall(r"\d\.\d+", output))
-    assert abs(share - 0.5) < 3 * error  # the wells are symmetric
-    assert error <= round(0.02 * share, 3)  # which is the example's rtol
-    y = np.linspace(-2, 2, 40_001)
-    law = np.exp(4 * y**2 - 2 * y**4 - 0.4 * np.cos(100 * y))
-    assert slope == pytest.approx(np.average(abs(y), weights=law), rel=0.08)
-    assert (tmp_path / "well.atlas").exists()
+    rate, error, slope = map(float, re.findall(r"\d\.\d+", output))
+    # Direct runs give a time of 111.7 +- 0.8, whose logarithm has the slope -26.4 +- 0.4.
+    assert abs(rate - 1 / 111.7) < 3 * error
+    assert error <= round(0.1 * rate, 4)  # which is the example's rtol
+    assert slope == pytest.approx(26.4 / 111.7, rel=0.3)
+    assert (tmp_path / "ring.atlas").exists()
 
 
 LAYERS = [
