@@ -1,12 +1,13 @@
 """The speed of paths, as ratios measured in one run.
 
-python benchmarks/paths.py [peers] [leaps] [first_call] [sweep]
+python benchmarks/paths.py [peers] [leaps] [first_call] [sweep] [release]
 """
 
 import dataclasses
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,27 @@ from peers.markov import markov_model
 from peers.micro import bare_euler, diffrax_euler
 from peers.numba_step import numba_step
 from peers.plain_step import plain_step
+from releases import ROOT, last_line, released
 from timing import best_of, machine, seconds, verdict
 
 import atlas_jax as aj
 
 KEY, N_PATHS = jax.random.key(0), 4096
 ROUGH = aj.systems.three_wells(rough=True)
+
+
+SAVING = """
+import sys, jax, atlas_jax as aj
+print(aj.save(sys.argv[1], aj.systems.three_wells().learn(key=jax.random.key(0), n_bursts=500)))
+"""
+TIMING = """
+import sys, timeit, jax, numpy as np, atlas_jax as aj
+atlas = aj.load(sys.argv[1])
+start = atlas.encode(np.zeros((4096, 2)))
+key = jax.random.key(0)
+run = lambda: jax.block_until_ready(aj.simulate(atlas, start, key=key, duration=40.0))
+print(min(timeit.repeat(run, number=1, repeat=6)))
+"""
 
 
 def ours(atlas, start, n_steps, stride=None, method="step"):
@@ -139,6 +155,18 @@ def first_call(atlas):
     print(f"Compiling in a new process, in seconds: {verdict(spent, most=3, unit='')}")
 
 
+def release(atlas):
+    """Both packages run the atlas of the same file, by turns, in processes of their own."""
+    with released() as old, tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "wells.atlas"
+        last_line(old, "-c", SAVING, path)
+        runs = [
+            [float(last_line(own, "-c", TIMING, path)) for own in (old, ROOT)] for _ in range(3)
+        ]
+    before, now = np.min(runs, 0)
+    print(f"Against release 0.2, simulate runs {verdict(before / now, least=0.97)} as fast")
+
+
 def sweep(atlas):
     print("Shapes: millions of steps a second, and the ratio to the plain step")
 
@@ -166,6 +194,12 @@ def sweep(atlas):
 if __name__ == "__main__":
     print(machine())
     model = ROUGH.learn(key=KEY, n_bursts=300, method="paper")
-    parts = {"peers": peers, "leaps": leaps, "first_call": first_call, "sweep": sweep}
+    parts = {
+        "peers": peers,
+        "leaps": leaps,
+        "first_call": first_call,
+        "sweep": sweep,
+        "release": release,
+    }
     for name in sys.argv[1:] or parts:
         parts[name](model)

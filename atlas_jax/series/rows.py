@@ -73,6 +73,7 @@ def evenly_spaced(recording: Recording, metric: Metric) -> Recording:
         return recording
     frames = recording.excerpt(min(recording.size, _SAMPLED), 1 + recording.n_frames // _SAMPLED)
     frames = frames[~np.isin(frames + 1, recording.borders)]
+    frames = frames[~recording.missing[frames + 1]]
     gaps = recording.elapsed(frames, frames + 1)
     if len(frames) < 64 * _GROUPS or gaps.max() < _UNEVEN * gaps.min():
         return recording

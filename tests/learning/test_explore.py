@@ -82,7 +82,7 @@ def test_extending_runs_bursts_from_the_new_charts_only():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"delta": None, "t0": None}, "Give delta or t0"),
+        ({"delta": None, "t0": None, "metric": aj.metrics.Euclidean()}, "Give delta or t0"),
         ({"delta": 5.0}, "No burst of t0"),
         ({"tolerance": 2}, "below 1"),
         ({"max_bursts": 100}, "less than the"),

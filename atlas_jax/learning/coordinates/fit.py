@@ -19,7 +19,7 @@ Inputs = Float[np.ndarray, "n inputs"]
 _MODES = 16
 
 #: The floors that are tried under the spread of each direction, in typical moves of an input.
-_RIDGES = (0.01, 0.1, 0.3, 1.0, 3.0)
+_RIDGES = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 
 #: More inputs than this are first reduced to as many directions, so that the cost is linear.
 _MOST_INPUTS = 256
