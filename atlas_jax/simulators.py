@@ -22,16 +22,13 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax._common.girsanov import apply, carried_share, girsanov_step, sizes_of
 from atlas_jax._common.traces import dependence, with_tame_roots
 from atlas_jax._common.trees import Form, OfTree, is_tree
-from atlas_jax.metrics import as_float
+from atlas_jax.metrics.base import as_float
 
 #: Noise that depends on the state is vanishing where its step is this share of the drift's.
 _VANISHING = 0.25
 
 #: A burst counts its steps in 32 bits.
 _MOST_STEPS = 2**30
-
-#: A longer list of arrays of one shape is surely a list of states.
-_MOST_LEAVES = 64
 
 
 def whole_steps(duration: float, dt: float) -> tuple[int, float]:
@@ -341,58 +338,6 @@ def check_simulator(simulator: Any) -> None:
         )
 
 
-def on_flat_states(simulator: Simulator, form: Form | None) -> Simulator:
-    """`simulator`, whose states have this `form`."""
-    if form is None:
-        return simulator
-    check_simulator(simulator)
-    if isinstance(simulator, BatchSimulator):
-        return simulator._flattened(form)
-    if not isinstance(simulator, HostSimulator):
-        return _FlatRun(simulator, form)
-    if isinstance(simulator.run, partial) and simulator.run.func is _run_perturbed:
-        run, size = simulator.run.args
-        return dataclasses.replace(
-            simulator, run=partial(_run_perturbed, _FlatRun(run, form), size)
-        )
-    return dataclasses.replace(simulator, run=_FlatRun(simulator.run, form))
-
-
-class _FlatRun(eqx.Module):
-    """For a JAX function, or the `run` of a `HostSimulator`."""
-
-    run: Callable
-    form: Form = eqx.field(static=True)
-
-    def __call__(self, seed: Any, y: Any, duration: float, params: PyTree) -> Any:
-        ends = self.run(seed, self.form.tree(y), duration, params)
-        return self.form.flat(ends, "What simulator returned")
-
-
-def form_of(name: str, points: Any, simulator: Simulator, params: PyTree) -> Form | None:
-    """None if the states are arrays."""
-    is_pytree = is_tree(points) or _takes_as_tree(simulator, points, params)
-    is_ragged_rows = type(points) is list and not any(map(eqx.is_array, jax.tree.leaves(points)))
-    return Form.of_rows(name, points) if is_pytree and not is_ragged_rows else None
-
-
-def _takes_as_tree(simulator: Simulator, points: Any, params: PyTree) -> bool:
-    """A few arrays of one shape may be as many states, or the leaves of many. It alone can tell."""
-    if type(points) not in (list, tuple) or not 0 < len(points) <= _MOST_LEAVES:
-        return False
-    if not all(eqx.is_array(a) and a.ndim and len(a) != len(points) for a in points):
-        return False
-    state = type(points)(jnp.asarray(a[0]) for a in points)
-    try:
-        if isinstance(simulator, SDE):
-            end = jax.eval_shape(lambda y: simulator.drift(y, params), state)
-        else:
-            end = jax.eval_shape(lambda y: simulator(jax.random.key(0), y, 1.0, params), state)  # type: ignore[operator]
-    except Exception:  # code for arrays may raise anything
-        return False
-    return type(end) is type(state) and len(end) == len(state)
-
-
 def run_paths(
     simulator: Callable,
     seed: noise.Seed,
@@ -429,16 +374,13 @@ def perturb_starts(simulator: Simulator, scale: ArrayLike) -> Simulator:
     if not (np.isfinite(size).all() and (size >= 0).all() and size.any()):
         raise ValueError(f"scale must be finite, not negative and not all zero, but is {scale}.")
     if isinstance(simulator, HostSimulator):
-        return dataclasses.replace(simulator, run=partial(_run_perturbed, simulator.run, size))
-    return _Perturbed(simulator, size)
+        return dataclasses.replace(simulator, run=partial(run_perturbed, simulator.run, size))
+    return Perturbed(simulator, size)
 
 
-class _Perturbed(BatchSimulator):
+class Perturbed(BatchSimulator):
     simulator: Callable
     size: np.ndarray
-
-    def _flattened(self, form: Form) -> "_Perturbed":
-        return _Perturbed(on_flat_states(self.simulator, form), self.size)  # type: ignore[arg-type]
 
     def bursts(
         self, seed: noise.Seed, index: Array, starts: Array, duration: float, params: PyTree
@@ -450,7 +392,7 @@ class _Perturbed(BatchSimulator):
         return run_paths(self.simulator, seed, index, moved, duration, params)
 
 
-def _run_perturbed(
+def run_perturbed(
     run: Callable, size: np.ndarray, seed: int, starts: np.ndarray, duration: float, params: PyTree
 ) -> Any:
     # The second word keeps this stream apart from one that `run` makes of the same seed.

@@ -26,6 +26,9 @@ from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
+from atlas_jax.metrics.functions import as_metric
+from atlas_jax.metrics.kinds import describe, for_flat_states
+from atlas_jax.metrics.learned import Fit
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.family import Family, columns_of
@@ -105,7 +108,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         "t0": atlas.t0,
         "dt": atlas.dt,
         "recipe": dataclasses.asdict(atlas.recipe),
-        "metric": metrics.describe(frames.metric),
+        "metric": describe(frames.metric),
         "smooth": atlas.is_smooth,
     }
     if atlas.embedding.form:
@@ -162,7 +165,7 @@ def load(path: str | os.PathLike[str], *, metric: Any = None, state: Any = None)
         state: Likewise any one state, if that is a pytree with nodes other than dicts, lists and
             tuples. Only reduced paths work without it.
     """
-    given = None if metric is None else metrics.as_metric(metric)
+    given = None if metric is None else as_metric(metric)
     with open(path, "rb") as file:
         try:
             header, arrays = _read(file)
@@ -289,7 +292,7 @@ def _assemble(
         return cls(**fields(cls)) if is_there else None
 
     form = tree_files.restored(header.get("state"), state, arrays["landmarks"][0, 0].size)
-    metric = _metric(header["metric"], arrays, given and metrics.for_flat_states(given, form))
+    metric = _metric(header["metric"], arrays, given and for_flat_states(given, form))
     delta, thickness, t0, dt = (float(header[name]) for name in ("delta", "thickness", "t0", "dt"))
     recipe = header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
@@ -349,9 +352,9 @@ def _metric(
         raise ValueError(
             "it was learned with aj.metrics.Features(function, ...), so pass that as metric"
         )
-    if metrics.describe(given) != description:
+    if describe(given) != description:
         raise ValueError(
-            f"it was learned with the metric {description}, but metric is {metrics.describe(given)}"
+            f"it was learned with the metric {description}, but metric is {describe(given)}"
         )
     return given
 
@@ -365,8 +368,8 @@ def _learned(
     if not isinstance(given, metrics.Learned) or has_features != (given.function is not None):
         expected = "aj.metrics.Learned(features)" if has_features else "aj.metrics.Learned()"
         raise ValueError(f"it was learned with {expected}, so pass that as metric")
-    names = (field.name for field in dataclasses.fields(metrics.Fit))
-    return given.with_fit(metrics.Fit(*(jnp.asarray(arrays[f"metric_{name}"]) for name in names)))
+    names = (field.name for field in dataclasses.fields(Fit))
+    return given.with_fit(Fit(*(jnp.asarray(arrays[f"metric_{name}"]) for name in names)))
 
 
 def _restore(description: dict[str, Any]) -> metrics.Metric:

@@ -38,7 +38,8 @@ def repeat(
         def several(carry: tuple[Array, T]) -> tuple[Array, T]:
             i, state = carry
             for _ in range(stride):
-                i, state = i + 1, body(i, state)
+                state = body(i, state)
+                i += 1
             return i, state
 
         if reversible and known:

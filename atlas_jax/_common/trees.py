@@ -141,7 +141,7 @@ class Form:
 
 
 def as_flat(form: Form | None, states: PyTree, name: str) -> Any:
-    if form is None and is_tree(states) and type(states) not in (list, tuple):
+    if form is None and is_tree(states) and not isinstance(states, list | tuple):
         raise TypeError(f"{name} is a {type(states).__name__}, but this atlas's states are arrays.")
     return states if form is None else form.flat(states, name)
 

@@ -21,7 +21,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks
 from atlas_jax._common.files import replacing
 from atlas_jax.bursts.folders import FORM, Opened, digest_in, open_folder
-from atlas_jax.metrics import Metric, describe
+from atlas_jax.metrics import Metric
+from atlas_jax.metrics.kinds import describe
 from atlas_jax.simulators import Simulator, SimulatorError
 
 Folder = str | os.PathLike[str] | None

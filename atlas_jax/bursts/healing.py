@@ -8,10 +8,11 @@ from jaxtyping import PRNGKeyArray, PyTree, Shaped
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax._common.trees import as_flat, as_tree
+from atlas_jax.bursts.flattening import form_of, on_flat_states
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
-from atlas_jax.simulators import Simulator, form_of, on_flat_states
+from atlas_jax.simulators import Simulator
 
 
 @task("heal")

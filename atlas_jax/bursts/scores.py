@@ -18,7 +18,7 @@ from atlas_jax._common import noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.traced_functions import TracedFunction, trace_now
 from atlas_jax._common.traces import dependence
-from atlas_jax.metrics import as_float
+from atlas_jax.metrics.base import as_float
 from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, Bursts, Steps
 

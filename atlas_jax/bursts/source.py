@@ -19,7 +19,7 @@ from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.traced_functions import TracedFunction, once_a_call, trace_now
 from atlas_jax.bursts.host_calls import Job, run_jobs
 from atlas_jax.bursts.scores import Scoring
-from atlas_jax.metrics import as_float
+from atlas_jax.metrics.base import as_float
 from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import (
     SDE,

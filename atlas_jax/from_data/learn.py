@@ -11,7 +11,7 @@ from atlas_jax.from_data.trials import best_atlas
 from atlas_jax.learning.coordinates.stored import fitted_to
 from atlas_jax.learning.data.atlas import Task
 from atlas_jax.learning.options import Options, checked_bounds
-from atlas_jax.metrics import is_unfitted
+from atlas_jax.metrics.learned import is_unfitted
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.series.screening import screened

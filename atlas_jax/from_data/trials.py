@@ -27,6 +27,8 @@ _NARROWER = 0.7
 #: Among models that all fail, a later one must miss by less than this share of the best so far.
 _CLEARLY = 0.85
 
+_TO_SEE = "aj.plot.validation draws the result of aj.validate on this data."
+
 
 class _Trial(NamedTuple):
     """The `report` is None if the data is too short for one."""
@@ -60,11 +62,11 @@ def best_atlas(task: Task, options: Options) -> Atlas:
     for warning in best.warnings:
         checks.warn(*warning)
     if best.report is None:
-        verdict = "The data is short, too short to check the model on. Give more data."
+        verdict = "The data is short, or too little of it is in the charts, to check the model."
     elif best.report.trusted:
         return _noted(best.atlas, "The model predicts held-out parts of the data.")
     else:
-        verdict = " ".join(["Do not trust this model.", *best.report.problems.values()])
+        verdict = " ".join(["Do not trust this model.", *best.report.problems.values(), _TO_SEE])
     checks.warn(verdict)
     return _noted(best.atlas, verdict)
 

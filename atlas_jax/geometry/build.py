@@ -17,7 +17,8 @@ from atlas_jax.geometry.limits import Limits, fit_walls
 from atlas_jax.geometry.net import Graph
 from atlas_jax.geometry.overlaps import Overlaps, fit_overlaps
 from atlas_jax.geometry.slowness import fit_pull
-from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.metrics import Metric
+from atlas_jax.metrics.flat import FlatMetric
 
 States = Shaped[np.ndarray, "charts landmarks *shape"]
 Pull = Float[np.ndarray, "charts dim dim"]

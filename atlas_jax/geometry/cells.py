@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int, Shaped
 from atlas_jax._common.arrays import einsum, padded
 from atlas_jax.geometry import net
 from atlas_jax.geometry.distances import distances
-from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.metrics import Metric
+from atlas_jax.metrics.flat import FlatMetric
 
 #: For each cell, a linear map under which a displacement's length is its distance.
 Rulers = Float[np.ndarray, "n axes entries"]

@@ -9,7 +9,8 @@ from atlas_jax._common.derivatives import forbid_derivative
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.regression import local_regression
-from atlas_jax.metrics import FlatMetric, Periodic
+from atlas_jax.metrics import Periodic
+from atlas_jax.metrics.flat import FlatMetric
 
 #: How many stored states a chart chooses from.
 _CANDIDATES = 256

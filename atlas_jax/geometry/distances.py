@@ -13,7 +13,9 @@ from scipy.spatial.distance import cdist
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, map_in_chunks, padded
 from atlas_jax._common.programs import Program
 from atlas_jax._common.traced_functions import TracedFunction, once_a_call, trace_now, unchanging
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, is_built_in
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics.flat import FlatMetric
+from atlas_jax.metrics.kinds import is_built_in
 
 T = TypeVar("T")
 

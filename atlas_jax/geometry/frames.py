@@ -19,7 +19,9 @@ from atlas_jax.geometry import spectra
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import distances, features_of, tile_rows, with_metric_for_jit
 from atlas_jax.geometry.slowness import slow_projection
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, may_hide
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics.flat import FlatMetric
+from atlas_jax.metrics.kinds import may_hide
 
 #: An MDS eigenvalue below this share of the largest is rounding error in float32.
 _RANK_TOLERANCE = 1e-6

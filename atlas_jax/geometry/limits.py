@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.regression import local_regression
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 
 #: A chart keeps the walls within this many delta of its centre. No step goes further.
 _NEAR = 3.0

@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from atlas_jax.geometry.distances import distances, largest_entry, tile_rows
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics.flat import FlatMetric
 
 #: Beyond this many coordinates a k-d tree is slower than comparing with every net point.
 _TREE_DIMENSIONS = 8

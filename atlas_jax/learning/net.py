@@ -13,7 +13,7 @@ from atlas_jax.geometry.limits import is_clear
 from atlas_jax.geometry.net import Graph, parts_of
 from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import LocalBursts, sized_cells
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.atlas import Atlas
 
 #: Separate parts of the net are strays if they hold less than this share of the points.

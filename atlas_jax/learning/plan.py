@@ -12,7 +12,8 @@ from atlas_jax._common.trees import Form
 from atlas_jax.geometry.distances import largest_entry
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.learning.options import Options
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Choice, Gauge, Recipe, Scales, step_for
 

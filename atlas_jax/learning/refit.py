@@ -21,7 +21,7 @@ from atlas_jax.learning.fresh.sums import bursts_of, displacements, measure_burs
 from atlas_jax.learning.options import checked_bursts
 from atlas_jax.learning.tables.burst_range import warn_if_out_of_range
 from atlas_jax.learning.tables.fit import checked_tables
-from atlas_jax.metrics import as_float
+from atlas_jax.metrics.base import as_float
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.records import Choice, Moments, Origin
 from atlas_jax.reactions import Reactions

@@ -56,7 +56,8 @@ def after_steps(
     matrix = matrix_of(team, dynamics, grid, no_stops(probes))
     first = Kernel.of(dynamics, 1.0, grid)
     last = _LastStep.of(dynamics, grid, 1 + n_steps % 1)
-    n_charts, n_nodes, n_entries = *grid.nodes.x.shape[:2], grid.nodes.entries.shape[1]
+    n_charts, n_nodes, _ = grid.nodes.x.shape
+    n_entries = grid.nodes.entries.shape[1]
 
     def first_step(origin: Origins) -> Float[Array, "slots nodes"]:
         nodes = jax.tree.map(lambda table: rows(table, origin.chart), grid.nodes)

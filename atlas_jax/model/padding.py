@@ -21,7 +21,7 @@ from atlas_jax._common.devices import mesh_of
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.overlaps import Overlaps
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 
 
 class PaddedFrames(Frames):

@@ -11,7 +11,7 @@ from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax._common.trees import as_flat
 from atlas_jax.geometry.frames import Frames
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Chart, Vector, split

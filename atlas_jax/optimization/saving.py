@@ -52,7 +52,8 @@ class Saved:
         atlas = first.atlas
         if n_nets:
             metric = atlas.embedding.frames.metric
-            loaded = load(self._file_of_net(n_nets), metric=metric)
+            example = atlas.embedding.form and atlas.embedding.form.tree(atlas.flat_net[0])
+            loaded = load(self._file_of_net(n_nets), metric=metric, state=example)
             assert isinstance(loaded, Atlas)
             atlas = loaded
         return Fit(atlas, int(n_nets), float(tolerated), free, state, losses, history)

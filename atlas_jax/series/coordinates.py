@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from atlas_jax.bursts.recordings import Index, Recording, States
 from atlas_jax.geometry.distances import distances, features_of, has_few_entries
-from atlas_jax.metrics import FlatMetric, Metric, Periodic
+from atlas_jax.metrics import Metric, Periodic
+from atlas_jax.metrics.flat import FlatMetric
 
 Rows = Float[np.ndarray, "n axes"]
 

@@ -12,7 +12,8 @@ from scipy import linalg
 
 from atlas_jax.bursts.recordings import Recording
 from atlas_jax.geometry.distances import features_of, has_few_entries
-from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.metrics import Metric
+from atlas_jax.metrics.flat import FlatMetric
 
 Matrix = Float[np.ndarray, "entries entries"]
 

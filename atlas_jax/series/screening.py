@@ -13,7 +13,9 @@ from atlas_jax.bursts.recordings import Index, Recording
 from atlas_jax.bursts.stamps import in_seconds
 from atlas_jax.bursts.tables import in_order
 from atlas_jax.geometry.distances import features_of, has_few_entries, paired_distances
-from atlas_jax.metrics import Euclidean, FlatMetric, Metric, Periodic, as_metric
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics.flat import FlatMetric
+from atlas_jax.metrics.functions import as_metric
 from atlas_jax.series.rows import evenly_spaced, refuse_labels
 
 #: A jump is this many times as long as is usual, both overall and for the frames around it.

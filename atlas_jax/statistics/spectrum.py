@@ -117,7 +117,8 @@ def timescales(
 
 
 def _checked_count(atlas: Atlas, n: int) -> int:
-    if (n := checks.count("n", n)) >= as_atlas(atlas).n_charts:
+    n = checks.count("n", n)
+    if n >= as_atlas(atlas).n_charts:
         raise ValueError(
             f"n={n}, but {atlas.n_charts} charts resolve at most {atlas.n_charts - 1} timescales."
         )

@@ -152,7 +152,8 @@ def _burst_stderr(atlas: Atlas, statistic: TracedFunction[Callable], key: PRNGKe
 
     value, to_tables = jax.vjp(of_tables, (atlas.drift, atlas.diffusion))
     flat, unravel = ravel_pytree(value)
-    change, keys = atlas.moments.burst_change, noise.split(key, _RECALIBRATIONS)
+    change = atlas.moments.burst_change
+    keys = noise.split(key, _RECALIBRATIONS)
     to_change = jax.vjp(lambda change: tables_from(change, key), change)[1]
     repeated = lax.map(lambda key: tables_from(change, key), keys)
 
@@ -160,7 +161,8 @@ def _burst_stderr(atlas: Atlas, statistic: TracedFunction[Callable], key: PRNGKe
         (slopes,) = to_tables(unravel(output))
         (sensitivity,) = to_change(slopes)
         scale = magnitude(sensitivity)
-        unit, blocks = sensitivity / scale, atlas.moments.burst_blocks
+        unit = sensitivity / scale
+        blocks = atlas.moments.burst_blocks
         if blocks is None:
             variance = einsum("ka,kab,kb->", unit, atlas.moments.burst_error, unit)
         else:

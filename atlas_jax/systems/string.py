@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax.bursts.healing import heal
-from atlas_jax.metrics import Euclidean, as_float
+from atlas_jax.metrics import Euclidean
+from atlas_jax.metrics.base import as_float
 from atlas_jax.simulators import BatchSimulator, Bursts
 from atlas_jax.systems.system import Params, System, as_arrays, complete
 

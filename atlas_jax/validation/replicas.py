@@ -61,7 +61,7 @@ class Windows(NamedTuple):
         gaps = atlas.embedding.encode_in_blocks(recording.read(first))[1]
         is_inside = gaps <= REACH * atlas.delta
         if is_inside.mean() < 0.5:
-            raise ValueError(
+            raise TooLittleDataError(
                 "Most of the data lies outside the atlas. Check its columns and units."
             )
         # Uneven stamps are each matched to their own time, as near as for the first lag.

@@ -12,7 +12,7 @@ from atlas_jax._common.polynomials import monomials
 from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.paths.simulate import simulate
 

@@ -11,6 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import atlas_jax as aj
+from atlas_jax.bursts.flattening import on_flat_states
 
 KEY = jax.random.key(0)
 SCALES = {"key": KEY, "delta": 0.3, "t0": 0.05, "dim": 2, "relax": 0, "n_bursts": 4000}
@@ -99,7 +100,7 @@ def test_nodes_of_the_users_with_whole_numbers_on_the_host(tmp_path):
     simulator = aj.HostSimulator(cell)
     points = aj.heal(simulator, points._replace(level=2 * points.level - 4), key=KEY, duration=1e-3)
     atlas = aj.learn(simulator, points, key=KEY, metric=metric, bounds=bounds, t0=0.05)
-    pickle.dumps(aj.simulators.on_flat_states(simulator, atlas.embedding.form).run)  # for a pool
+    pickle.dumps(on_flat_states(simulator, atlas.embedding.form).run)  # for a pool
 
     aj.save(tmp_path / "cell", atlas)
     one = jax.tree.map(lambda a: a[250], points)

@@ -113,6 +113,12 @@ def test_alanine_dipeptide_when_hot(tmp_path):
     assert numbers(output, "Passage time")[0] == pytest.approx(2.58, rel=0.3)
 
 
+@huge
+def test_alanine_from_distances(tmp_path):
+    output = run("examples/alanine_distances.py", folder=tmp_path)
+    assert numbers(output, "Free energy of the rare basin")[0] == pytest.approx(2.67, abs=0.7)
+
+
 @long
 def test_gene_switch(tmp_path):
     found, error, truth = numbers(run("examples/gene_switch.py", folder=tmp_path), "Time to switch")

@@ -9,7 +9,8 @@ from atlas_jax._common import checks
 from atlas_jax.learning.coordinates.fresh import with_coordinates
 from atlas_jax.learning.fresh.problem import Problem
 from atlas_jax.learning.options import Options
-from atlas_jax.metrics import Learned, is_unfitted
+from atlas_jax.metrics import Learned
+from atlas_jax.metrics.learned import is_unfitted
 
 T = TypeVar("T")
 

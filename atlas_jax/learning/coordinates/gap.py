@@ -10,7 +10,8 @@ from atlas_jax._common import checks
 from atlas_jax.geometry.slowness import SLOW
 from atlas_jax.learning.coordinates.fit import Inputs, Spectrum, spectrum_of
 from atlas_jax.learning.scales.duration import MOST_DIM
-from atlas_jax.metrics import Fit, Learned
+from atlas_jax.metrics import Learned
+from atlas_jax.metrics.learned import Fit
 
 #: At a gap, one timescale is so many times the next.
 _GAP = 4.0

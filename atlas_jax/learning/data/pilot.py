@@ -13,7 +13,7 @@ from atlas_jax.learning.options import Options
 from atlas_jax.learning.scales.look import Look, embedded, upper_quartile
 from atlas_jax.learning.scales.pilot import Durations, Relaxation
 from atlas_jax.learning.scales.survey import Survey, Trials, rounding_of, survey_of
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 
 #: The pairs for a survey, which needs at least so many that run on for another `t0`.
 _SURVEYED = 2**14

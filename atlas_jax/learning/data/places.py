@@ -14,7 +14,8 @@ from atlas_jax.learning.data.bursts import Stored
 from atlas_jax.learning.net import Net, places_among
 from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import BURSTS_A_PLACE, LocalBursts
-from atlas_jax.metrics import FlatMetric, Metric
+from atlas_jax.metrics import Metric
+from atlas_jax.metrics.flat import FlatMetric
 
 #: A cell is widened until it holds so many times `min_pairs`, but by no more than this.
 _PLENTY = 4

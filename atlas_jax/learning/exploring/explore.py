@@ -27,7 +27,7 @@ from atlas_jax.learning.fresh.settling import averaged
 from atlas_jax.learning.net import Candidates, Net, place_net, places_among
 from atlas_jax.learning.options import Options
 from atlas_jax.learning.plan import Plan, Points
-from atlas_jax.metrics import is_unfitted
+from atlas_jax.metrics.learned import is_unfitted
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator

@@ -32,7 +32,8 @@ from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.learning.fresh.pools import most_starts
 from atlas_jax.learning.net import Net
 from atlas_jax.learning.plan import Plan, Points
-from atlas_jax.metrics import FlatMetric, Learned
+from atlas_jax.metrics import Learned
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.padding import padded_frames
 
 #: The walkers that are wanted for each chart. Beyond the net a cell gets this share of that.

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import noise
+from atlas_jax.bursts.flattening import on_flat_states
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.build import Landmarks
@@ -23,7 +24,7 @@ from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import BURSTS_A_PLACE, LocalBursts
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Moments
-from atlas_jax.simulators import Simulator, on_flat_states
+from atlas_jax.simulators import Simulator
 
 
 class FreshPairs:

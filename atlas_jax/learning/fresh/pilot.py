@@ -24,7 +24,7 @@ from atlas_jax.learning.plan import Points
 from atlas_jax.learning.scales.look import Look, embedded, look_at
 from atlas_jax.learning.scales.pilot import Durations, Relaxation
 from atlas_jax.learning.scales.survey import Survey, Trials, rounding_of, survey_of
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.simulators import SDE, SimulatorError, whole_steps
 
 T = TypeVar("T")

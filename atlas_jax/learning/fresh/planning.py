@@ -32,7 +32,7 @@ from atlas_jax.learning.plan import (
     obstacles_to_centroids,
 )
 from atlas_jax.learning.scales.choose import Chosen, chosen_scales
-from atlas_jax.metrics import may_hide
+from atlas_jax.metrics.kinds import may_hide
 from atlas_jax.model.records import Scales
 from atlas_jax.simulators import SDE, Simulator
 

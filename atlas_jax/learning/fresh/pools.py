@@ -39,7 +39,8 @@ def with_pool(
     """
     if blocks is None:
         blocks = np.arange(len(points)) * N_BLOCKS**2 // len(points) % N_BLOCKS
-    n_old, centres = old.n_charts if old else 0, np.asarray(atlas.flat_net)
+    n_old = old.n_charts if old else 0
+    centres = np.asarray(atlas.flat_net)
     n_tried = min(4 * _ELEMENTS // points[0].size, _DISTANCES // atlas.n_charts)
     tried = np.random.default_rng(0).permutation(len(points))[:n_tried]
     points, blocks = points[tried].astype(centres.dtype, copy=False), blocks[tried]

@@ -9,13 +9,17 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.trees import Form, as_flat
+from atlas_jax.bursts.flattening import form_of, on_flat_states
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.learning.options import Bounds, checked_bounds, refuse_points_beyond
 from atlas_jax.learning.plan import Points
-from atlas_jax.metrics import FlatMetric, Metric, as_metric, for_flat_states
+from atlas_jax.metrics import Metric
+from atlas_jax.metrics.flat import FlatMetric
+from atlas_jax.metrics.functions import as_metric
+from atlas_jax.metrics.kinds import for_flat_states
 from atlas_jax.reactions import Reactions
-from atlas_jax.simulators import SDE, Simulator, form_of, on_flat_states
+from atlas_jax.simulators import SDE, Simulator
 
 #: If `t0` is not known, one of these durations should suit a simulator in any unit of time.
 _TRIAL_DURATIONS = (1e-6, 1e-3, 1.0)

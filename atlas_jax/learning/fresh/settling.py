@@ -15,7 +15,7 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import distances
 from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import thinned
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.simulators import Bursts
 
 #: Averaging brings the fast fluctuations of a point down to this share of delta, if so many bursts

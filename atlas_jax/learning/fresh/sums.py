@@ -21,6 +21,7 @@ from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.programs import Program
 from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction
+from atlas_jax.bursts.flattening import on_flat_states
 from atlas_jax.bursts.lost import report_losses
 from atlas_jax.bursts.outliers import LEAST_WIDTH, is_outlier, report_outliers
 from atlas_jax.bursts.runner import sweep, traced_sweep
@@ -30,7 +31,7 @@ from atlas_jax.learning.tables.moments import Sums, moments_from
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.centroids import centroid_offsets, centroid_states
 from atlas_jax.model.records import Moments
-from atlas_jax.simulators import SDE, Bursts, Simulator, on_flat_states
+from atlas_jax.simulators import SDE, Bursts, Simulator
 
 Directions = Float[Array, "charts noises controls"]
 

@@ -17,7 +17,8 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.limits import SHARP, Search, Side
 from atlas_jax.learning.plan import Plan, Points
-from atlas_jax.metrics import FlatMetric, Periodic
+from atlas_jax.metrics import Periodic
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.simulators import SimulatorError
 
 #: Each side gets this many bursts in each of so many rounds, from so many of its outermost states.

@@ -17,7 +17,7 @@ from atlas_jax.learning.scales.duration import MOST_DIM, choose_duration
 from atlas_jax.learning.scales.look import Look, upper_quartile
 from atlas_jax.learning.scales.pilot import Pilot
 from atlas_jax.learning.scales.survey import Survey
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.records import Choice, Gauge, Scales
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from atlas_jax.geometry.cells import Cells
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 
 #: In each direction, this share of the points lies beyond their hull.
 _BEYOND = 0.003

@@ -18,7 +18,7 @@ from atlas_jax.geometry.limits import Limits, is_stuck
 from atlas_jax.learning.limits import SHARP
 from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.filling import Region
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 
 Shapes = Float[np.ndarray, "n axes axes"]
 

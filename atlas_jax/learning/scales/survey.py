@@ -15,7 +15,7 @@ from atlas_jax._common.polynomials import monomials, symmetric
 from atlas_jax.geometry.slowness import modes_of, slow_dimension
 from atlas_jax.geometry.spectra import Cloud, principal_axes
 from atlas_jax.learning.scales.look import upper_quartile
-from atlas_jax.metrics import FlatMetric
+from atlas_jax.metrics.flat import FlatMetric
 
 Matrix = Float[np.ndarray, "axes axes"]
 

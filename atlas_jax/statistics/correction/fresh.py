@@ -10,10 +10,11 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.bursts.flattening import on_flat_states
 from atlas_jax.bursts.scores import Scoring
 from atlas_jax.bursts.source import Source
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.simulators import Simulator, check_simulator, on_flat_states
+from atlas_jax.simulators import Simulator, check_simulator
 from atlas_jax.statistics.correction import eager
 from atlas_jax.statistics.correction.answers import Answer, Request, answer_to
 from atlas_jax.statistics.correction.passages import Passage
