@@ -180,14 +180,17 @@ class _Search:
         origin = self.inputs(starts).astype(float)
         rounding = _ROUNDINGS * np.finfo(np.float32).eps * np.median(abs(origin))
         states = self._ends(starts, lag)
+        was_held = False
         while lag < longest:
             halfway = self.inputs(states) - origin
             states = self._ends(states, lag)
             moves = self.inputs(states) - origin
             is_seen = np.mean(abs(halfway) > rounding, axis=0) > 0.25  # or a few jumps would decide
             growth = moves.var(0)[is_seen] / np.maximum(halfway.var(0)[is_seen], 1e-300)
-            if is_seen.any() and np.quantile(growth, 0.25) < _FREE:
-                return lag
+            is_held = bool(is_seen.any() and np.quantile(growth, 0.25) < _FREE)
+            if is_held and was_held:  # among dozens of doublings, one may seem so by chance
+                return lag / 2
+            was_held = is_held
             lag *= 2
         raise checks.TooManyDimensionsError(
             f"Found no slow coordinates: up to a time of {lag:g}, bursts spread freely or not at "
