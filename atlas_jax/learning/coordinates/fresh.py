@@ -51,7 +51,8 @@ _MOST_NUMBERS = 2**25
 #: So many walkers find the region. Only the last fit needs more.
 _EXPLORERS = 2048
 
-#: Exploring ends when a round finds fewer new boxes than this share, or after so many rounds.
+#: Exploring ends when two rounds in a row find fewer new boxes than this share, or after so many
+#: rounds. One is not enough: a basin that was only just reached holds too few walkers to be fitted.
 _NEW = 0.1
 _MOST_ROUNDS = 8
 
@@ -85,13 +86,16 @@ def _explored(search: "_Search", tolerance: float) -> tuple[Walkers, Coordinates
     """Spread along the coordinates so far, and fit again, until that finds nothing new."""
     walkers = Walkers.at(search.points, min(_EXPLORERS, search.n_pairs))
     coordinates = search.fit(walkers)
+    was_quiet = False
     for _ in range(_MOST_ROUNDS):
         before = search.inputs(walkers.states)
         walkers = search.spread(walkers, coordinates, tolerance, along_all=True)[-1]
         coordinates = search.fit(walkers)
         after = search.inputs(walkers.states)
-        if np.mean(_is_new(coordinates.of(after), coordinates.of(before))) < _NEW:
+        is_quiet = bool(np.mean(_is_new(coordinates.of(after), coordinates.of(before))) < _NEW)
+        if is_quiet and was_quiet:
             break
+        was_quiet = is_quiet
     return walkers, search.fit(walkers, n_copies=search.n_pairs // len(walkers.states))
 
 
