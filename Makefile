@@ -21,7 +21,7 @@ XLA ?= --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count
 test: $(VENV)/.dev
 	XLA_FLAGS="$(XLA)" $(PYTEST) --dist loadfile -m "not long and not huge" $(ARGS)
 
-# The slower tests, every example and the paper's experiments, the largest at a small size.
+# The slower tests, most examples and the paper's experiments, the largest at a small size.
 long: $(VENV)/.dev
 	$(PYTEST) -m long $(ARGS)
 

@@ -63,7 +63,7 @@ def test_inspect_a_model(tmp_path):
     assert (tmp_path / "model.png").exists()
 
 
-@long
+@huge
 def test_inverse_design(tmp_path):
     changes = {"n_bursts=4000": "n_bursts=1000", "check_key, 2000": "check_key, 500"}
     output = run_small("inverse_design.py", changes, folder=tmp_path)
@@ -151,7 +151,7 @@ def test_diffrax(tmp_path):
     assert found == pytest.approx(truth, rel=0.05)
 
 
-@long
+@huge
 def test_bayesian_inference(tmp_path):
     output = run("examples/bayesian_inference.py", folder=tmp_path)
     for name in ("Depth", "Tilt"):
@@ -169,7 +169,7 @@ def test_series_posterior(tmp_path):
         assert spread == pytest.approx(exact_spread, rel=0.25)
 
 
-@long
+@huge
 def test_tipping_risk(tmp_path):
     output = run("examples/tipping_risk.py", folder=tmp_path)
     ramp, safest = (numbers(output, f"Risk under the {name}")[0] for name in ("ramp", "safest"))
@@ -178,7 +178,7 @@ def test_tipping_risk(tmp_path):
     assert (tmp_path / "tipping_risk.png").exists()
 
 
-@long
+@huge
 def test_stochastic_resonance(tmp_path):
     output = run("examples/stochastic_resonance.py", folder=tmp_path)
     for noise in (0.6, 0.8, 1.0, 1.4):

@@ -127,9 +127,15 @@ def test_a_host_simulator_resumes_on_an_executor(tmp_path):
     assert sum(map(len, more.calls)) <= closer.n_bursts - expected.n_bursts / 4
 
 
-@long
 @pytest.mark.filterwarnings("ignore:.*not reproduce the bursts")  # the atlases are poor on purpose
-@pytest.mark.parametrize("name", [name for name in QUESTIONS if "deep" not in name])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.huge if "plane" in name else long)
+        for name in QUESTIONS
+        if "deep" not in name
+    ],
+)
 def test_coverage(name):
     question, scores = QUESTIONS[name], []
     for key in jax.random.split(KEY, 8):
