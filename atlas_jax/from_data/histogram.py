@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from atlas_jax._common import checks
 from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.learning.data.binning import Bins
 from atlas_jax.learning.data.bursts import Stored
@@ -30,7 +31,11 @@ _SMOOTHING = 4
 #: The drift is left alone if the model misplaces less than this share of the frames.
 _OFF = 0.03
 
-#: Or else it is changed until that share is this small, for at most so many rounds.
+#: Beyond this share the pairs are far from a diffusion's. The histogram says nothing of the times,
+#: and the held-out data checks them only as well as its few transitions can.
+_FAR_OFF = 0.15
+
+#: The drift is changed until that share is this small, for at most so many rounds.
 _CLOSE = 0.005
 _ROUNDS = 24
 
@@ -59,6 +64,13 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
     balanced = chain.law_with_restarts(1e-12, np.arange(chain.size))
     if at_first < _OFF or _misplaced(balanced, histogram) > _BALANCED * at_first:
         return atlas, None
+
+    if at_first > _FAR_OFF:
+        checks.warn(
+            f"The pairs' moments misplace {at_first:.0%} of the frames. The model's weights were "
+            "fitted to the histogram, but its times may be off by tens of percent. Record more "
+            "often or more exactly."
+        )
 
     tried = [atlas]
     misses = [at_first]

@@ -12,7 +12,7 @@ from atlas_jax.model.atlas import Atlas
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.validation.recorded import compared_with
 from atlas_jax.validation.replicas import TooLittleDataError
-from atlas_jax.validation.report import DataReport
+from atlas_jax.validation.report import PREDICTIONS, DataReport
 
 #: While they predict better, further lags are tried, each at least this many times the one before.
 _LONGER = 2
@@ -26,6 +26,9 @@ _NARROWER = 0.7
 
 #: Among models that all fail, a later one must miss by less than this share of the best so far.
 _CLEARLY = 0.85
+
+#: No scale mends these. A coarser model could pass only because its errors are wider.
+_BEYOND_SCALES = {"oscillation", "trend"}
 
 _TO_SEE = "aj.plot.validation draws the result of aj.validate on this data."
 
@@ -64,7 +67,7 @@ def best_atlas(task: Task, options: Options) -> Atlas:
     if best.report is None:
         verdict = "The data is short, or too little of it is in the charts, to check the model."
     elif best.report.trusted:
-        return _noted(best.atlas, "The model predicts held-out parts of the data.")
+        return _noted(best.atlas, _passed(best.report))
     else:
         verdict = " ".join(["Do not trust this model.", *best.report.problems.values(), _TO_SEE])
     checks.warn(verdict)
@@ -74,7 +77,7 @@ def best_atlas(task: Task, options: Options) -> Atlas:
 def _tried(task: Task, options: Options, width: float) -> _Trial:
     with checks.holding_warnings() as warnings:
         atlas, stored, bins = atlas_from(task, options, width)
-    atlas, note = with_the_histogram(atlas, stored, bins)
+        atlas, note = with_the_histogram(atlas, stored, bins)
     atlas = _noted(atlas, note) if note else atlas
     try:
         return _Trial(atlas, compared_with(atlas, task.scanner, task.key, holds_out=True), warnings)
@@ -86,7 +89,7 @@ def _better(
     best: _Trial, task: Task, options: Options, width: float, lags: dict[str, float]
 ) -> _Trial:
     """`best`, unless it fails and the atlas with this `width` and these `lags` does better."""
-    if best.misfit <= 1:
+    if best.report is None or best.misfit <= 1 or _BEYOND_SCALES & best.report.problems.keys():
         return best
     try:
         trial = _tried(task, dataclasses.replace(options, **lags), width)  # type: ignore[arg-type]
@@ -96,12 +99,20 @@ def _better(
     needed = max(1, _CLEARLY * best.misfit) if width == 1 else 1
     if trial.report is None or trial.misfit > needed or len(trial.warnings) > len(best.warnings):
         return best
+    if _gap(trial.report) > _gap(best.report):  # then it has only wider errors to thank
+        return best
 
     recipe = trial.atlas.recipe
     chosen = [name for name in lags if getattr(options, name) is None] + ["delta"] * (width != 1)
     reasons = dict(recipe.reasons) | dict.fromkeys(chosen, "it predicts held-out data best")
     recipe = dataclasses.replace(recipe, reasons=tuple(reasons.items()))
     return trial._replace(atlas=dataclasses.replace(trial.atlas, recipe=recipe))
+
+
+def _gap(report: DataReport) -> float:
+    """Between the two autocorrelations, whatever chance may explain, and at least their margin."""
+    curves = report.autocorrelation
+    return max(float(abs(curves.data - curves.model).max()), PREDICTIONS["autocorrelation"].most)
 
 
 def _longer_lags(scanner: Scanner, t0: float) -> Iterator[float]:
@@ -113,6 +124,14 @@ def _longer_lags(scanner: Scanner, t0: float) -> Iterator[float]:
         if lag >= _LONGER * t0:
             t0 = lag
             yield lag
+
+
+def _passed(report: DataReport) -> str:
+    """A pass is only as sharp as the data is long, so the note says how sharp."""
+    sentences = ["The model predicts held-out parts of the data."]
+    for name, compared in report.errors.items():
+        sentences.append(f"Its {name} is off by {compared.error:+.0%} +- {compared.stderr:.0%}.")
+    return " ".join(sentences)
 
 
 def _noted(atlas: Atlas, note: str) -> Atlas:

@@ -1,4 +1,4 @@
-"""Why a model does not predict a recording. These signs only name the cause, and decide nothing."""
+"""Why a model does not predict a recording. These signs name a cause, and decide no verdict."""
 
 import numpy as np
 from jaxtyping import Float

@@ -22,7 +22,12 @@ from atlas_jax.validation.causes import likely_cause
 from atlas_jax.validation.replicas import Stretches, TooLittleDataError, Windows
 from atlas_jax.validation.report import Compared, Curves, DataReport
 
-_REPLICAS = 12
+#: The replicas have about so many frames together. A short recording gets many, since its verdict
+#: turns on their scatter, and one of several trials would pass by the luck of a few.
+_REPLICA_FRAMES = 2**19
+_FEWEST_REPLICAS = 12
+_MOST_REPLICAS = 128
+
 _SIGMAS = 3.0
 
 #: A lag needs so many pairs.
@@ -63,7 +68,8 @@ def compared_with(atlas: Atlas, scanner: Scanner, key: PRNGKeyArray, holds_out: 
     real = windows.data(coordinates)
     lags = _lags_within(real)
     slow = _slow_directions(real, lags)
-    made = windows.replicas(models, coordinates, scanner.noise(skip), _REPLICAS, key)
+    n_replicas = np.clip(_REPLICA_FRAMES // windows.frames.size, _FEWEST_REPLICAS, _MOST_REPLICAS)
+    made = windows.replicas(models, coordinates, scanner.noise(skip), int(n_replicas), key)
     every = [x @ slow for x in (real, *made)]
     real = every[0]
 
@@ -76,7 +82,7 @@ def compared_with(atlas: Atlas, scanner: Scanner, key: PRNGKeyArray, holds_out: 
     moves = _transitions(_labels(every, clusters(sample, _COARSE)), lags)
     measured = {
         "law": _beyond_chance(_apart(laws), 0),
-        "outside": _outside(real, every[1]),
+        "outside": _outside(real, np.concatenate(every[1:])),
         "autocorrelation": _beyond_chance(correlations, correlations[1:].mean(0)),
         "transitions": _beyond_chance(_apart(moves.reshape(len(every), len(lags), -1)), 0),
     }

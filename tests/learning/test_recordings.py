@@ -40,7 +40,7 @@ def test_measurement_noise_does_not_lower_a_barrier():
 @pytest.mark.long
 def test_noise_that_cannot_be_removed_is_warned_of():
     data = blurred(hopping(200, 4000, 48, 0.02), 0.15)  # a well is forgotten within a frame
-    with pytest.warns(aj.AtlasWarning, match="Do not trust"):
+    with pytest.warns(aj.AtlasWarning, match="times may be off"):
         aj.learn_from_data(data, frame_time=0.02, t0=0.02, relax=0.02, key=KEY)
 
 

@@ -37,6 +37,14 @@ def test_the_cause_is_named(data, cause):
 
 
 @pytest.mark.long
+def test_a_short_oscillation_does_not_pass_by_the_wider_errors_of_a_longer_lag():
+    x = lfilter([1], [1, -1.7, 0.76], np.random.default_rng(0).normal(size=900))
+    for key in jax.random.split(KEY, 3):
+        with pytest.warns(aj.AtlasWarning, match="Do not trust"):
+            aj.learn_from_data(x, frame_time=1.0, key=key)
+
+
+@pytest.mark.long
 def test_delays_give_an_oscillation():
     x = circling(40_000)[::8]
     frames = np.stack([x[3:], x[:-3]], 1)
@@ -84,5 +92,6 @@ def test_clean_recordings_pass_and_their_errors_cover():
             atlas = aj.learn_from_data(data, frame_time=FRAME_TIME, key=jax.random.key(seed))
         time = aj.spectrum(atlas, 1, key=KEY).timescales
         n_flagged += any(issubclass(w.category, aj.AtlasWarning) for w in seen)
-        n_covered += abs(time.value[0] - 1) < 2 * time.stderr[0]
+        n_covered += bool(abs(time.value[0] - 1) < 2 * time.stderr[0])
+    print(f"Of 40 recordings, {n_flagged} were flagged and {n_covered} covered.")
     assert n_flagged <= 4 and n_covered >= 34
