@@ -111,7 +111,7 @@ def discs():
         atlas = aj.explore(
             simulator, hexagon[None], key=KEY, metric=aj.metrics.Learned(features)
         ).atlas
-    fresh = aj.FreshBursts(simulator, rtol=0.12)
+    fresh = aj.FreshBursts(simulator, rtol=0.05)
     time = aj.mean_passage_time(atlas, hexagon, is_trapezoid, key=KEY, correct=fresh)
     print(f"{atlas}\n{time}, in {time.n_bursts * atlas.t0 / simulator.dt:.2g} steps")
 

@@ -12,6 +12,8 @@ from black_boxes import QUESTIONS, TILTED, crossing, right_share, slowest, well_
 from host_models import Counted, relax, sticky
 
 import atlas_jax as aj
+from atlas_jax.statistics.correction import answers
+from atlas_jax.statistics.correction import fresh as asking
 
 KEY = jax.random.key(0)
 long = pytest.mark.long
@@ -30,6 +32,14 @@ def assert_covers(found, truth, slack=0.0):
     assert found.converged
     error = abs(np.asarray(found.value) - truth)
     np.testing.assert_array_less(error, 3 * np.asarray(found.stderr) + slack * np.abs(truth) + 1e-9)
+
+
+@long
+def test_walkers_that_have_arrived_still_count_once_bursts_are_cut(rough, monkeypatch):
+    """Without the atlas's own answer, a passage is given up if no walker has made it."""
+    monkeypatch.setattr(answers, "_PATIENCE", 16)
+    monkeypatch.setattr(asking, "Request", lambda *a: answers.Request(*a[:-1], has_guide=False))
+    assert crossing(rough, key=KEY, correct=fresh(rtol=0.02)).converged
 
 
 def test_the_error_covers_the_simulator_and_says_so(rough):

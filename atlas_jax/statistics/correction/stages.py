@@ -151,7 +151,7 @@ class Stages:
     @property
     def has_arrived(self) -> bool:
         """False for a passage that no walker has made yet."""
-        return self.watch is None or bool(self.watch.entered)
+        return self.watch is None or self.watch.has_seen_entry
 
     def advance(self) -> Reading:
         """Run at least one block, and read the estimate."""

@@ -60,6 +60,7 @@ class Watch:
         self.step: OwnStep | None = None
         self.has_sought_step = False
         self.can_be_cut = True
+        self.has_seen_entry = False  # which stays known when `entered` is cleared
         self.entered = dict[int, tuple[np.ndarray, np.ndarray]]()
         self.probes = list[_Probe]()
 
@@ -76,6 +77,7 @@ class Watch:
                 np.concatenate(a)[-4 * self.n_probing :] for a in zip(old, new, strict=True)
             )
             self.entered[region] = y, weight
+            self.has_seen_entry = True
 
     def probe(self, budget: float) -> None:
         """Run on from the states that have entered, if that takes no more bursts than `budget`."""
