@@ -1,7 +1,7 @@
 """The basins of alanine dipeptide at 600 K, from one structure and with no angle named.
 
 The coordinates are learned from the 45 distances between its heavy atoms. The angles only describe
-what was found. It takes about 15 core-minutes.
+what was found. It takes about 20 core-minutes.
 """
 
 import multiprocessing
@@ -27,35 +27,36 @@ def is_rare(y):
     return molecule.is_in(molecule.RARE, molecule.dihedrals(y[BACKBONE])[0])
 
 
-def main():
+def main(pool):
     key = jax.random.key(0)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        atlas = aj.explore(
-            aj.HostSimulator(molecule.run, executor=pool, batch_size=1000),
-            STRUCTURE[None],
-            key=key,
-            params=600.0,
-            metric=aj.metrics.Learned(distances),
-            t0=0.1,  # ps: longer than the velocities last, which each burst draws afresh
-            relax=0,
-            n_bursts=1000,
-            tolerance=1e-6,
-        ).atlas
+    simulator = aj.HostSimulator(molecule.run, executor=pool, batch_size=1000)
+    atlas = aj.explore(
+        simulator,
+        STRUCTURE[None],
+        key=key,
+        params=600.0,
+        metric=aj.metrics.Learned(distances),
+        t0=0.1,  # ps: longer than the velocities last, which each burst draws afresh
+        relax=0,
+        n_bursts=1000,
+        tolerance=1e-6,
+    ).atlas
     aj.save("alanine_distances.atlas", atlas)
     print(atlas.metric)
 
-    def rare_energy(atlas):
-        return jnp.log(1 / aj.stationary_mean(atlas, is_rare, key=key).value - 1)
-
-    error = aj.burst_stderr(atlas, rare_energy, key=key)
-    print(f"Free energy of the rare basin: {rare_energy(atlas):.2f} +- {error:.2f} kT")
-
     sets = aj.metastable_sets(atlas, key=key)
-    energies = np.log(sets.weights.value.max() / sets.weights.value)
-    for centre, energy in zip(sets.centres, energies, strict=True):
+    for centre in sets.centres:
         phi, psi = np.degrees(molecule.dihedrals(centre[BACKBONE]))
-        print(f"A basin around phi = {phi:.0f}, psi = {psi:.0f}, at {energy:.2f} kT")
+        print(f"A basin around phi = {phi:.0f}, psi = {psi:.0f}")
+
+    # The coordinates leave out motion that outlasts a burst, so the atlas's own weights are off.
+    fresh = aj.FreshBursts(simulator, 600.0, rtol=0.2)
+    share = aj.stationary_mean(atlas, is_rare, key=key, correct=fresh)
+    energy = np.log(1 / share.value - 1)
+    error = share.stderr / (share.value * (1 - share.value))
+    print(f"Free energy of the rare basin: {energy:.2f} +- {error:.2f} kT")
 
 
 if __name__ == "__main__":
-    main()
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        main(pool)

@@ -69,6 +69,7 @@ def with_pool(
     if old is None:
         plan = plan.note(
             f"A chart's bursts start from a median of {np.median(size):.0f} points. If what the "
-            "metric hides outlasts t0, the stationary law is still right, but times are not."
+            "metric hides outlasts t0, times are wrong, and so is the stationary law unless the "
+            "points hold it in its true proportions."
         )
     return plan, dataclasses.replace(atlas, pool=pool)
