@@ -29,7 +29,12 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             merge_init_into_class: true
-            filters: ["!^_", "!^(bursts|coefficients|noise_directions|wrap)$"]
+            # A documented member is a promise, so only these are shown.
+            filters:
+              - ^(base|distance|features)$
+              - ^(delta|metric|net|report|scales|decode|encode|smooth|step|shape)$
+              - ^(duration|lost|method|times)$
+              - ^(learn|errors|along|regions|density|current|sample)$
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
