@@ -36,6 +36,7 @@ fresh = aj.FreshBursts(simulator, rtol=0.05)
 flips = aj.flux(
     atlas, lambda y: decision(y) > 1, lambda y: decision(y) < -1, key=key, correct=fresh
 )
+# The sets' rates are for the time spent in a set. This one is for all time, so it is half as large.
 print(f"Flips to the second group: {flips.rate.value:.3g} +- {flips.rate.stderr:.2g}")
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")

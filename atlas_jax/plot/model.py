@@ -63,6 +63,7 @@ def coordinates(atlas: Atlas, *, ax: "Axes | None" = None) -> "Axes":
     lowest = min(parts.min(), 0)
     room = parts.max() - lowest  # above the curves, for the inset
     ax.set(xlabel="input", ylabel="part", ylim=(lowest - room / 10, lowest + 2 * room))
+    ax.locator_params(axis="x", integer=True)
     ax.legend(loc="upper left", frameon=False)
 
     memory = np.asarray(metric.fit.memory)
