@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from bowls import anywhere, bowl
 from kernels import kernels_per_step
 from peers.markov import markov_model
