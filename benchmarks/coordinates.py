@@ -90,7 +90,7 @@ def neighbour_counts(y):
 
 
 def discs():
-    """From the hexagon to the trapezoid at kT = 1/9. Direct runs give 29,800 +- 1,500."""
+    """From the hexagon to the trapezoid at kT = 1/9. `peers/direct_discs.c` has direct runs."""
 
     def energy(y):
         attraction = squared_distances(y) ** -3
