@@ -128,3 +128,14 @@ def test_one_state_of_a_host_simulator_is_enough():
     assert "no scale was given" in atlas.report
     time = aj.mean_passage_time(atlas, -ROTATION[:, 0], has_crossed, key=KEY)
     assert time.value == pytest.approx(true_time(), rel=0.1)
+
+
+@pytest.mark.long
+def test_a_basin_that_the_walkers_found_is_kept_where_scouts_cannot_climb():
+    """The wells are mirror images, 7 kT deep, and a burst spreads over less than half a chart."""
+    simulator = aj.SDE(lambda y, _: 28 * y * (1 - y * y), 2**0.5, 1e-3)
+    settings = {"metric": aj.metrics.Learned(), "t0": 0.004, "delta": 0.2, "n_bursts": 1000}
+    atlas = aj.explore(simulator, [[-1.0]], key=KEY, **settings).atlas
+    fresh = aj.FreshBursts(simulator, rtol=0.1)
+    share = aj.stationary_mean(atlas, lambda y: y[0] > 0, key=KEY, correct=fresh)
+    assert share.value == pytest.approx(0.5, abs=0.15)

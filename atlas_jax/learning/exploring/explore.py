@@ -146,10 +146,9 @@ def explore(
         if wider:
             plan = with_reasons(plan_for(problem, wider, pilot_key, is_exploring=False), plan)
 
-        # Scouts cannot climb from one wide chart to the next, so these begin in every basin.
-        first = problem.points if wider else seeds
+        # Scouts are far fewer than those walkers, and may not find their basins again.
         bursts = plain_bursts(plan, simulator, params, seeds, key)
-        return plan, _net_on(plan, bursts, first, max_charts, settling_key, progress)
+        return plan, _net_on(plan, bursts, problem.points, max_charts, settling_key, progress)
 
     # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
     with keeping(checkpoint, simulator, start, key, params, metric, call="explore", **settings):
