@@ -49,7 +49,7 @@ def main(pool):
         phi, psi = np.degrees(molecule.dihedrals(centre[BACKBONE]))
         print(f"A basin around phi = {phi:.0f}, psi = {psi:.0f}")
 
-    # The coordinates leave out motion that outlasts a burst, so the atlas's own weights are off.
+    # The coordinates leave out motion that outlasts a burst, so the atlas's weights may be off.
     fresh = aj.FreshBursts(simulator, 600.0, rtol=0.2)
     share = aj.stationary_mean(atlas, is_rare, key=key, correct=fresh)
     energy = np.log(1 / share.value - 1)
