@@ -146,8 +146,8 @@ def explore(
         if wider:
             plan = with_reasons(plan_for(problem, wider, pilot_key, is_exploring=False), plan)
 
-        # Scouts are far fewer than those walkers, and may not find their basins again.
         bursts = plain_bursts(plan, simulator, params, seeds, key)
+        # The net begins on the whole outline: scouts are few, and may not find its basins again.
         return plan, _net_on(plan, bursts, problem.points, max_charts, settling_key, progress)
 
     # The budget may be raised for a resumed run, which then finds the scouts that it has in common.
@@ -193,16 +193,16 @@ def _refuse_settings(settings: dict[str, Any]) -> None:
 def _net_on(
     plan: Plan,
     bursts: Source,
-    seeds: Points,
+    points: Points,
     max_charts: int,
     key: PRNGKeyArray,
     progress: bool | None,
 ) -> Net:
-    """A seed may lie on a wall. It still sends out scouts, and is dropped when they are done."""
-    seeds = averaged(plan, bursts, seeds, key, progress)
+    """A point may lie on a wall. It still sends out scouts, and is dropped when they are done."""
+    points = averaged(plan, bursts, points, key, progress)
     without_walls = dataclasses.replace(plan, limits=None)
     offered, _ = places_among(
-        without_walls, seeds, local_bursts(bursts, jax.random.fold_in(key, 1))
+        without_walls, points, local_bursts(bursts, jax.random.fold_in(key, 1))
     )
     return place_net(Candidates(None, offered, max_charts))
 
