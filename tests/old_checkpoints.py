@@ -7,7 +7,9 @@ have come from them.
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 import atlas_jax as aj
 
@@ -70,3 +72,31 @@ def learn_by_a_wall(strength, folder):
         checkpoint=folder / "wall" / "learn",
         **{"delta": 0.25, "t0": 0.03, "dim": 2, "relax": 0.0},
     )
+
+
+def learn_counts(strength, folder):
+    """Form 3 only: reactions, on states that are dicts."""
+    network = aj.Reactions([[1], [-1]], lambda y, k: jnp.stack([strength * k, y["n"]]))
+    return aj.learn(
+        network,
+        {"n": np.arange(5, 40)},
+        key=jax.random.key(0),
+        params=20.0,
+        n_bursts=128,
+        checkpoint=folder / "counts" / "learn",
+        **{"delta": 3.0, "t0": 0.1, "dim": 1, "relax": 0.0},
+    )
+
+
+def fit(target, n_steps, folder, **options):
+    """Form 3 only: the folder holds three steps towards a mean of 2, on a net that has moved."""
+    bowl = aj.SDE(lambda y, push: push - 8 * y, 1.0, dt=0.005)
+    scales = {"delta": 0.1, "t0": 0.01, "dim": 1, "relax": 0, "method": "paper"}
+    key = jax.random.key(0)
+    atlas = aj.learn(bowl, np.linspace(-1, 1, 200), key=key, params=0.0, n_bursts=2000, **scales)
+
+    def loss(model, params, key):
+        return (aj.stationary_mean(model, jnp.sum, key=key, effort=0.1).value - target) ** 2
+
+    options |= {"optimizer": optax.sgd(8.0, momentum=0.1), "checkpoint": folder / "fit" / "fit"}
+    return aj.optimize(atlas, bowl, 0.0, loss, key=key, n_steps=n_steps, **options)
