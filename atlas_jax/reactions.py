@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, Integer, PyTree, Shaped
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.faults import refuse
 from atlas_jax._common.traces import with_tame_roots
-from atlas_jax._common.trees import Form, OfTree
+from atlas_jax._common.trees import Form, OfTree, is_tree
 from atlas_jax.simulators import BatchSimulator, Bursts
 
 #: From one state and the numbers that slopes are taken by, to the rate of each reaction.
@@ -24,42 +24,91 @@ RatesAt = Callable[[Int[Array, " species"], Float[Array, " numbers"]], Float[Arr
 
 
 class _Paths(NamedTuple):
-    """Between two events. One whose rates are negative or not finite stays where that showed."""
+    """Between two events. One that meets a fault stays in the state where that showed.
+
+    Attributes:
+        overdue: The time that has passed, but that rounding has not yet taken off `time_left`.
+        fault: Its number in `_FAULTS`, or -1.
+    """
 
     counts: Int[Array, "species n"]
     time_left: Float[Array, " n"]
+    overdue: Float[Array, " n"]
     score: Float[Array, "numbers n"]
-    is_negative: Bool[Array, " n"]
-    is_not_finite: Bool[Array, " n"]
+    fault: Int[Array, " n"]
+
+
+_NEEDS_ZERO = "A reaction that cannot happen there needs the rate zero."
+_NEEDS_64_BITS = "Counts of 2**31 or more need jax_enable_x64."
+_FAULTS = (
+    f"rates returned a negative rate in the state {{state}}. {_NEEDS_ZERO}",
+    f"rates returned a rate that is NaN or infinite in the state {{state}}. {_NEEDS_ZERO}",
+    f"A count is about to overflow in the state {{state}}. {_NEEDS_64_BITS}",
+)
 
 
 class Reactions(BatchSimulator):
     """A network of reactions between whole numbers of molecules, by Gillespie's exact method.
 
     Args:
-        changes: Whole numbers, with a row for each reaction and a column for each species.
+        changes: Whole numbers, with a row for each reaction and a column for each species. If a
+            state is a dict, they name the species: `[{"S": -1, "I": 1}, {"I": -1, "R": 1}]`. They
+            may also be shaped like any state that is a pytree, with a first axis of reactions.
         rates: A function `(y, params)` that returns the rate of each reaction in the state `y`. It
             gets the counts as floats, whose products cannot overflow, unless it needs integers.
         max_events: A run with more events than this is an error.
     """
 
-    changes: Int[Array, "reactions species"]
+    changes: PyTree[Int[Array, "reactions ..."]]
     rates: Callable[[Array, PyTree], Any]
     max_events: int = eqx.field(static=True)
 
     def __init__(
-        self, changes: ArrayLike, rates: Callable[[Array, PyTree], Any], max_events: int = 10**6
+        self, changes: PyTree, rates: Callable[[Array, PyTree], Any], max_events: int = 10**6
     ) -> None:
         if not callable(rates):
             raise TypeError(f"rates must be a function (y, params), but is {rates!r}.")
         self.changes = _checked_changes(changes)
         self.rates = rates
-        self.max_events = min(checks.count("max_events", max_events), 2**31 - 1)
+        self.max_events = min(checks.count("max_events", max_events), 2**31 - 2)
+
+    def __call__(
+        self, key: PRNGKeyArray, y: PyTree, duration: float, params: PyTree = None
+    ) -> PyTree:
+        """The end of one path from `y`, as integers.
+
+        A traced `y` keeps its dtype instead, as the carry of a loop must. It is then an error if
+        that dtype cannot hold the end exactly.
+        """
+        is_traced = checks.is_traced(y)
+        if not is_tree(y):
+            return super().__call__(key, y if is_traced else as_counts("y", y), duration, params)
+
+        # The leaves become integers one by one, since a common float could round them.
+        form = Form.of_state(y)
+        given = form.parts(y, "y")
+        counts = [_rounded(jnp.asarray(a)) if is_traced else as_counts("y", a) for a in given]
+        ends = super().__call__(key, form.structure.unflatten(counts), duration, params)
+        if not is_traced:
+            return ends
+        pairs = zip(form.leaves, jax.tree.leaves(ends), strict=True)
+        return form.structure.unflatten(_held_by(leaf.dtype, end[None])[0] for leaf, end in pairs)
+
+    @property
+    def matrix(self) -> Int[Array, "reactions species"]:
+        """`changes`, with any named species in the order of JAX's leaves."""
+        return jnp.concatenate([a.reshape(len(a), -1) for a in jax.tree.leaves(self.changes)], 1)
 
     def _flattened(self, form: Form) -> "Reactions":
-        as_floats = tuple(leaf._replace(dtype="float32") for leaf in form.leaves)
-        rates = OfTree(self.rates, Form(form.structure, as_floats))  # so it rounds nothing
-        return eqx.tree_at(lambda network: network.rates, self, rates)
+        if not is_tree(self.changes) and form.has_sorted_keys:
+            raise ValueError(
+                f"changes does not name its species, but a state is {form.structure}. JAX sorts "
+                "the keys of a dict, so it is unclear which column is which. Give a dict for each "
+                'reaction, as in [{"S": -1, "I": 1}, {"I": -1, "R": 1}].'
+            )
+        changes = _as_matrix(self.changes, form) if is_tree(self.changes) else self.changes
+        rates = OfTree(self.rates, form.of_dtype(np.float32))  # so it rounds nothing
+        return eqx.tree_at(lambda network: (network.changes, network.rates), self, (changes, rates))
 
     def bursts(
         self,
@@ -103,6 +152,7 @@ class Reactions(BatchSimulator):
         """With each path's score by `theta`. All paths have their next event together."""
         counts = self.counts_of(starts).T
         changes = self.changes.astype(counts.dtype).T
+        largest = jnp.iinfo(counts.dtype).max - abs(changes).max()
         n_reactions = changes.shape[1]
         reactions = jnp.arange(n_reactions, dtype=jnp.int32)[:, None]
 
@@ -113,49 +163,61 @@ class Reactions(BatchSimulator):
             n_events, paths = carry
             rates = jax.vmap(rates_at, (1, None), 1)(paths.counts, theta)
             is_running = paths.time_left > 0
-            is_negative = is_running & (rates < 0).any(0)
-            is_not_finite = is_running & ~jnp.isfinite(rates).all(0)
-            is_running &= ~is_negative & ~is_not_finite
+            shows = [
+                (rates < 0).any(0),
+                ~jnp.isfinite(rates).all(0),
+                ((paths.counts > largest) | (paths.counts < -largest)).any(0),
+            ]
+            fault = paths.fault
+            for number, is_faulty in enumerate(shows):
+                fault = jnp.where(is_running & is_faulty, number, fault)
+            is_running &= fault < 0
 
             # Each reaction draws its own wait. One draw for all would round a rare one away.
             draws = noise.exponential(seed, n_events, index, n_reactions, rates.dtype)
             waits = jnp.where(rates > 0, draws / rates, jnp.inf)
             wait = waits.min(0)
-            happens = is_running & (wait < paths.time_left)
             first = lax.argmin(waits, 0, jnp.int32)
+
+            # Kahan's summation, since one wait may be less than the rounding of the time left.
+            due = wait + paths.overdue
+            happens = is_running & (due < paths.time_left)
+            time_left = jnp.where(happens, paths.time_left - due, 0)
+            overdue = jnp.where(happens, due - (paths.time_left - time_left), 0)
 
             # The log-likelihood gains the log of the rate that fired, less wait times rates.
             has_fired = happens[None] & (reactions == first[None])
             waited = jnp.where(is_running, jnp.minimum(wait, paths.time_left), 0)
             weights = jnp.where(has_fired, 1 / rates, 0) - waited[None]
-            return n_events + 1, _Paths(
-                paths.counts + jnp.where(happens[None], changes[:, first], 0),
-                jnp.where(happens, paths.time_left - wait, 0),
-                paths.score + jax.vmap(score_of, 1, 1)(paths.counts, weights),
-                paths.is_negative | is_negative,
-                paths.is_not_finite | is_not_finite,
-            )
+            counts = paths.counts + jnp.where(happens[None], changes[:, first], 0)
+            score = paths.score + jax.vmap(score_of, 1, 1)(paths.counts, weights)
+            return n_events + 1, _Paths(counts, time_left, overdue, score, fault)
 
         def goes_on(carry: tuple[Array, _Paths]) -> Array:
             n_events, paths = carry
             return (paths.time_left > 0).any() & (n_events <= self.max_events)
 
         n = len(index)
-        no = jnp.zeros(n, bool)
+        time_left = jnp.full(n, duration, float)
         score = jnp.zeros((len(theta), n), theta.dtype)
-        paths = _Paths(counts, jnp.full(n, duration, float), score, no, no)
+        paths = _Paths(counts, time_left, jnp.zeros(n), score, jnp.full(n, -1, jnp.int32))
         paths = lax.while_loop(goes_on, react, (jnp.int32(0), paths))[1]
-        ends = self._checked(paths, duration).astype(starts.dtype)
+        ends = _held_by(starts.dtype, self._checked(paths))
         return Bursts(ends, score=paths.score.T)
 
     def counts_of(self, states: Shaped[Array, "n species"]) -> Int[Array, "n species"]:
+        if is_tree(self.changes):
+            raise ValueError(
+                "changes names its species, but a state is an array. Give states the form "
+                f"{jax.tree.structure(self.changes)}."
+            )
         n_species = self.changes.shape[1]
         if states.shape[1:] != (n_species,):
             raise ValueError(
                 f"changes has {n_species} columns, one for each species, but a state has shape "
                 f"{states.shape[1:]}. Each row of changes must be one reaction."
             )
-        return jnp.round(lax.stop_gradient(states)).astype(int)
+        return _rounded(states)
 
     def rates_at(self, counts: Int[Array, " species"], params: PyTree) -> Array:
         def given(y: Array) -> Array:
@@ -187,15 +249,10 @@ class Reactions(BatchSimulator):
 
         return jax.vmap(hides)(self.counts_of(states)).any()
 
-    def _checked(self, paths: _Paths, duration: float) -> Int[Array, "n species"]:
-        faults = {
-            "rates returned a negative rate": paths.is_negative,
-            "rates returned a rate that is NaN or infinite": paths.is_not_finite,
-        }
+    def _checked(self, paths: _Paths) -> Int[Array, "n species"]:
         ends = paths.counts.T
-        for fault, shows in faults.items():
-            remedy = "A reaction that cannot happen there needs the rate zero."
-            ends = refuse(ends, shows, f"{fault} in the state {{state}}. {remedy}")
+        for number, message in enumerate(_FAULTS):
+            ends = refuse(ends, paths.fault == number, message)
         message = (
             f"A run of the reactions had too many events: over max_events={self.max_events:,}, by "
             "the state {state}. Check whether the counts explode, and the unit of time. Else "
@@ -204,13 +261,70 @@ class Reactions(BatchSimulator):
         return refuse(ends, paths.time_left > 0, message)
 
 
-def _checked_changes(changes: ArrayLike) -> Int[Array, "reactions species"]:
-    given = checks.real("changes", changes)
-    if given.ndim != 2 or not given.size:
+def as_counts(name: str, states: ArrayLike) -> Int[np.ndarray, "..."]:
+    """The nearest whole numbers, which JAX's integers must be able to hold."""
+    rounded = np.round(checks.real(name, states) * 1)  # truth values become numbers
+    is_held = abs(rounded.astype(float)) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    if not is_held.all():
+        raise ValueError(f"{name} holds the count {rounded[~is_held][0]}. {_NEEDS_64_BITS}")
+    return rounded.astype(int)
+
+
+def _rounded(states: Shaped[Array, "..."]) -> Int[Array, "..."]:
+    """A count beyond JAX's integers becomes the largest, which is then refused."""
+    counts = jnp.round(lax.stop_gradient(states)).astype(int)
+    if jnp.issubdtype(states.dtype, jnp.unsignedinteger):
+        return jnp.where(counts < 0, jnp.iinfo(counts.dtype).max, counts)
+    return counts
+
+
+def _held_by(dtype: DTypeLike, counts: Int[Array, "n ..."]) -> Shaped[Array, "n ..."]:
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if dtype == counts.dtype:
+        return counts
+    is_changed = counts.astype(dtype).astype(counts.dtype) != counts
+    message = (
+        f"The reactions reached the state {{state}}, which the dtype of their start, {dtype}, "
+        "cannot hold. Start from integers, as y.astype(int) gives."
+    )
+    return refuse(counts, is_changed.reshape(len(counts), -1).any(1), message).astype(dtype)
+
+
+def _checked_changes(changes: PyTree) -> PyTree[Int[Array, "reactions ..."]]:
+    if type(changes) in (list, tuple) and changes and all(type(a) is dict for a in changes):
+        changes = {
+            name: np.stack(np.broadcast_arrays(*(reaction.get(name, 0) for reaction in changes)))
+            for name in {name: None for reaction in changes for name in reaction}
+        }
+    if is_tree(changes) and not isinstance(changes, list):
+        form = Form.of_rows("changes", changes)
+        return form.structure.unflatten(map(_whole, form.parts(changes, "changes")))
+    matrix = _whole(changes)
+    if matrix.ndim != 2 or not matrix.size:
         raise ValueError(
             "changes must have a row for each reaction and a column for each species, but has "
-            f"shape {given.shape}."
+            f"shape {matrix.shape}."
         )
-    if not (np.isfinite(given) & (given == np.round(given))).all():
-        raise ValueError(f"changes must be whole numbers, but is {checks.shown(given)}.")
+    return matrix
+
+
+def _as_matrix(changes: PyTree, form: Form) -> Int[Array, "reactions species"]:
+    kind, species = form.structure.node_data()
+    if type(changes) is dict and kind is dict:  # a species need not take part in any reaction
+        changes = dict.fromkeys(species) | changes
+    for part, leaf in zip(form.parts(changes, "changes"), form.leaves, strict=True):
+        if part is not None and part.shape[1:] != leaf.shape:
+            raise ValueError(
+                f"changes gives a reaction the shape {part.shape[1:]} for a species of shape "
+                f"{leaf.shape}. The two must be equal."
+            )
+    return form.flat(changes, "changes").astype(jnp.int32)
+
+
+def _whole(changes: ArrayLike) -> Int[Array, "..."]:
+    given = checks.real("changes", changes)
+    if not ((abs(given) < 2**31) & (given == np.round(given))).all():
+        raise ValueError(
+            f"changes must be whole numbers below 2**31, but is {checks.shown(given)}."
+        )
     return jnp.asarray(given.astype(np.int32))

@@ -112,7 +112,8 @@ class SDE(BatchSimulator):
         drift: A function `(y, params)` that returns an array shaped like the state `y`.
         diffusion: A number; a diagonal, shaped like `y`; a matrix with `y.size` rows and a column
             for each noise; or a function `(y, params)` that returns one of these. If the state is
-            a pytree, so are the drift and a diagonal, and a matrix's rows follow its leaves.
+            a pytree, so are the drift and a diagonal. A matrix is then such a tree too, whose
+            leaves have a last axis for the noises.
         dt: The step. A run ends on a shorter one if its duration is no multiple of `dt`.
     """
 
@@ -133,9 +134,10 @@ class SDE(BatchSimulator):
         if callable(diffusion):
             diffusion = _Coefficient(OfTree(diffusion, form), "diffusion")
         elif not is_tree(diffusion) and diffusion.shape == (len(form.leaves),) != (form.size,):
+            form.refuse_unnamed("diffusion")
             diffusion = form.flat(form.structure.unflatten(diffusion))  # a tuple of numbers
         else:
-            diffusion = form.flat(diffusion, "diffusion")
+            diffusion = _flat_diffusion(form, diffusion)
         return SDE(_Coefficient(OfTree(self.drift, form), "drift"), diffusion, self.dt)
 
     def bursts(
@@ -254,7 +256,20 @@ class _Coefficient(eqx.Module):
     name: str = eqx.field(static=True)
 
     def __call__(self, y: Array, params: PyTree) -> Array:
-        return self.function.form.flat(self.function(y, params), self.name)
+        form = self.function.form
+        value = self.function(y, params)
+        return form.named(value, "drift") if self.name == "drift" else _flat_diffusion(form, value)
+
+
+def _flat_diffusion(form: Form, diffusion: PyTree) -> Any:
+    """A number, a diagonal, or a matrix with a row for each entry of the flat state."""
+    if not is_tree(diffusion):
+        return form.named(diffusion, "diffusion")
+    parts = form.parts(diffusion, "diffusion")
+    for i, leaf in enumerate(form.leaves):
+        if parts[i] is not None and jnp.asarray(parts[i]).ndim > len(leaf.shape):
+            parts[i] = jnp.moveaxis(jnp.asarray(parts[i]), -1, 0)  # the noises lead, as a batch
+    return form.flat(form.structure.unflatten(parts), "diffusion").T
 
 
 class HostSimulator(eqx.Module):

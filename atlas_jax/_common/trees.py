@@ -1,5 +1,6 @@
 """States that are pytrees. They are flattened at the edge, so the inside sees only arrays."""
 
+import collections
 import dataclasses
 import itertools
 import math
@@ -10,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import PyTree, Shaped
 
 from atlas_jax._common import checks
@@ -83,17 +85,25 @@ class Form:
     def size(self) -> int:
         return sum(leaf.size for leaf in self.leaves)
 
+    @property
+    def has_sorted_keys(self) -> bool:
+        """Whether JAX may have put the leaves in another order than the user wrote them in."""
+        return _has_sorted_keys(self.structure)
+
+    def of_dtype(self, dtype: DTypeLike) -> "Form":
+        name = np.dtype(dtype).name
+        return Form(self.structure, tuple(leaf._replace(dtype=name) for leaf in self.leaves))
+
+    def with_wide_integers(self) -> "Form":
+        """For counts, which may outgrow the dtype that they came in."""
+        wide = (a._replace(dtype="int64") if "int" in a.dtype else a for a in self.leaves)
+        return Form(self.structure, tuple(wide))
+
     def flat(self, tree: PyTree, name: str = "y", fill: float = 0.0) -> Shaped[Any, "*batch size"]:
         """The leaves' batch shapes are broadcast. A leaf that is None becomes `fill`."""
         if not self._holds(tree):
             return tree
-        try:
-            values = self._known_structure().flatten_up_to(tree)
-        except ValueError:
-            raise ValueError(
-                f"{name} must be shaped like a state, {self.structure}, but is "
-                f"{jax.tree.structure(tree)}."
-            ) from None
+        values = self.parts(tree, name)
         pairs = [(a, leaf) for a, leaf in zip(values, self.leaves, strict=True) if leaf.size]
         xp: Any = jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(pairs)) else np
         arrays = [xp.asarray(fill if a is None else a) for a, _ in pairs]
@@ -113,6 +123,30 @@ class Form:
                 f"in those of a state, {[leaf.shape for leaf in leaves]}, after the same batch."
             ) from None
         return xp.concatenate(parts, -1)
+
+    def parts(self, tree: PyTree, name: str) -> list:
+        """What `tree` holds in the place of each leaf of a state."""
+        try:
+            return self._known_structure().flatten_up_to(tree)
+        except ValueError:
+            raise ValueError(
+                f"{name} must be shaped like a state, {self.structure}, but is "
+                f"{jax.tree.structure(tree)}."
+            ) from None
+
+    def named(self, tree: PyTree, name: str, fill: float = 0.0) -> Shaped[Any, "*batch size"]:
+        """`flat`, for a value of the user's, which must say which entry is which."""
+        if not self._holds(tree) and np.ndim(tree):
+            self.refuse_unnamed(name)
+        return self.flat(tree, name, fill)
+
+    def refuse_unnamed(self, name: str) -> None:
+        """For one array in place of a tree. The order of a dict's entries cannot be known."""
+        if self.has_sorted_keys:
+            raise ValueError(
+                f"It is unclear which entry of {name} is which: it is one array, but a state is "
+                f"{self.structure}, and JAX sorts the keys of a dict. Give it the keys of a state."
+            )
 
     def tree(self, flat: Shaped[Any, "*batch size"]) -> PyTree:
         """Leaves of whole numbers or of truth values are rounded."""
@@ -143,7 +177,9 @@ class Form:
 def as_flat(form: Form | None, states: PyTree, name: str) -> Any:
     if form is None and is_tree(states) and not isinstance(states, list | tuple):
         raise TypeError(f"{name} is a {type(states).__name__}, but this atlas's states are arrays.")
-    return states if form is None else form.flat(states, name)
+    if form is None:
+        return states
+    return form.flat(states, name) if eqx.is_array(states) else form.named(states, name)
 
 
 def as_tree(form: Form | None, flat: Any) -> PyTree:
@@ -165,6 +201,14 @@ class OfTree(eqx.Module):
 def raveled(state: PyTree) -> Any:
     """The entries of one state, whatever it is."""
     return Form.of_state(state).flat(state) if is_tree(state) else jnp.ravel(jnp.asarray(state))
+
+
+def _has_sorted_keys(structure: Any) -> bool:
+    if structure is None or structure.node_data() is None:
+        return False
+    children = structure.children()
+    is_sorted = structure.node_data()[0] in (dict, collections.defaultdict) and len(children) > 1
+    return is_sorted or any(map(_has_sorted_keys, children))
 
 
 def _is_numbers(value: Any) -> bool:

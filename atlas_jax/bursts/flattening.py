@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from atlas_jax._common.trees import Form, is_tree
+from atlas_jax._common.trees import Form, OfTree, is_tree
 from atlas_jax.simulators import (
     SDE,
     BatchSimulator,
@@ -27,7 +27,7 @@ _MOST_LEAVES = 64
 
 def on_flat_states(simulator: Simulator, form: Form | None) -> Simulator:
     """`simulator`, whose states have this `form`."""
-    if form is None:
+    if form is None or _is_flat(simulator):
         return simulator
     check_simulator(simulator)
     if isinstance(simulator, Perturbed):
@@ -42,6 +42,14 @@ def on_flat_states(simulator: Simulator, form: Form | None) -> Simulator:
     return dataclasses.replace(simulator, run=_FlatRun(simulator.run, form))
 
 
+def _is_flat(simulator: Simulator) -> bool:
+    """Whether `on_flat_states` has made it."""
+    wrappers = _FlatRun, OfTree
+    parts = jax.tree.leaves(simulator, lambda part: isinstance(part, wrappers))
+    parts += [a for part in parts if isinstance(part, partial) for a in part.args]
+    return any(isinstance(part, wrappers) for part in parts)
+
+
 class _FlatRun(eqx.Module):
     """For a JAX function, or the `run` of a `HostSimulator`."""
 
@@ -50,7 +58,7 @@ class _FlatRun(eqx.Module):
 
     def __call__(self, seed: Any, y: Any, duration: float, params: PyTree) -> Any:
         ends = self.run(seed, self.form.tree(y), duration, params)
-        return self.form.flat(ends, "What simulator returned")
+        return self.form.named(ends, "what simulator returned")
 
 
 def form_of(name: str, points: Any, simulator: Simulator, params: PyTree) -> Form | None:

@@ -95,13 +95,13 @@ def _recorded(settings: dict[str, Any], form: int) -> dict[str, Any]:
 
 
 def _kind_of(simulator: Simulator, form: int) -> str:
-    """Code cannot be compared, and may well have been mended since the run that failed."""
+    """Its code is judged by a replay instead, as it may have been mended since a run failed."""
     if isinstance(simulator, HostSimulator):
         return f"a HostSimulator with batch_size {simulator.batch_size}"
     if isinstance(simulator, SDE):
         return f"an SDE with dt {simulator.dt} and constants {digest_in(form, simulator)}"
     if isinstance(simulator, Reactions):
-        return f"Reactions with changes {digest_in(form, simulator.changes)}"
+        return f"Reactions with changes {digest_in(form, simulator.matrix)}"
     return "a JAX function"
 
 

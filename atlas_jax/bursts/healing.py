@@ -12,6 +12,7 @@ from atlas_jax.bursts.flattening import form_of, on_flat_states
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
+from atlas_jax.reactions import Reactions, as_counts
 from atlas_jax.simulators import Simulator
 
 
@@ -34,8 +35,11 @@ def heal(
     """
     noise.checked(key)
     form = form_of("points", points, simulator, params)
-    simulator = on_flat_states(simulator, form)
     points = checks.point_cloud("points", as_flat(form, points, "points"))
+    if isinstance(simulator, Reactions):
+        points = as_counts("points", points)
+        form = form and form.with_wide_integers()
+    simulator = on_flat_states(simulator, form)
     duration = checks.positive("duration", duration)
     source = Source(simulator, params, jnp.asarray(points[:1]), key, duration, points.dtype.name)
     ends = run_once(source, points, "points", progress)

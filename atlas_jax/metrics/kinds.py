@@ -46,3 +46,12 @@ def for_flat_states(metric: Metric, form: Form | None) -> Metric:
     if any(isinstance(value, ByLeaf) for value in vars(metric).values()):
         raise TypeError("The metric's scale or period is a pytree, but the states are arrays.")
     return metric
+
+
+def refuse_unnamed_entries(metric: Metric, form: Form | None) -> None:
+    """A scale or a period for each entry of a state must say which entry it is for."""
+    if form is None or not isinstance(metric, Euclidean | Periodic):
+        return
+    for name, value in vars(metric).items():
+        if not isinstance(value, ByLeaf) and np.size(value) > 1:
+            form.refuse_unnamed(name)

@@ -45,7 +45,9 @@ def force_on(embedding: Embedding, force: PyTree, state: State, dt: float) -> Pu
             f"force is a drift, but these states are {frames.landmarks.dtype} and cannot drift. "
             "Make it a parameter of the simulator, and use aj.learn_family."
         )
-    force = jnp.asarray(as_flat(embedding.form, force, "force"), state.x.dtype)
+    if embedding.form is not None:
+        force = embedding.form.named(force, "force")
+    force = jnp.asarray(as_flat(None, force, "force"), state.x.dtype)
     if frames.shape == (1,) and force.shape == state.shape:
         force = force[..., None]
     try:

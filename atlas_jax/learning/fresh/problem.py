@@ -17,8 +17,8 @@ from atlas_jax.learning.plan import Points
 from atlas_jax.metrics import Metric
 from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.metrics.functions import as_metric
-from atlas_jax.metrics.kinds import for_flat_states
-from atlas_jax.reactions import Reactions
+from atlas_jax.metrics.kinds import for_flat_states, refuse_unnamed_entries
+from atlas_jax.reactions import Reactions, as_counts
 from atlas_jax.simulators import SDE, Simulator
 
 #: If `t0` is not known, one of these durations should suit a simulator in any unit of time.
@@ -59,10 +59,13 @@ class Problem(NamedTuple):
         may_learn_metric = metric is None
         form = form_of(name, points, simulator, params)
         simulator = on_flat_states(simulator, form)
-        metric = for_flat_states(as_metric(metric), form)
+        metric = as_metric(metric)
+        refuse_unnamed_entries(metric, form)
+        metric = for_flat_states(metric, form)
         given = checks.point_cloud(name, as_flat(form, points, name))
         if isinstance(simulator, Reactions):
-            given = given.round().astype(int)
+            given = as_counts(name, given)
+            form = form and form.with_wide_integers()
         checked = checked_bounds(_flat_bounds(bounds, form), given.shape[1:])
         refuse_points_beyond(checked, given, name)
         needs_floats = isinstance(metric, FlatMetric) or isinstance(simulator, SDE)
@@ -93,4 +96,4 @@ class Problem(NamedTuple):
 def _flat_bounds(bounds: Any, form: Form | None) -> Any:
     if form is None or not isinstance(bounds, tuple | list) or len(bounds) != 2:
         return bounds
-    return form.flat(bounds[0], "bounds[0]", -np.inf), form.flat(bounds[1], "bounds[1]", np.inf)
+    return form.named(bounds[0], "bounds[0]", -np.inf), form.named(bounds[1], "bounds[1]", np.inf)
