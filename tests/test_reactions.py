@@ -105,3 +105,80 @@ def test_refit_has_the_slopes_of_the_bursts():
         return (k[0] / k[1] - atlas.net.mean()) * -jnp.expm1(-0.1 * k[1]) / 0.1
 
     np.testing.assert_allclose(jax.jit(jax.grad(drift))(RATES), jax.grad(exact)(RATES), rtol=0.03)
+
+
+def sir(y, _):
+    return jnp.stack([0.002 * y["S"] * y["I"], 0.5 * y["I"]])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [[{"S": -1, "I": 1}, {"I": -1, "R": 1}], {"S": [-1, 0], "I": [1, -1], "R": [0, 1]}],
+    ids=["by reaction", "by species"],
+)
+def test_named_species_do_not_depend_on_the_order_of_keys(changes):
+    in_a_row = aj.Reactions([[-1, 1, 0], [0, -1, 1]], lambda y, _: sir({"S": y[0], "I": y[1]}, _))
+    expected = in_a_row(KEY, [990, 10, 0], 4.0)
+    start = {"S": 990, "I": 10, "R": 0}
+    for run in (
+        aj.Reactions(changes, sir),
+        jax.jit(aj.Reactions(changes, sir).__call__, static_argnums=2),
+    ):
+        end = run(KEY, start, 4.0)
+        assert [end[name] for name in "SIR"] == expected.tolist() and end["I"] > 100
+
+
+def test_species_must_be_named_in_both_places_or_in_neither():
+    for start in ({"S": 990, "I": 10, "R": 0}, {"I": 10, "R": 0, "S": 990}):  # as JAX returns it
+        with pytest.raises(ValueError, match="changes does not name its species"):
+            aj.Reactions([[-1, 1, 0], [0, -1, 1]], sir)(KEY, start, 1.0)
+    named = aj.Reactions([{"S": -1, "I": 1}, {"I": -1}], sir)
+    assert named(KEY, {"S": 90, "I": 10, "vaccinated": 7}, 1.0)["vaccinated"] == 7
+    with pytest.raises(ValueError, match="changes must be shaped like a state"):
+        named(KEY, {"S": 90, "i": 10}, 1.0)
+    with pytest.raises(ValueError, match="changes names its species"):
+        named(KEY, [90, 10], 1.0)
+
+
+BIRTHS = aj.Reactions([[1]], lambda y, rate: jnp.full(1, rate))
+
+
+@pytest.mark.parametrize(
+    ("start", "rate", "x64"),
+    [(np.float32(1e9), 5.0, False), (np.uint8(0), 300.0, False), (np.int32(2**31 - 3), 5.0, True)],
+)
+def test_counts_outgrow_the_dtype_of_their_start(start, rate, x64):
+    with jax.enable_x64(x64):
+        keys = jax.random.split(KEY, 4000)
+        called = jax.vmap(lambda key: BIRTHS(key, start[None], 1.0, rate))(keys)
+        healed = aj.heal(BIRTHS, np.full(4000, start), key=KEY, duration=1.0, params=rate)
+    for ends in (called, healed):
+        assert np.mean(np.asarray(ends, np.int64) - int(start)) == pytest.approx(rate, rel=0.03)
+
+
+def test_a_count_that_cannot_be_held_is_an_error():
+    for start in (2**31 - 3, 3 * 10**9):
+        with pytest.raises(ValueError, match="need jax_enable_x64"):
+            BIRTHS(KEY, np.array([start]), 1.0, 50.0)
+    carried = jax.jit(lambda y: BIRTHS(KEY, y, 1.0, 300.0))
+    assert carried(jnp.zeros(1, "float32")).dtype == np.float32
+    for start in (np.float32(1e9), np.uint8(0)):
+        with pytest.raises(Exception, match=f"{start.dtype}, cannot hold"):
+            jax.block_until_ready(carried(start[None]))
+
+
+def test_waits_far_shorter_than_the_rounding_of_the_clock_add_up():
+    clock = aj.Reactions([[1]], lambda y, _: jnp.ones(1), max_events=10**8)
+    assert clock(KEY, [0], 3e7)[0] == pytest.approx(3e7, rel=1e-3)
+
+
+def test_a_simulator_that_leaves_its_bounds_for_ever_is_refused():
+    """Both have the stationary mean -10."""
+    unguarded = aj.Reactions(UP_AND_DOWN, lambda y, _: jnp.stack([5 + 0 * y[0], 15 + y[0]]))
+    sinking = aj.SDE(lambda y, _: -10 - y, 20**0.5, 0.01)
+    scales = {"delta": 1.5, "t0": 0.05, "dim": 1, "relax": 0, "bounds": (0, None), "key": KEY}
+    for simulator in (unguarded, sinking):
+        with pytest.raises(ValueError, match="does not keep to bounds: entry 0 passes 0"):
+            aj.learn(simulator, np.arange(30.0), **scales)
+    with pytest.raises(ValueError, match=r"state \[-\d\.\], which is below bounds"):
+        aj.learn(unguarded, np.arange(30), method="paper", **scales)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,9 @@ from atlas_jax.metrics import Euclidean, Periodic
 #: A tenth of Gaussian bursts fill the last 1.5 standard deviations. At a wall they fill this many.
 SHARP = 0.45
 
+#: Bursts drift if their mean move is this many of its standard errors.
+_SIGMAS = 4
+
 #: The way out through the lower side of a feature, and through the upper.
 _OUTWARDS = np.array([[-1], [1]])
 
@@ -28,12 +31,20 @@ class Side(NamedTuple):
         last: The value at which they stop, if they do.
         spread: Theirs along this feature.
         is_crossed: Whether the slow motion runs into it. A curved manifold may only touch it.
+        starts, moves: Of the bursts that worked their way outwards, along this feature.
     """
 
     last: float = math.nan
     spread: float = 0.0
     sticks: bool = False
     is_crossed: bool = True
+    starts: Float[np.ndarray, " n"] = np.zeros(0)
+    moves: Float[np.ndarray, " n"] = np.zeros(0)
+
+    def drifts_away_from(self, bound: Any, outwards: int) -> bool:
+        """A step may overshoot a wall, but from beyond it no drift leads further out."""
+        gains = outwards * self.moves[outwards * (self.starts - bound) > 0]
+        return len(gains) > _SIGMAS**2 and gains.sum() > _SIGMAS * np.linalg.norm(gains)
 
 
 class Search(NamedTuple):
@@ -55,6 +66,11 @@ def with_limits(plan: Plan, points: Points, bounds: Bounds | None, search: Searc
     walls = clips.copy() if sees_states else _open(n_features)
     for (row, entry), side in zip(np.ndindex(2, n_features), search.sides, strict=True):
         outwards = _OUTWARDS[row, 0]
+        if side.drifts_away_from(walls[row, entry], outwards):
+            raise ValueError(
+                f"simulator does not keep to bounds: entry {entry} passes {walls[row, entry]:g}, "
+                "and goes on drifting away. Make it stop or turn back there, or widen bounds."
+            )
         is_before_bound = outwards * (walls[row, entry] - side.last) > SHARP * side.spread
         if not side.is_crossed:
             walls[row, entry] = outwards * np.inf

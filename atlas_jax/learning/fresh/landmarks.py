@@ -4,8 +4,9 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from atlas_jax._common import checks
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import mended, refuse_identical_ends
@@ -15,6 +16,7 @@ from atlas_jax.geometry.build import Landmarks, States
 from atlas_jax.geometry.net import Graph
 from atlas_jax.learning.plan import Plan
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.reactions import Reactions
 
 
 @task("landmarks")
@@ -31,6 +33,8 @@ def draw_landmarks(
     )
     ends = mended(end_points(source, plan.n_landmarks, progress), source.noun, first)
     refuse_identical_ends(ends)
+    if isinstance(source.simulator, Reactions) and plan.limits is not None:
+        _refuse_counts_below(np.asarray(plan.limits.bounds[0]), ends)
 
     # Whole numbers stay such only if the simulator keeps them so.
     centres = np.asarray(source.starts)[first:]
@@ -57,3 +61,14 @@ def _one_burst_later(
     later[charts] = ends.reshape(len(charts), *states.shape[1:])
     # Another burst's end is a poor stand-in for a lost one, but one among a whole patch.
     return mended(later, source.noun)
+
+
+def _refuse_counts_below(lower: Float[np.ndarray, " species"], ends: States) -> None:
+    """Reactions are exact, so unlike the step of an SDE they cannot overshoot a wall."""
+    counts = ends.reshape(-1, len(lower))
+    is_below = (counts < lower).any(1)
+    if is_below.any():
+        raise ValueError(
+            f"The reactions reach the state {checks.shown(counts[is_below][0])}, which is below "
+            "bounds. A reaction that cannot happen there needs the rate zero."
+        )

@@ -38,6 +38,7 @@ class _Front:
         sign: One for the lower side, and minus one for the upper.
         heights: How far each state lies from that side, up to a constant.
         n_points: So many of the states, the first ones, are the user's.
+        starts_seen, moves: The heights that bursts began at, and how those changed.
     """
 
     def __init__(
@@ -50,6 +51,8 @@ class _Front:
         self.states = points[outermost]
         self.heights = sign * values[outermost]
         self.n_points = len(outermost)
+        self.starts_seen = [np.zeros(0)]
+        self.moves = [np.zeros(0)]
 
     def starts(self, is_last_round: bool) -> Points:
         """What lies on the wall itself may be stuck, and is tried last."""
@@ -60,11 +63,15 @@ class _Front:
             chosen = np.argsort(np.where(is_off_wall, self.heights, np.inf))[:_STARTS]
         return self.states[chosen[np.arange(_BURSTS) % len(chosen)]]
 
-    def add(self, ends: Points) -> None:
+    def add(self, starts: Points, ends: Points) -> None:
+        if not len(ends):
+            return
         ends = ends.astype(self.states.dtype)
+        before, after = self._heights_of(starts), self._heights_of(ends)
+        self.starts_seen.append(before)
+        self.moves.append(after - before)
         self.states = np.concatenate([self.states, ends])
-        if len(ends):
-            self.heights = np.concatenate([self.heights, self._heights_of(ends)])
+        self.heights = np.concatenate([self.heights, after])
 
     def judged(self, ends: Points) -> Side:
         """By the `ends` of the last round."""
@@ -80,6 +87,8 @@ class _Front:
         is_sharp = np.quantile(final, 0.1) - lowest < SHARP * final.std()
         explained = np.sum((self._slow_components(ends).T @ (final - final.mean())) ** 2)
         return Side(
+            starts=self.sign * np.concatenate(self.starts_seen),
+            moves=self.sign * np.concatenate(self.moves),
             last=self.sign * lowest if is_sharp else math.nan,
             spread=final.std(),
             is_crossed=explained > _CROSSED * len(final) * final.var(),
@@ -118,23 +127,24 @@ def _search(plan: Plan, source: Source, points: Points) -> Search:
         for entry, values in enumerate(columns)
     ]
 
-    def run(round_: int) -> list[Points]:
+    def run(round_: int) -> list[tuple[Points, Points]]:
         starts = np.concatenate([front.starts(round_ == _ROUNDS) for front in fronts])
         of_this_round = source.at(points[:1], jax.random.fold_in(source.key, round_))
         ends = run_once(of_this_round, starts, "walls", False)
-        return [own[~is_lost(own, 1)] for own in np.split(ends, len(fronts))]
+        pairs = zip(np.split(starts, len(fronts)), np.split(ends, len(fronts)), strict=True)
+        return [(a[~is_lost(b, 1)], b[~is_lost(b, 1)]) for a, b in pairs]
 
     for round_ in range(_ROUNDS):
-        for front, ends in zip(fronts, run(round_), strict=True):
-            front.add(ends)
+        for front, (starts, ends) in zip(fronts, run(round_), strict=True):
+            front.add(starts, ends)
 
     base = plan.metric.base
     period = base.period if isinstance(base, Periodic) else np.inf
     is_angle = np.isfinite(np.broadcast_to(period, features_of(plan.metric, points[:1]).shape))
     sides = []
-    for front, ends in zip(fronts, run(_ROUNDS), strict=True):
+    for front, (starts, ends) in zip(fronts, run(_ROUNDS), strict=True):
         sides.append(Side() if is_angle.ravel()[front.entry] else front.judged(ends))
-        front.add(ends)
+        front.add(starts, ends)
 
     seen = _columns(plan, np.concatenate([front.states for front in fronts]))
     return Search(sides, np.array([_lattice_spacing(values, points.dtype) for values in seen.T]))
