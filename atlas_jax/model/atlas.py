@@ -170,9 +170,9 @@ class Atlas(eqx.Module):
             state: Reduced states, with any batch shape.
             key: A JAX random key.
             force: A further drift, shaped like a state, or with a batch shape too. Only its part
-                along the slow directions acts. It must be weak enough for the paths to stay on the
-                net, and change little within `t0`. For gradients through several steps, use
-                `atlas.smooth()`.
+                along the slow directions acts, and it should change little within `t0`. A path is
+                lost, and becomes NaN, if the force holds it off the net or moves it by over `delta`
+                in a step. For gradients through several steps, use `atlas.smooth()`.
         """
         state = as_state(self, state, "state")
         push = None if force is None else force_on(self.embedding, force, state, self.dt)

@@ -34,6 +34,9 @@ DEPTH = 0.02
 #: step's noise (Siegmund, "Corrected diffusion approximations in certain random walk problems").
 MISSED = 0.5826
 
+#: The wall function leaves alone a path within this many delta of its chart's centre.
+_FREE = 1.5
+
 #: On a GPU, this many steps share the kernels that count the rounds and copy what is carried.
 _UNROLL = 4
 
@@ -126,7 +129,7 @@ class Stepper(eqx.Module):
         x, chart = self.switch(x, chart, self.choose(x, chart))
         moved = self.move(x, chart, xi, fraction)
         if push is not None:
-            moved = [a + b for a, b in zip(moved, push(chart), strict=True)]
+            moved = self.pushed(x, chart, moved, push(chart))
         return self.rebound(x, self.confine(moved), chart, fraction), chart
 
     def choose(self, x: Vector, chart: Chart) -> Int[Array, "*batch"]:
@@ -160,17 +163,39 @@ class Stepper(eqx.Module):
             a + fraction * b + fraction**0.5 * k for a, b, k in zip(x, drift, kick, strict=True)
         ]
 
+    def pushed(self, x: Vector, chart: Chart, moved: Vector, push: Vector) -> Vector:
+        """`moved` plus `push`. It is NaN where the wall function would take the push away.
+
+        That is so for a push longer than a chart is wide. It is also so for a path `x` that has
+        left the net, if the push undoes over half of the drift that would bring it back, both
+        outwards and in its own direction.
+        """
+
+        def dot(a: Vector, b: Vector) -> Array:
+            return sum((i / self.delta) * (j / self.delta) for i, j in zip(a, b, strict=True))  # type: ignore[return-value]
+
+        def prevails_along(way: Vector) -> Array:
+            drift = [rows(b, chart) for b in self.drift]
+            return dot(push, way) > jnp.maximum(-dot(drift, way), 0) / 2
+
+        is_held_out = (dot(x, x) > _FREE**2) & prevails_along(x) & prevails_along(push)
+        is_lost = is_held_out | (dot(push, push) > 1)
+        spoiler = jnp.where(is_lost, jnp.nan, 1).astype(x[0].dtype)
+        return [(a + b) * spoiler for a, b in zip(moved, push, strict=True)]
+
     def confine(self, x: Vector) -> Vector:
         """The wall function W: the identity within 1.5 delta, and never beyond 2 delta."""
         squared = sum((a * (1 / self.delta)) ** 2 for a in x)
 
         def wall() -> Vector:
-            radius = jnp.sqrt(jnp.maximum(squared, 1.5**2))  # inside, the factor is then exactly 1
+            radius = jnp.sqrt(
+                jnp.maximum(squared, _FREE**2)
+            )  # inside, the factor is then exactly 1
             factor = (2 - 0.5 * jnp.exp(3 - 2 * radius)) / radius
             return [a * factor for a in x]
 
         if x[0].shape == (1,) and on_cpu():  # a lone path gains by a branch
-            return lax.cond(jnp.any(squared > 1.5**2), wall, lambda: x)
+            return lax.cond(jnp.any(squared > _FREE**2), wall, lambda: x)
         return wall()
 
     def rebound(self, origin: Vector, x: Vector, chart: Chart, fraction: Any = 1.0) -> Vector:

@@ -127,7 +127,7 @@ def test_simulators_and_metrics_take_trees_by_themselves():
     sde = aj.SDE(lambda y, _: {"x": -y["x"], "t": 1.0}, {"x": 1e-9, "t": 0.0}, 0.5)
     end = sde(KEY, {"x": jnp.ones(2), "t": 0.0}, 1.0)
     np.testing.assert_allclose([*end["x"], end["t"]], [0.25, 0.25, 1], atol=1e-6)
-    network = aj.Reactions([[-1, 1]], lambda y, _: jnp.array([y["a"]]))
+    network = aj.Reactions([{"a": -1, "b": 1}], lambda y, _: jnp.array([y["a"]]))
     assert network(KEY, {"a": 5, "b": 0}, 100.0) == {"a": 0, "b": 5}
 
     a = {"angle": 0.1, "x": np.zeros(2)}
@@ -144,3 +144,36 @@ def test_bad_trees_are_named():
         aj.learn(aj.SDE(lambda y, _: {"a": -y["a"]}, 1.0, 0.01), POINTS, **SCALES)
     with pytest.raises(ValueError, match="random key"):
         aj.learn(PAIR, {"a": np.zeros(3), "b": np.full(3, 2**31)}, key=KEY)
+
+
+def test_an_array_cannot_stand_for_the_entries_of_a_dict(atlas):
+    """JAX would give its first entry to `omega`."""
+    state = {"theta": 0.0, "omega": 0.0}
+    points = {name: np.zeros(9) for name in state}
+    still = aj.SDE(lambda y, _: y, 1.0, 0.1)
+    calls = {
+        "drift": lambda: aj.SDE(lambda y, _: jnp.array([1.0, 0.0]), 1.0, 0.1)(KEY, state, 1.0),
+        "diffusion": lambda: aj.SDE(still.drift, np.diag([0.0, 1.0]), 0.1)(KEY, state, 1.0),
+        "period": lambda: aj.learn(still, points, key=KEY, metric=aj.metrics.Periodic([6.0, None])),
+        "bounds": lambda: aj.learn(still, points, key=KEY, bounds=([0, -1], 9)),
+        "what simulator returned": lambda: aj.heal(
+            lambda *_: jnp.array([1.0, 0.0]), points, key=KEY, duration=1.0
+        ),
+        "force": lambda: atlas.step(atlas.encode({"a": 0.0, "b": 0.0}), KEY, force=[1.0, 0.0]),
+        "y": lambda: atlas.encode([1.0, 0.0]),
+    }
+    for name, call in calls.items():
+        with pytest.raises(ValueError, match=f"which entry of {name}.*JAX sorts the keys"):
+            call()
+
+
+def test_a_matrix_of_noises_is_named_by_the_keys_of_a_state():
+    sde = aj.SDE(lambda y, _: {"x": 0.0, "v": 0.0}, {"x": [1.0, 0.0], "v": [2.0, 3.0]}, 1.0)
+    ends = aj.heal(sde, {"x": np.zeros(40_000), "v": np.zeros(40_000)}, key=KEY, duration=1.0)
+    np.testing.assert_allclose(np.cov(ends["x"], ends["v"]), [[1, 2], [2, 13]], rtol=0.04)
+
+
+@pytest.mark.parametrize(("force", "is_lost"), [(1e3, True), (6.0, True), (0.8, False)])
+def test_paths_that_a_force_drives_off_the_net_are_lost(atlas, force, is_lost):
+    """The net ends at 3.1. A force of 6 moves a path by only a fifth of delta in a step."""
+    assert np.isnan(forced_mean(atlas, force, 200)) == is_lost
