@@ -24,6 +24,7 @@ from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.geometry.decoders import NearestDecoder, QuadraticDecoder
 from atlas_jax.geometry.frames import Frames
+from atlas_jax.geometry.lattices import Lattice
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.metrics.functions import as_metric
@@ -303,7 +304,13 @@ def _assemble(
     calibrated = recipe["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
     embedding = Embedding(
-        frames, decoder(**fields(decoder)), overlaps, part(Limits), form=form, **fields(Embedding)
+        frames,
+        decoder(**fields(decoder)),
+        overlaps,
+        part(Limits),
+        counts=Lattice.of(frames.landmarks, arrays["drift"].shape[1]),
+        form=form,
+        **fields(Embedding),
     )
     return Atlas(
         charts=Charts(**fields(Charts)),

@@ -8,6 +8,7 @@ from atlas_jax._common import checks
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax._common.progress import task
 from atlas_jax.geometry.build import Earlier, Landmarks, build_geometry
+from atlas_jax.geometry.lattices import Lattice
 from atlas_jax.geometry.net import Graph
 from atlas_jax.learning.net import Net
 from atlas_jax.learning.plan import Plan, Points
@@ -48,13 +49,14 @@ def build_charts(
     def blank(*shape: int) -> Array:
         return jnp.asarray(np.zeros((net.size, *shape), plan.dtype))
 
+    lattice = Lattice.of(frames.landmarks, dim)
     n_moments = n_monomials(dim) - 1
     absorbs = charts.walls is not None and bool(np.asarray(charts.walls)[..., -1].any())
     return Atlas(
         drift=blank(dim),
         diffusion=blank(dim, dim),
         charts=charts,
-        embedding=Embedding(frames, decoder, overlaps, plan.limits, form=plan.form),
+        embedding=Embedding(frames, decoder, overlaps, plan.limits, counts=lattice, form=plan.form),
         moments=Moments(
             burst_start=blank(dim),
             burst_change=blank(n_moments),

@@ -1,5 +1,7 @@
 """Powers of the matrix as dense tables, and many laws at once after a number of steps."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,12 +26,23 @@ _DENSE_SPEED = 3
 _FORGOTTEN = 1e-4
 
 
-def advanced(matrix: Matrix, laws: Laws, n_steps: int) -> Laws:
+class StepCount(NamedTuple):
+    """A number of steps as an array, so that all numbers of one length share a program."""
+
+    bits: Bool[np.ndarray, " digits"]  # the lowest first
+
+    @classmethod
+    def of(cls, n: int) -> "StepCount":
+        return cls(np.array([n >> i & 1 for i in range(max(n.bit_length(), 2))], bool))
+
+
+def advanced(matrix: Matrix, laws: Laws, count: StepCount) -> Laws:
     """By whichever way needs fewer products. The matrix has no padded nodes and no exits."""
     n_charts, n_nodes, n_laws = laws.shape
     size = n_charts * n_nodes
-    by_steps = n_steps * n_laws * matrix.chances.size
-    by_squaring = size**2 * (size * n_steps.bit_length() + n_laws) / _DENSE_SPEED
+    n_bits = len(count.bits)
+    by_steps = 2**n_bits * n_laws * matrix.chances.size
+    by_squaring = n_bits * size**2 * (size + n_laws) / _DENSE_SPEED
     is_stepped = by_steps <= by_squaring
     n_numbers = matrix.chances.shape[2] * n_charts * n_laws if is_stepped else 3 * size**2
     check_fits(
@@ -38,12 +51,17 @@ def advanced(matrix: Matrix, laws: Laws, n_steps: int) -> Laws:
         "Give fewer states at a time, or learn with a larger delta.",
     )
     if is_stepped:
+        n_steps = jnp.sum(jnp.where(count.bits, 2 ** np.arange(n_bits, dtype=np.int32), 0))
         law = Law(laws, jnp.zeros(n_laws, laws.dtype))
-        no_times = np.zeros(0, np.int32)
-        return stepped(lambda _: matrix, law, Reader(None), no_times, n_steps)[0].at_nodes  # type: ignore[arg-type]
-    power = power_of(matrix, n_charts, n_nodes, n_steps)
-    moved = einsum("ij,ik->jk", power, laws.reshape(size, n_laws))
-    return moved.reshape(laws.shape)
+        counts = n_steps.astype(jnp.int32)[None]
+        return stepped(lambda _: matrix, law, Reader(None), counts, 2**n_bits)[1].at_nodes[0]
+
+    def times_digit(carry: tuple[Array, Table], bit: Array) -> tuple[tuple[Array, Table], None]:
+        flat, power = carry
+        return (jnp.where(bit, einsum("ij,ik->jk", power, flat), flat), _squared(power)), None
+
+    first = laws.reshape(size, n_laws), _unpadded(matrix, n_charts, n_nodes)[2]
+    return lax.scan(times_digit, first, jnp.asarray(count.bits))[0][0].reshape(laws.shape)
 
 
 def power_of(matrix: Matrix, n_charts: int, n_nodes: int, n: int) -> Table:

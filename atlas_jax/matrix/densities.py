@@ -4,7 +4,6 @@ The first and the last step are exact Gaussians, with the matrix between them. S
 smooth in the tables, and has a value at any state.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from atlas_jax._common.arrays import map_in_chunks, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, team_jit
-from atlas_jax.matrix.dense import advanced
+from atlas_jax.matrix.dense import StepCount, advanced
 from atlas_jax.matrix.gaussians import product, whitening
 from atlas_jax.matrix.grid import Grid, probes_of
 from atlas_jax.matrix.kernels import Kernel
@@ -48,14 +47,21 @@ def after_a_step(
 
 @team_jit
 def after_steps(
-    team: Team, dynamics: Dynamics, resolution: Resolution, start: State, end: State, n_steps: float
-) -> Float[Array, "*batch"]:
-    """The same from starts that broadcast to the ends. The last step takes any fraction too."""
+    team: Team,
+    dynamics: Dynamics,
+    resolution: Resolution,
+    start: State,
+    start_of_end: Int[Array, " ends"],
+    end: State,
+    between: StepCount,
+    last_length: Float[Array, ""],
+) -> Float[Array, " ends"]:
+    """The same from a row of starts: after a first step, those `between`, and a last one."""
     probes = probes_of(team, dynamics, resolution.layout)
     grid = Grid.of(team, dynamics, resolution.layout, probes, resolution.fine)
     matrix = matrix_of(team, dynamics, grid, no_stops(probes))
     first = Kernel.of(dynamics, 1.0, grid)
-    last = _LastStep.of(dynamics, grid, 1 + n_steps % 1)
+    last = _LastStep.of(dynamics, grid, last_length)
     n_charts, n_nodes, _ = grid.nodes.x.shape
     n_entries = grid.nodes.entries.shape[1]
 
@@ -63,8 +69,8 @@ def after_steps(
         nodes = jax.tree.map(lambda table: rows(table, origin.chart), grid.nodes)
         return first.of_chart(origin.chart).chances(origin.x, nodes).reshape(-1, n_nodes)
 
-    n_starts = math.prod(start.shape)
-    origins = Origins.of(dynamics, State(start.x.reshape(n_starts, -1), start.chart.ravel()))
+    (n_starts,) = start.shape
+    origins = Origins.of(dynamics, start)
     chances = map_in_chunks(first_step, origins, (n_starts,), 16 * n_entries)
     reached = rows(grid.neighbours, origins.chart)
 
@@ -75,7 +81,7 @@ def after_steps(
         laws = laws.at[np.arange(n_starts)[:, None], reached].add(chances)
     else:
         laws = jnp.eye(size, dtype=chances.dtype).reshape(size, n_charts, n_nodes)
-    laws = advanced(matrix, laws.transpose(1, 2, 0), int(n_steps) - 2)
+    laws = advanced(matrix, laws.transpose(1, 2, 0), between)
 
     def weights(
         number: Int[Array, ""], around: Int[Array, " slots"]
@@ -92,8 +98,7 @@ def after_steps(
         number, end = row
         return last.log_density(weights(number, rows(grid.neighbours, end.chart)), end)
 
-    numbers = jnp.broadcast_to(jnp.arange(n_starts).reshape(start.shape), end.shape)
-    return map_in_chunks(jax.checkpoint(one), (numbers, end), end.shape, 4 * n_entries**2)
+    return map_in_chunks(jax.checkpoint(one), (start_of_end, end), end.shape, 4 * n_entries**2)
 
 
 class _LastStep(NamedTuple):
@@ -111,7 +116,7 @@ class _LastStep(NamedTuple):
     log_stretches: Float[Array, "charts slots"]
 
     @classmethod
-    def of(cls, dynamics: Dynamics, grid: Grid, length: float) -> "_LastStep":
+    def of(cls, dynamics: Dynamics, grid: Grid, length: Array | float) -> "_LastStep":
         charts = lax.stop_gradient(dynamics.charts)
         slots = slice(grid.neighbours.shape[1])
         switches = charts.switch_matrix[:, slots]

@@ -1,7 +1,7 @@
 """The density of one move, for a likelihood."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Kernel(NamedTuple):
     further_damping: Float[Array, "*charts dim dim"]
 
     @classmethod
-    def of(cls, dynamics: Dynamics, length: float, grid: Grid | None = None) -> "Kernel":
+    def of(cls, dynamics: Dynamics, length: Any, grid: Grid | None = None) -> "Kernel":
         """For a move of this `length` in steps. With a `grid` it is to be summed over the nodes."""
         duration = length * dynamics.dt
         kick = dynamics.diffusion * (duration**0.5 / dynamics.delta)

@@ -22,6 +22,7 @@ from atlas_jax._common.trees import Form, OfTree
 from atlas_jax.geometry.decoders import Decoder, NearestDecoder
 from atlas_jax.geometry.distances import tile_rows
 from atlas_jax.geometry.frames import Frames, frames_for_jit
+from atlas_jax.geometry.lattices import Lattice
 from atlas_jax.geometry.limits import Limits
 from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.metrics import Euclidean, Periodic
@@ -47,6 +48,7 @@ class Embedding(eqx.Module):
         overlaps: Only calibration needs them.
         pull: If the drift is affine and some direction is narrow, the part of the charts'
             `damping` that confines it. `refit` fits the rest anew.
+        counts: The lattice, if the states are whole numbers. The landmarks give it anew on loading.
         form: If the user's states are pytrees. Here they are flat, but for what observables get.
     """
 
@@ -55,6 +57,7 @@ class Embedding(eqx.Module):
     overlaps: Overlaps | None
     limits: Limits | None = None
     pull: Float[Array, "charts dim dim"] | None = None
+    counts: Lattice | None = eqx.field(static=True, default=None)
     form: Form | None = eqx.field(static=True, default=None)
 
     def shared_frames(self) -> TracedFunction[Frames]:

@@ -85,3 +85,42 @@ def test_the_likelihood_is_smooth_in_the_tables(atlas):
 
     difference = (likelihood(1.505)[0] - likelihood(1.495)[0]) / 0.01
     assert likelihood(1.5)[1] == pytest.approx(float(difference), rel=0.01)
+
+
+def test_an_uneven_series_compiles_few_programs(atlas, compilations):
+    generator = np.random.default_rng(0)
+    errors = []
+    for n_steps in generator.uniform(6, 17, 40):
+        y, given, truth = pairs(n_steps * atlas.dt, generator.integers(1, 17))
+        errors += list(aj.log_density(atlas, y, given, n_steps * atlas.dt) - truth)
+    assert np.std(errors) < 0.05
+    assert sum("after_steps" in name for name in compilations) <= 2
+
+
+def test_an_empty_batch_has_no_densities(atlas):
+    none = np.zeros((0, 1))
+    assert aj.log_density(atlas, none).shape == (0,)
+    assert aj.log_density(atlas, none, none, 1.0).shape == (0,)
+    assert aj.log_density(atlas, none, [0.0], 1.0).shape == (0,)
+
+
+def test_counts_that_are_all_even_have_probabilities(tmp_path):
+    """Pairs arrive at the rate 30 and leave at the rate 1, so their number is Poisson's."""
+    network = aj.Reactions([[2], [-2]], lambda y, _: jnp.stack([30 + 0 * y[0], y[0] / 2]))
+    scales = {"delta": 5.0, "t0": 0.1, "dim": 1, "relax": 0}
+    aj.save(tmp_path / "pairs", aj.learn(network, np.arange(10, 130, 2), key=KEY, **scales))
+    atlas = aj.load(tmp_path / "pairs")
+    y = np.arange(10, 130)
+    stationary = np.exp(aj.log_density(atlas, y))
+    assert abs(stationary[::2] - stats.poisson.pmf(y[::2] // 2, 30)).sum() < 0.05
+    for probabilities in (stationary, np.exp(aj.log_density(atlas, y, [60], 0.5))):
+        assert probabilities.sum() == pytest.approx(1, abs=0.01) and not probabilities[1::2].any()
+
+
+def test_counts_whose_sum_is_fixed_have_probabilities():
+    """Sixty molecules each flip at the rate 1, on a line whose states are sqrt(2) apart."""
+    network = aj.Reactions([[-1, 1], [1, -1]], lambda y, _: y)
+    y = np.c_[np.arange(10, 51), np.arange(50, 9, -1)]
+    atlas = aj.learn(network, y, key=KEY, delta=3.5, t0=0.1, dim=1, relax=0)
+    assert abs(np.exp(aj.log_density(atlas, y)) - stats.binom.pmf(y[:, 0], 60, 0.5)).sum() < 0.06
+    assert aj.log_density(atlas, [30, 31]) == -np.inf
