@@ -5,19 +5,52 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from atlas_jax._common import checks
 from atlas_jax._common.traces import uses
 
 T = TypeVar("T")
 
+#: The numbers of an array this small are checked one by one, so that none hides behind another.
+_FEW = 8
+
 
 def is_zero(tangent: object) -> bool:
     return isinstance(tangent, SymbolicZero)
+
+
+def is_live(tangent: Any) -> bool:
+    """Whether the input with this tangent is being differentiated."""
+    return not is_zero(tangent) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def differentiated(inputs: list, tangents: list) -> tuple[Array, Array, Callable[[Array], list]]:
+    """The live inputs as one vector, its tangent, and the map from such a vector to all inputs."""
+    live = [i for i, tangent in enumerate(tangents) if is_live(tangent)]
+    theta, unravel = ravel_pytree([inputs[i] for i in live])
+    change = ravel_pytree([tangents[i] for i in live])[0].astype(theta.dtype)
+
+    def inputs_at(theta: Array) -> list:
+        replaced = dict(zip(live, unravel(theta), strict=True))
+        return [replaced.get(i, a) for i, a in enumerate(inputs)]
+
+    return theta, change, inputs_at
+
+
+def probing_directions(tangents: list) -> Int[np.ndarray, "directions numbers"]:
+    """To check a derivative along: each number of a small array, and all of a large one at once."""
+    sizes = [tangent.size for tangent in tangents if is_live(tangent)]
+    groups = [np.arange(size) if size <= _FEW else np.zeros(size, int) for size in sizes]
+    firsts = np.cumsum([0, *(len(set(own)) for own in groups)])
+    group = np.concatenate([first + own for first, own in zip(firsts, groups, strict=False)])
+    signs = np.random.default_rng(0).choice([-1, 1], len(group))
+    return signs * (group == np.arange(firsts[-1])[:, None])
 
 
 def without_derivative(tree: T) -> T:

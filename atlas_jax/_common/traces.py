@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array
 
@@ -83,9 +84,11 @@ def _is_real(variable: Any) -> bool:
 
 
 def with_tame_roots(function: Callable[[Array], Array], x: Array) -> Array:
-    """`function(x)`, in which a root of zero has the slope zero.
+    """`function(x)`, in which a root of zero has the slope zero, and a clip its slope from inside.
 
-    Its infinite one would turn `sqrt(maximum(x, 0))` into NaN wherever `x` is not positive.
+    The root's infinite one would turn `sqrt(maximum(x, 0))` into NaN wherever `x` is not positive.
+    At `p = 0`, JAX gives `maximum(p, 0)` half the slope that it has for any `p` that it lets pass,
+    and `relu` none.
     """
     traced = jax.make_jaxpr(lambda x: function(x))(x)
     return _tamed(traced.jaxpr, traced.consts, [x])[0]
@@ -103,6 +106,11 @@ def _tamed(jaxpr: Jaxpr, consts: Any, arguments: list) -> list:
         if name == "jit":
             inner = equation.params["jaxpr"]
             outputs = _tamed(inner.jaxpr, inner.consts, inputs)
+        elif name == "custom_jvp_call" and _only_clips(equation.params["call_jaxpr"].jaxpr):
+            inner = equation.params["call_jaxpr"]
+            outputs = _tamed(inner.jaxpr, inner.consts, inputs)
+        elif name in _CLIPS and _is_real(equation.outvars[0]):
+            outputs = [_CLIPS[name](*inputs)]
         elif name in _ROOTS:
             outputs = [_tame_root(equation, *inputs)]
         else:
@@ -120,3 +128,35 @@ def _tame_root(equation: Any, x: Array, *exponent: Array) -> Array:
     fixed = root(*lax.stop_gradient((x, *exponent)))
     is_steep = (x == 0) | jnp.isnan(fixed)
     return jnp.where(is_steep, fixed, root(jnp.where(is_steep, 1, x), *exponent))
+
+
+def _only_clips(jaxpr: Jaxpr) -> bool:
+    return bool(jaxpr.eqns) and all(
+        _only_clips(equation.params["jaxpr"].jaxpr)
+        if equation.primitive.name == "jit"
+        else equation.primitive.name in _CLIPS
+        for equation in jaxpr.eqns
+    )
+
+
+def _from_inside(choose: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """`lax.max` or `lax.min`. In a tie with a constant, the other one has its whole derivative."""
+
+    def rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+        varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        if len(varied) == 2:
+            return jax.jvp(choose, primals, tangents)
+        value = clip(*primals)
+        return value, jnp.where(primals[varied[0]] == value, tangents[varied[0]], 0)
+
+    clip = jax.custom_jvp(lambda a, b: choose(a, b))
+    clip.defjvp(rule, symbolic_zeros=True)
+    return clip
+
+
+_maximum, _minimum = _from_inside(lax.max), _from_inside(lax.min)
+_CLIPS: dict[str, Callable[..., Array]] = {
+    "max": _maximum,
+    "min": _minimum,
+    "clamp": lambda lower, x, upper: _minimum(_maximum(x, lower), upper),
+}

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded, paths_in_flight
@@ -78,7 +78,8 @@ class Source(eqx.Module):
     `likelihood` is as for `SDE.bursts`. A `HostSimulator` gets its starts in `host_dtype`, and so
     does any other if that is an integer type. The first `n_skipped` starts get no bursts. `noun` is
     what an error calls a start. `outliers` finds those among the ends of a batch, from its starts.
-    With `scoring`, bursts have a score.
+    With `scoring`, bursts have a score. The `offsets` of a start are taken in turn: each is added
+    before a burst, and taken off its end again.
     """
 
     simulator: Simulator
@@ -92,6 +93,7 @@ class Source(eqx.Module):
     n_skipped: int = eqx.field(static=True, default=0)
     noun: str = eqx.field(static=True, default="start")
     pool: Pool | None = None
+    offsets: Float[Array, "starts n *shape"] | None = None
     outliers: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     scoring: Scoring | None = eqx.field(static=True, default=None)
 
@@ -163,7 +165,15 @@ class Source(eqx.Module):
         if self.pool is not None:
             return self.pool.draw(number, first + np.arange(size, dtype=np.int32))
         start = self.starts[number]
+        if self.offsets is not None:
+            return start[None] + self._offsets(number, first, size)
         return start.__array_namespace__().broadcast_to(start, (size, *start.shape))
+
+    def _offsets(self, number: Any, first: Any, size: int) -> Float[Array, "size *shape"]:
+        assert self.offsets is not None
+        return self.offsets[
+            number, (first + np.arange(size, dtype=np.int32)) % self.offsets.shape[1]
+        ]
 
     def _probe(self) -> PyTree:
         if isinstance(self.simulator, SDE) and not self.scoring:  # this is much quicker to trace
@@ -172,6 +182,13 @@ class Source(eqx.Module):
 
     def run(self, number: Any, first: Any, size: int) -> Bursts:
         """Bursts `first` to `first + size` from one start."""
+        bursts = self._from_origins(number, first, size)
+        if self.offsets is None:
+            return bursts
+        offsets = self._offsets(number, first, size)
+        return bursts._replace(ends=bursts.ends - offsets.astype(bursts.ends.dtype))
+
+    def _from_origins(self, number: Any, first: Any, size: int) -> Bursts:
         if self.on_host:
             return self._call_back(number, first, size)
         key = jax.random.fold_in(noise.batchable(self.key), number)

@@ -1,6 +1,7 @@
 """New dynamics on the charts of an existing atlas."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,15 +22,17 @@ from atlas_jax.learning.fresh.sums import bursts_of, displacements, measure_burs
 from atlas_jax.learning.options import checked_bursts
 from atlas_jax.learning.tables.burst_range import warn_if_out_of_range
 from atlas_jax.learning.tables.fit import checked_tables
+from atlas_jax.metrics import Euclidean, Periodic
 from atlas_jax.metrics.base import as_float
 from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.centroids import offsets_over_cells
 from atlas_jax.model.records import Choice, Moments, Origin
 from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 #: A derivative is checked against differences on so many bursts from each of so many charts.
-_PROBE_CHARTS = 12
-_PROBE_BURSTS = 512
+_PROBE_CHARTS = 32
+_PROBE_BURSTS = 256
 
 _NOT_FINITE = (
     "The gradient through refit is not finite. Unless another warning gives the cause, the "
@@ -115,7 +118,7 @@ def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> At
     source = dataclasses.replace(source, likelihood=gradient == "likelihood")
     frames = lax.stop_gradient(atlas.embedding.frames)
 
-    def probe_from(chart: Array) -> Array:
+    def probe_from(source: Source, chart: Array) -> Array:
         bursts = source.run(chart, 0, _PROBE_BURSTS)
         _, change = displacements(frames, chart, bursts)
         if bursts.log_ratio is None:
@@ -124,14 +127,20 @@ def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> At
         deviation = lax.stop_gradient(change - change.mean(0, keepdims=True))
         return change + bursts.log_ratio.astype(change.dtype)[:, None] * deviation
 
-    def probe() -> Probe:
+    def moments_and_probe(is_spread: Array) -> tuple[Moments, Probe]:
+        spread = source
+        if _may_spread_starts(atlas):
+            offsets = jnp.where(is_spread, offsets_over_cells(atlas), 0)
+            spread = dataclasses.replace(source, offsets=offsets.astype(source.starts.dtype))
         charts = np.unique(np.linspace(0, atlas.n_charts - 1, _PROBE_CHARTS).astype(np.int32))
-        return lax.map(probe_from, jnp.asarray(charts))
+        return traced_moments(atlas, spread), lax.map(
+            partial(probe_from, spread), jnp.asarray(charts)
+        )
 
     def measure() -> Moments:
         if gradient == "likelihood" and _has_smooth_coefficients(source):
             return forwards_for_one_number(lambda: traced_moments(atlas, source))
-        return differentiable(lambda: (traced_moments(atlas, source), probe()), gradient)
+        return differentiable(moments_and_probe, gradient)
 
     moments = measure() if checks.is_staging() else watching_slopes(measure, _NOT_FINITE)
     if checks.is_known_false(jnp.isfinite(moments.burst_change).all()):
@@ -142,6 +151,17 @@ def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> At
         )
     moments = first_order_only(moments, "refit")
     return dataclasses.replace(atlas, moments=moments, origin=Origin.unknown())
+
+
+def _may_spread_starts(atlas: Atlas) -> bool:
+    """Whether a chart's bursts all start from one state, and any point of its cell is one too."""
+    recipe = atlas.recipe
+    is_one_start = not (recipe.relax or atlas.pool or recipe.method == "paper")
+    is_whole_state = (
+        isinstance(atlas.metric, Euclidean | Periodic) and atlas.dim == atlas.flat_net[0].size
+    )
+    is_continuous = np.dtype(recipe.state_dtype).kind == "f" and atlas.embedding.counts is None
+    return is_one_start and is_whole_state and is_continuous
 
 
 def _has_smooth_coefficients(source: Source) -> bool:

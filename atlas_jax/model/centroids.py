@@ -1,15 +1,17 @@
-"""The centroid of each cell, from which its bursts may start.
+"""The centroid of each cell, from which its bursts may start, and other states all over the cell.
 
 A chart's coefficients stand for its whole cell. Beside a gap in the net the centre lies well off
 the cell's centroid, and on a barrier that alone can put several percent into a slope.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from scipy import special
 from scipy.stats import qmc
 
-from atlas_jax._common.arrays import map_in_chunks
+from atlas_jax._common.arrays import einsum, map_in_chunks
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax.geometry.charts import Charts
@@ -50,6 +52,40 @@ def centroid_states(atlas: Atlas) -> Float[Array, "charts *shape"]:
     return jnp.asarray(states)
 
 
+def offsets_over_cells(atlas: Atlas) -> Float[Array, "charts n *shape"]:
+    """From each centre to states spread evenly over its cell. Zero at the rim and by a wall.
+
+    Every point of a cell must be a state, and the metric flat.
+    """
+    embedding, charts = without_derivative((atlas.embedding, atlas.charts))
+    dim = atlas.dim
+    shares = qmc.Sobol(dim + 1, seed=0).random_base2(9 if dim > 1 else 10)
+    directions = special.ndtri(shares[:, 1:])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    radii = np.repeat(shares[:, 0] ** (1 / dim), 2).astype(atlas.drift.dtype)
+    directions = np.stack([directions, -directions], 1).reshape(-1, dim).astype(radii.dtype)
+
+    # The border with the centre c is the plane on which x @ 2 c / |c|^2 is one.
+    centres = charts.centres / atlas.delta
+    poles = 2 * centres / jnp.maximum(jnp.sum(centres**2, 2, keepdims=True), 1e-6)
+    nearness = einsum("ksi,ni->ksn", poles, directions).max(1)
+    is_inner = (_OPEN * nearness > 1).all(1) & ~_is_by_a_wall(charts, atlas.delta)
+    lengths = jnp.where(is_inner[:, None], radii[None] / jnp.maximum(nearness, 1 / _OPEN), 0)
+
+    x = atlas.delta * lengths[..., None] * directions[None]
+    chart = jnp.broadcast_to(jnp.arange(atlas.n_charts, dtype=jnp.int32)[:, None], lengths.shape)
+    states = embedding.decode(State(x, chart))
+    middles = jnp.broadcast_to(embedding.decode(State(0 * x[:, :1], chart[:, :1])), states.shape)
+    return jax.vmap(jax.vmap(atlas.metric.difference))(middles, states)  # type: ignore[attr-defined]
+
+
+def _is_by_a_wall(charts: Charts, delta: Array | float) -> Bool[Array, " charts"]:
+    if charts.walls is None:
+        return jnp.zeros(len(charts.centres), bool)
+    is_wall = charts.walls[..., :-2].any(2)
+    return (is_wall & (charts.walls[..., -2] < _OPEN * delta)).any(1)
+
+
 @compiled
 def _offsets(charts: Charts, delta: Array) -> Float[Array, "charts dim"]:
     """The mean of those evenly spread probes that are nearer to the centre than to any other."""
@@ -71,8 +107,4 @@ def _offsets(charts: Charts, delta: Array) -> Float[Array, "charts dim"]:
 
     cost = len(probes) * n_slots
     offsets = map_in_chunks(of_one_cell, charts.centres / delta, (n_charts,), cost)
-    if charts.walls is None:
-        return offsets
-    is_wall = charts.walls[..., :dim].any(2)
-    is_near = is_wall & (charts.walls[..., dim] < _OPEN * delta)
-    return jnp.where(is_near.any(1, keepdims=True), 0, offsets)
+    return jnp.where(_is_by_a_wall(charts, delta)[:, None], 0, offsets)

@@ -84,3 +84,44 @@ def test_so_does_one_that_has_not_converged(well):
 
     with pytest.warns(aj.ConvergenceWarning):
         assert np.isnan(jax.grad(time)(0.0))
+
+
+def switched(y, place):
+    return -y - jnp.where(y > place, 1.0, -1.0)
+
+
+def switched_by_hand(key, y, duration, place):
+    return aj.SDE(switched, 1.0, 0.005)(key, y, duration, place)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("simulator", [aj.SDE(switched, 1.0, 0.005), switched_by_hand])
+def test_the_place_of_a_switch_on_a_centre_and_between_two(simulator):
+    """The density is exp(-y^2 - 2 |y - place|), so the mean has the slope 2 cov(y, sign)."""
+    scales = {"delta": 0.15, "t0": 0.025, "dim": 1, "relax": 0, "n_bursts": 20_000}
+    atlas = aj.learn(simulator, np.linspace(-3, 3, 200), key=KEY, params=0.0, **scales)
+
+    @jax.jit
+    @jax.grad
+    def slope(place):
+        return aj.stationary_mean(
+            aj.refit(atlas, simulator, place, key=KEY), jnp.sum, key=KEY
+        ).value
+
+    y = np.linspace(-6, 6, 120_001)
+    centre = float(atlas.net[np.argmin(abs(atlas.net - 0.2)), 0])
+    for place in (0.0, centre, centre + 0.08):
+        density = np.exp(-(y**2) - 2 * abs(y - place))
+        truth = 2 * np.cov(y, np.sign(y - place), aweights=density, ddof=0)[0, 1]
+        assert slope(place) == pytest.approx(truth, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    "clip",
+    [lambda p: jnp.maximum(p, 0), lambda p: jnp.clip(p + 1, -3, 1), jax.nn.relu],
+    ids=["maximum", "clip", "relu"],
+)
+def test_a_parameter_that_is_clipped_at_its_value_has_its_slope_from_inside(well, clip):
+    sde = aj.SDE(lambda y, push: clip(push) + 0 * y, 1.0, well.t0 / 2)
+    slope = jax.jit(jax.grad(lambda push: drift_at(well, sde, push, n_bursts=200).mean()))(0.0)
+    assert slope == pytest.approx(1, rel=0.02)

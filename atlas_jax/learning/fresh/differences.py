@@ -11,20 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from atlas_jax._common import checks
-from atlas_jax._common.derivatives import has_reverse_mode, has_slope, is_zero
+from atlas_jax._common.derivatives import (
+    differentiated,
+    has_reverse_mode,
+    has_slope,
+    is_live,
+    probing_directions,
+)
 from atlas_jax._common.traces import uses
 from atlas_jax.learning.fresh.stencils import Probe, find_stencil
 from atlas_jax.model.records import Moments
 
 #: Autodiff is refused if it misses the differences by this share, beyond noise.
 _TOLERANCE = 0.15
-
-#: The numbers of an array this small are checked one by one, so that none hides behind another.
-_FEW = 8
 
 _UNRELIABLE = {
     "paths": "Derivatives along the simulator's paths are unreliable: they disagree with finite "
@@ -36,39 +38,36 @@ _UNRELIABLE = {
 }
 
 
-def differentiable(compute: Callable[[], tuple[Moments, Probe]], gradient: str) -> Moments:
-    """The moments, differentiated by differences, or else by autodiff with a check."""
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+def differentiable(compute: Callable[[Array], tuple[Moments, Probe]], gradient: str) -> Moments:
+    """The moments, differentiated by differences, or else by autodiff with a check.
+
+    `compute` is told whether to spread the starts over each cell, which differences need. From the
+    centres alone, a first step would feel a jump that a parameter moves only as it crosses one.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)(np.False_)
     structure = jax.tree.structure(shapes)
     jaxpr = traced.jaxpr
 
-    def evaluate(inputs: list) -> tuple[Moments, Probe]:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, inputs))
+    def evaluate(inputs: list, is_spread: bool) -> tuple[Moments, Probe]:
+        outputs = jax.core.eval_jaxpr(jaxpr, inputs, np.bool_(is_spread))
+        return jax.tree.unflatten(structure, outputs)
 
     # Under jit, the half that is not returned is not computed.
-    full = jax.jit(lambda inputs: evaluate(inputs)[0])
-    probe = jax.jit(lambda inputs: evaluate(inputs)[1])
+    full = jax.jit(lambda inputs: evaluate(inputs, False)[0])
+    probe = jax.jit(lambda inputs: evaluate(inputs, False)[1])
+    spread_full = jax.jit(lambda inputs: evaluate(inputs, True)[0])
+    spread_probe = jax.jit(lambda inputs: evaluate(inputs, True)[1])
 
     def rule(primals: tuple[list], tangents: tuple[list]) -> tuple[Moments, Moments]:
         (inputs,) = primals
         (changes,) = tangents
-        live = [
-            i
-            for i, change in enumerate(changes)
-            if not is_zero(change) and jax.typeof(change).dtype != jax.dtypes.float0
-        ]
-        if not live:
+        if not any(map(is_live, changes)):
             value = full(inputs)
             return value, jax.tree.map(jnp.zeros_like, value)
-        theta, unravel = ravel_pytree([inputs[i] for i in live])
-        change = jnp.concatenate([jnp.ravel(changes[i]) for i in live]).astype(theta.dtype)
+        theta, change, inputs_at = differentiated(inputs, changes)
 
         def at(function: Callable) -> Callable:
-            def moved(theta: Array) -> Any:
-                replaced = dict(zip(live, unravel(theta), strict=True))
-                return function([replaced.get(i, a) for i, a in enumerate(inputs)])
-
-            return moved
+            return lambda theta: function(inputs_at(theta))
 
         # A custom VJP has no forward mode for the check, a loop of unknown length has no reverse
         # mode, and the path of a jump process has no slope at all.
@@ -77,11 +76,13 @@ def differentiable(compute: Callable[[], tuple[Moments, Probe]], gradient: str) 
         )
         # Outside `jit`, JAX would keep the program of each loop below for good.
         if gradient == "differences" or is_opaque or not has_slope(at(probe), theta):
-            jacobian = jax.jit(lambda theta: _jacobian(at(full), at(probe), theta))(theta)
+            jacobian = jax.jit(lambda theta: _jacobian(at(spread_full), at(spread_probe), theta))(
+                theta
+            )
             return full(inputs), jax.tree.map(
                 lambda j: jnp.tensordot(change.astype(j.dtype), j, 1, precision="highest"), jacobian
             )
-        directions = _directions([jnp.size(inputs[i]) for i in live]).astype(theta.dtype)
+        directions = probing_directions(changes).astype(theta.dtype)
 
         def all_agree(theta: Array) -> Array:
             return lax.map(lambda v: _agrees(at(probe), theta, v, gradient), directions).all()
@@ -104,15 +105,6 @@ def _jacobian(full: Callable, probe: Callable, theta: Array) -> Moments:
         return find_stencil(probe, theta, direction).slope(full, theta, direction)
 
     return lax.map(slope, jnp.arange(len(theta)))
-
-
-def _directions(sizes: list[int]) -> np.ndarray:
-    """To check along: one for each number of a small array, and a random one for a large array."""
-    groups = [np.arange(size) if size <= _FEW else np.zeros(size, int) for size in sizes]
-    firsts = np.cumsum([0, *(len(set(own)) for own in groups)])
-    group = np.concatenate([first + own for first, own in zip(firsts, groups, strict=False)])
-    signs = np.random.default_rng(0).choice([-1, 1], len(group))
-    return signs * (group == np.arange(firsts[-1])[:, None])
 
 
 def _agrees(
