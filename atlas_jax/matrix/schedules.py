@@ -24,7 +24,7 @@ from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import chebyshev
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.rows import Matrix, Stops, matrix_of
-from atlas_jax.matrix.stepping import BLOCK, Law, Reader, stepped
+from atlas_jax.matrix.stepping import BLOCK, Law, Reader, chosen, stepped
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.family import Family
 from atlas_jax.model.forcing import Forcing, dynamics_at
@@ -33,6 +33,9 @@ from atlas_jax.model.forcing import Forcing, dynamics_at
 #: while that needs no more than so many matrices.
 _FURTHER_DEGREES = 2
 _MOST_MATRICES = 24
+
+#: Outside `jit`, the steps are taken in pieces of about so many products, so that Ctrl-C is heard.
+_PRODUCTS_AT_ONCE = 2**30
 
 
 def degrees_for(family: Family) -> tuple[int, int]:
@@ -57,35 +60,60 @@ def matrices_in_box(
     )
 
     def matrix_at(place: Array) -> Matrix:
-        return matrix_of(team, dynamics_at(dynamics, family, place), grid, stops)
+        return matrix_of(team, dynamics_at(dynamics, family, place[None]), grid, stops)
 
     if checks.is_staging():
         return lax.map(matrix_at, places)
     return jax.tree.map(lambda *parts: np.stack(parts), *map(matrix_at, places))
 
 
-@compiled
 def laws_along(
     forcing: Forcing,
     matrices: Matrix,
     degree: int,
     law: Law,
     read: Reader,
-    counts: Int[Array, " times"],
-    n_steps: Any,
+    counts: Int[np.ndarray, " times"],
 ) -> Law:
     """What is read after each number of further steps. The law has taken the schedule's first."""
+    n_steps = int(counts.max())
+    counts = counts.astype(np.int32)
+    if checks.is_staging():
+        return _piece(forcing, matrices, degree, (law, None), read, counts, 0, n_steps)[1]
+    matrices = jax.tree.map(jnp.asarray, matrices)
+    length = BLOCK * max(1, _PRODUCTS_AT_ONCE // matrices.chances.size)
+    carry: tuple[Law, Any] = law, None
+    for first in range(0, max(n_steps, 1), length):
+        own = np.int32(first), np.int32(min(length, n_steps - first))
+        carry = _piece(forcing, matrices, degree, carry, read, counts, *own)
+    return carry[1]
+
+
+@compiled
+def _piece(
+    forcing: Forcing,
+    matrices: Matrix,
+    degree: int,
+    carry: tuple[Law, Law | None],
+    read: Reader,
+    counts: Int[Any, " times"],
+    n_before: Any,
+    n_steps: Any,
+) -> tuple[Law, Law]:
+    """It carries the law and any earlier readings over `n_steps` more."""
     powers, _, inverse = _design(forcing.family.is_free, degree)
     dtype = matrices.chances.dtype
     first_matrix = jax.tree.map(lambda a: a[0], matrices)
 
     def matrix_at(first: Array) -> Matrix:
-        steps = 1 + jnp.minimum(first + jnp.arange(BLOCK, dtype=jnp.int32), n_steps - 1)
-        terms = chebyshev(jax.vmap(forcing.place)(steps), powers, degree).mean(0)
+        steps = 1 + n_before + jnp.minimum(first + jnp.arange(BLOCK, dtype=jnp.int32), n_steps - 1)
+        terms = chebyshev(jax.vmap(forcing.places)(steps), powers, degree).mean((0, 1))
         shares = einsum("t,tm->m", terms, inverse.astype(dtype))
         return first_matrix.with_chances(einsum("m,m...->...", shares, matrices.chances))
 
-    return stepped(matrix_at, law, read, counts, n_steps)[1]
+    law, earlier = carry
+    law, readings = stepped(matrix_at, law, read, counts - n_before, n_steps)
+    return law, readings if earlier is None else chosen(counts > n_before, readings, earlier)
 
 
 @functools.cache

@@ -61,8 +61,8 @@ def stepped(
         matrix = matrix_at(first)
 
         def step(carry: tuple[Law, Law], i: Array) -> tuple[tuple[Law, Law], None]:
-            law = _chosen(i < n_steps, one_step(matrix, carry[0]), carry[0])
-            return (law, _chosen(i < counts, _for_each(read(law), counts), carry[1])), None
+            law = chosen(i < n_steps, one_step(matrix, carry[0]), carry[0])
+            return (law, chosen(i < counts, _for_each(read(law), counts), carry[1])), None
 
         return lax.scan(step, carry, first + jnp.arange(BLOCK, dtype=jnp.int32))[0]
 
@@ -89,7 +89,7 @@ def _for_each(reading: Law, counts: Array) -> Law:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(counts), *a.shape)), reading)
 
 
-def _chosen(is_new: Array, new: Law, old: Law) -> Law:
+def chosen(is_new: Array, new: Law, old: Law) -> Law:
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(is_new.reshape(is_new.shape + (1,) * (new.ndim - is_new.ndim)), new, old)
 

@@ -18,6 +18,9 @@ from atlas_jax._common.polynomials import chebyshev
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.state import State
 
+#: A run is rounded to whole steps, so a ramp that ends on the box's edge may pass it by this share.
+_OVERSHOOT = 0.03
+
 
 class Family(eqx.Module):
     """The result of `learn_family`. `models(params)` is an `Atlas`, and runs no bursts.
@@ -62,7 +65,8 @@ class Family(eqx.Module):
 
         It stands for an atlas in `simulate`, `stream`, `expectation` and `survival`. The last two
         have gradients by whatever the schedule holds. A schedule that leaves the box is an error,
-        or under `jit` gives NaN. It should change little within the atlas's `t0`.
+        or under `jit` gives NaN, and so does a gradient by the time at which it jumps. The model
+        follows it at once, so any fast variables of the simulator must be able to.
         """
         if not callable(schedule):
             raise TypeError(
@@ -73,6 +77,10 @@ class Family(eqx.Module):
 
     def place_of(self, params: PyTree) -> tuple[Float[Array, " numbers"], Bool[Array, " numbers"]]:
         """In the box, from -1 to 1, and which numbers are inside. It is NaN unless all are."""
+        places, is_inside = placed(self.box, self.numbers_of(params)[None])
+        return places[0], is_inside
+
+    def numbers_of(self, params: PyTree) -> Float[Array, " numbers"]:
         given = numbers_in(params)
         extra = [name for name in given if name not in self.names]
         if extra:
@@ -82,7 +90,7 @@ class Family(eqx.Module):
             if self.is_free[i] and name not in given:
                 raise ValueError(f"params{name} is missing. This family has {self._listed()}.")
             values.append(jnp.asarray(given.get(name, self.box[0, i]), self.box.dtype))
-        return _placed(self.box, jnp.stack(values))
+        return jnp.stack(values)
 
     def columns_at(self, place: Float[Array, " numbers"]) -> Float[Array, "charts columns"]:
         return _evaluated(self.powers, self.polynomials, self.degree, place)
@@ -112,7 +120,7 @@ class Family(eqx.Module):
 class Driven(eqx.Module):
     """The result of `family.along(schedule)`: a model whose parameters change in time.
 
-    Time is zero at the start of a run. A step uses the parameters at its middle.
+    Time is zero at the start of a run. A step has the mean drift and variance of the times in it.
     """
 
     family: Family
@@ -161,12 +169,18 @@ def with_columns(atlas: Atlas, columns: Float[Array, "charts columns"]) -> Atlas
 
 
 @compiled
-def _placed(box: Array, values: Array) -> tuple[Array, Array]:
-    lower, upper = box
-    slack = 4 * jnp.finfo(jnp.float32).eps * abs(box).max(0)
-    is_inside = (lower - slack <= values) & (values <= upper + slack)
-    place = (2 * values - lower - upper) / jnp.where(upper > lower, upper - lower, 1)
-    return place * jnp.where(is_inside.all(), 1, jnp.nan).astype(place.dtype), is_inside
+def placed(
+    box: Float[Array, "2 numbers"], values: Float[Array, "times numbers"]
+) -> tuple[Float[Array, "times numbers"], Bool[Array, " numbers"]]:
+    """`Family.place_of`, for the values within one step. Their mean must lie in the box."""
+    lower, upper = box[:, None]
+    slack = 4 * jnp.finfo(jnp.float32).eps * abs(box).max(0, keepdims=True)
+    mean = values[:1] + jnp.mean(values - values[:1], 0, keepdims=True)
+    is_inside = (lower - slack <= mean) & (mean <= upper + slack)
+    slack += _OVERSHOOT * (upper - lower)
+    is_inside = jnp.all(is_inside & (lower - slack <= values) & (values <= upper + slack), 0)
+    places = (2 * values - lower - upper) / jnp.where(upper > lower, upper - lower, 1)
+    return places * jnp.where(is_inside.all(), 1, jnp.nan).astype(places.dtype), is_inside
 
 
 @compiled

@@ -101,7 +101,7 @@ def paths_of(
             "Raise save_every, or use aj.stream."
         )
     if forcing is not None:
-        forcing.refuse_leaving(first, n_steps)
+        forcing = forcing.for_run(first, n_steps)
     motion = Motion(dynamics_of(atlas), forcing)
     fused = is_fused(backend, atlas, start, forcing is not None)
 

@@ -82,7 +82,7 @@ def stream(
             "Give the duration of the whole run."
         )
     if forcing is not None:
-        forcing.refuse_leaving(first, last - first)
+        forcing.for_run(first, last - first)
     stride = 1 if save_every is None else stride_of(save_every, dt)
     if first % stride and first < last:
         raise ValueError(

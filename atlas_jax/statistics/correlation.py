@@ -1,15 +1,18 @@
 """Covariances across a time lag, under the stationary law."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from atlas_jax._common import noise
+from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import without_derivative
+from atlas_jax._common.derivatives import spoil_derivative_unless, without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.memory import check_fits
@@ -23,16 +26,22 @@ from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
-from atlas_jax.statistics.estimate import Estimate, ergodic, estimate_of_means, observe, warn_unless
+from atlas_jax.statistics.estimate import (
+    Estimate,
+    ergodic,
+    estimate_of_means,
+    observe,
+    parted,
+    warn_unless,
+)
 from atlas_jax.statistics.evolution import steps_at
-from atlas_jax.statistics.recorded import counting_the_recording
+from atlas_jax.statistics.recorded import with_recording_error
 from atlas_jax.statistics.solution import Solution, stationary
 
 Values = Float[Array, "charts layers probes outputs"]
 
 
 @task("correlation")
-@counting_the_recording
 def correlation(
     atlas: Atlas,
     observable: Observable,
@@ -46,6 +55,8 @@ def correlation(
 
     It is taken entry by entry, and the axes of `times` come first. Divide by its value at time zero
     for an autocorrelation that starts at one. The cost grows with the logarithm of the last time.
+    Covariances that float32 cannot hold, as of energies in joules, come as NumPy's float64. Under
+    a transformation they are NaN instead, and count as not converged.
 
     Args:
         atlas: The model.
@@ -73,7 +84,15 @@ def correlation(
     )
 
     lags = tuple(counts.ravel().tolist()), counts.shape
-    result = _correlation(dynamics, resolution, earlier, later, *lags)
+    scaled, powers = _correlation(dynamics, resolution, earlier, later, *lags)
+
+    def in_same_units(own: Atlas) -> Estimate:
+        if own is atlas:
+            return scaled
+        found, own_powers = _correlation(ergodic(own), resolution, earlier, later, *lags)
+        return _rescaled(found, jax.tree.map(jnp.subtract, own_powers, powers))[0]
+
+    result = _in_own_unit(with_recording_error(atlas, in_same_units), powers)
     warn_unless(result.converged, "correlation")
     return result
 
@@ -87,10 +106,12 @@ def _correlation(
     later: Observer,
     counts: tuple[int, ...],
     shape: tuple[int, ...],
-) -> Estimate:
+) -> tuple[Estimate, PyTree[Int[Array, "..."]]]:
+    """The covariances in units that are powers of two, and those powers."""
     solved = stationary(team, dynamics, resolution)
     probes = solved.fine.grid.probes
-    values = [_values(team, dynamics, a, probes, solved.on_probes[0]) for a in (earlier, later)]
+    scaled = [_values(team, dynamics, a, probes, solved.on_probes[0]) for a in (earlier, later)]
+    values, powers = map(list, zip(*scaled, strict=True))
 
     levels = [
         (dynamics, solved.fine, solved.on_probes[0], values),
@@ -101,20 +122,31 @@ def _correlation(
         at_once, law, read = _both_ends(team, *level)
         further = np.maximum(np.array(counts) - 1, 0)
         parts.append((at_once, *laws_after(level[1].matrix, law, read, further)))
-    return _covariances(parts, np.reshape(counts, shape), earlier, solved.converged)
+    return _covariances(parts, np.reshape(counts, shape) > 0, powers, earlier, solved.converged)
 
 
 @compiled
 def _values(
     team: Team, dynamics: Dynamics, observer: Observer, probes: Probes, mass: OnProbes
-) -> Values:
+) -> tuple[Values, Int[Array, " outputs"]]:
+    """Less their mean, and over a power of two near their spread. So no product loses digits."""
+
     def of_chart(chart: Array, ends: Array) -> Array:
         return observed(observer, dynamics, chart, ends)
 
     values = map_rows(team, of_chart, probes.ends, cost=mass[0].size, n_used=dynamics.n_used)
     is_finite = jnp.isfinite(values)
     undefined = jnp.sum(jnp.where(is_finite, 0, abs(mass)[..., None]), (0, 1, 2), keepdims=True)
-    return jnp.where(is_finite | (undefined > NEGLIGIBLE), values, 0)
+    is_dropped = ~is_finite & (undefined <= NEGLIGIBLE)
+    values = jnp.where(is_dropped, 0, values)
+    values -= lax.stop_gradient(_mean(mass, values))
+    values = jnp.where(is_dropped, 0, values)
+    power = jnp.frexp(lax.stop_gradient(_mean(abs(mass), abs(values))))[1]
+    return values * jnp.ldexp(jnp.ones_like(power, values.dtype), -power), power.ravel()
+
+
+def _mean(mass: OnProbes, values: Values) -> Float[Array, "1 1 1 outputs"]:
+    return einsum("klp,klpo->o", mass, values)[None, None, None] / mass.sum()
 
 
 @compiled
@@ -122,7 +154,7 @@ def _both_ends(
     team: Team, dynamics: Dynamics, solution: Solution, mass: OnProbes, values: list[Values]
 ) -> tuple[Float[Array, " outputs"], Law, Reader]:
     """The covariance at no lag, the law times the first observable, and the second's reader."""
-    earlier, later = (a - einsum("klp,klpo->o", mass, a)[None, None, None] for a in values)
+    earlier, later = (a - _mean(mass, a) for a in values)
     weighted = mass[..., None] * earlier
     nodes = solution.grid.nodes
 
@@ -144,12 +176,45 @@ def _both_ends(
 @compiled
 def _covariances(
     parts: list[tuple[Array, Law, Array]],
-    counts: Int[np.ndarray, "*times"],
+    is_lagged: Bool[np.ndarray, "*times"],
+    powers: list[Int[Array, " outputs"]],
     observer: Observer,
     converged: Bool[Array, ""],
-) -> Estimate:
+) -> tuple[Estimate, PyTree[Int[Array, "..."]]]:
     levels = []
     for at_once, lagged, _ in parts:
-        covariances = jnp.where(counts.reshape(-1, 1) > 0, lagged.at_nodes, at_once[None])
-        levels.append(covariances.reshape(*counts.shape, -1))
-    return estimate_of_means(levels, observer.shapes, converged & (parts[0][2] <= MOST_DOUBT))
+        covariances = jnp.where(is_lagged.reshape(-1, 1), lagged.at_nodes, at_once[None])
+        levels.append(covariances.reshape(*is_lagged.shape, -1))
+    result = estimate_of_means(levels, observer.shapes, converged & (parts[0][2] <= MOST_DOUBT))
+    power = jnp.broadcast_to(powers[0] + powers[1], levels[0].shape)
+    return result, parted(power, observer.shapes)
+
+
+def _in_own_unit(scaled: Estimate, powers: PyTree[Int[Array, "..."]]) -> Estimate:
+    result, is_held = _rescaled(scaled, powers)
+    if checks.is_traced(result) or is_held:
+        return result
+
+    def widened(a: Array, power: Array) -> np.ndarray:
+        return np.ldexp(np.asarray(a, np.float64), np.asarray(power))
+
+    value, stderr = (jax.tree.map(widened, a, powers) for a in (scaled.value, scaled.stderr))
+    return Estimate(value, stderr, scaled.converged)
+
+
+@compiled
+def _rescaled(scaled: Estimate, powers: PyTree[Int[Array, "..."]]) -> tuple[Estimate, Array]:
+    """And whether the dtype holds all the digits of covariances in these units."""
+
+    def fits(a: Array, power: Array) -> Array:
+        limits = jnp.finfo(a.dtype)
+        return (limits.minexp + limits.nmant // 2 < power) & (power < limits.maxexp - 8)
+
+    def times_unit(a: Array, power: Array, fill: float) -> Array:
+        return jnp.where(fits(a, power), a * jnp.ldexp(jnp.ones_like(a), power), fill)
+
+    value = jax.tree.map(partial(times_unit, fill=jnp.nan), scaled.value, powers)
+    stderr = jax.tree.map(partial(times_unit, fill=jnp.inf), scaled.stderr, powers)
+    is_held = jnp.stack([a.all() for a in jax.tree.leaves(jax.tree.map(fits, value, powers))]).all()
+    value = jax.tree.map(partial(spoil_derivative_unless, is_held), value)
+    return Estimate(value, stderr, scaled.converged & is_held), is_held

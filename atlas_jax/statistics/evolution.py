@@ -1,5 +1,6 @@
 """The law of paths from given starts at later times, with fixed tables or along a schedule."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,9 @@ from atlas_jax.model.forcing import Forcing, dynamics_at
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.solution import on_both_levels
+
+#: So many steps along a schedule take minutes, and float32 still tells the times in a step apart.
+_MOST_SCHEDULED = 2**22
 
 
 class Evolution(NamedTuple):
@@ -49,7 +53,8 @@ class Evolution(NamedTuple):
     ) -> tuple["Evolution", "Evolution"]:
         degrees = (0, 0) if forcing is None else degrees_for(forcing.family)
         fine, coarse = (grid for _, grid in on_both_levels(team, dynamics, resolution))
-        judge = cls(dynamics, forcing, degrees[1], coarse, start)
+        sparser = forcing and dataclasses.replace(forcing, n_times=forcing.n_times // 2)
+        judge = cls(dynamics, sparser, degrees[1], coarse, start)
         return cls(dynamics, forcing, degrees[0], fine, start), without_derivative(judge)
 
     def dynamics_at(self, step: int) -> Dynamics:
@@ -70,11 +75,9 @@ class Evolution(NamedTuple):
         further = counts - 1
         if self.forcing is None:
             return laws_after(matrix_of(team, self.dynamics, self.grid, stops), law, read, further)
-        n_steps = int(further.max()) if checks.is_staging() else np.int32(further.max())
         family = self.forcing.family
         matrices = matrices_in_box(team, self.dynamics, family, self.degree, self.grid, stops)
-        times = further.astype(np.int32), n_steps
-        readings = laws_along(self.forcing, matrices, self.degree, law, read, *times)
+        readings = laws_along(self.forcing, matrices, self.degree, law, read, further)
         return readings, np.zeros((), self.dynamics.drift.dtype)  # type: ignore[return-value]
 
 
@@ -95,6 +98,18 @@ def entered(
     return Law(jnp.where(is_lost, jnp.nan, at_nodes)[..., None], stopped[None])
 
 
+def followed_for(forcing: Forcing | None, n_steps: int) -> Forcing | None:
+    """Any schedule, checked for a statistic after so many steps."""
+    if forcing is not None and n_steps > _MOST_SCHEDULED:
+        raise ValueError(
+            f"This is {n_steps:.3g} steps of dt={float(forcing.dt):g}. Along a schedule each is "
+            f"taken, and the limit is {_MOST_SCHEDULED:,}. Check the unit of the time. If the "
+            "schedule is far slower than the system, put the question to models(params) at "
+            "several fixed params, whose cost grows only with the logarithm of the time."
+        )
+    return forcing and forcing.for_run(0, n_steps)
+
+
 def steps_at(times: object, dt: float) -> Int[np.ndarray, "*times"]:
     """The nearest whole numbers of steps."""
     if checks.is_traced(times):
@@ -109,4 +124,4 @@ def steps_at(times: object, dt: float) -> Int[np.ndarray, "*times"]:
 
 @compiled
 def _dynamics_at(dynamics: Dynamics, forcing: Forcing, step: ArrayLike) -> Dynamics:
-    return dynamics_at(dynamics, forcing.family, forcing.place(step))
+    return dynamics_at(dynamics, forcing.family, forcing.places(step))

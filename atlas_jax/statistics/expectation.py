@@ -30,7 +30,7 @@ from atlas_jax.statistics.estimate import (
     ordinary,
     warn_unless,
 )
-from atlas_jax.statistics.evolution import Evolution
+from atlas_jax.statistics.evolution import Evolution, followed_for
 from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.solution import MOST_DIFFERENCE
 
@@ -63,8 +63,7 @@ def expectation(
     n_steps = steps_of_run(duration, atlas.dt, 62)
     resolution = Resolution.of(atlas, effort, absorbs=True)
     observer = observe(atlas, observable, resolution)
-    if forcing is not None:
-        forcing.refuse_leaving(0, n_steps)
+    forcing = followed_for(forcing, n_steps)
 
     if n_steps == 0:
         result = _at_the_start(observer, start)

@@ -43,6 +43,7 @@ from atlas_jax.statistics.solution import (
     MOST_DIFFERENCE,
     Solution,
     is_covered,
+    meets_the_net,
     on_both_levels,
 )
 
@@ -129,7 +130,8 @@ def _passage_time(
         solutions.append(Solution(grid, matrix, visits(matrix, first_laws[-1].at_nodes[..., 0])))
 
     fine, coarse = solutions
-    result = _time(dynamics.dt, is_moving, first_laws[0], fine.matrix, fine.law, coarse.law)
+    is_met = meets_the_net(dynamics, fine.grid.probes, stops, 1)
+    result = _time(dynamics.dt, is_moving, is_met, first_laws[0], fine.matrix, fine.law, coarse.law)
     if not checks.is_known_false(dynamics.cover_unchecked):
         result = _unless_uncovered(team, dynamics, fine, result)
     return result, fine if keep else None
@@ -139,6 +141,7 @@ def _passage_time(
 def _time(
     dt: Array,
     is_moving: Bool[Array, " starts"],
+    is_met: Bool[Array, ""],
     first: Law,
     matrix: Matrix,
     fine_visits: AtNodes,
@@ -148,9 +151,8 @@ def _time(
     fine, coarse = (dt * (moving + counts.sum()) for counts in (fine_visits, coarse_visits))
     error = error_of(fine, coarse)
     stopped = first.stopped[0] + jnp.sum(fine_visits * matrix.chances[..., -N_EXITS:].sum(-1))
-    return estimate(
-        fine, error, (error <= MOST_DIFFERENCE * fine) & (abs(stopped - 1) < _MOST_LOST)
-    )
+    is_sure = (error <= MOST_DIFFERENCE * fine) & (abs(stopped - 1) < _MOST_LOST)
+    return estimate(fine, error, is_sure & is_met)
 
 
 @compiled
@@ -233,7 +235,8 @@ def _committor(
         at_nodes = total(matrices[-1], matrices[-1].chances[..., -1])
         chances.append(_after_a_step(tables, grid, stops, at_nodes, own_start))
 
-    result = _chances(regions, start, stops, *chances)
+    both_met = meets_the_net(dynamics, levels[0][1].probes, stops, 2)
+    result = _chances(regions, start, both_met, *chances)
     if not keep:
         return result, None
     everywhere = jnp.ones_like(matrices[0].chances[..., 0])
@@ -252,11 +255,12 @@ def _after_a_step(
 
 
 @compiled
-def _chances(regions: Observer, start: State, stops: Stops, fine: Array, coarse: Array) -> Estimate:
+def _chances(
+    regions: Observer, start: State, both_met: Array, fine: Array, coarse: Array
+) -> Estimate:
     which = regions(lax.stop_gradient(start))
     is_lost = jnp.isnan(start.x).any(-1)
     value = jnp.where(which < 0, fine.clip(0, 1), which.astype(fine.dtype))
     error = jnp.where(which < 0, error_of(fine, coarse), 0)
-    both_met = (stops == 0).any() & (stops == 1).any()
     converged = both_met & (is_lost | (error < MOST_DIFFERENCE)).all()
     return estimate(jnp.where(is_lost, jnp.nan, value), error, converged)

@@ -121,6 +121,7 @@ def warn_of_regions(
             f"count as {first}. Make them disjoint."
         )
     weights = np.ones(entered.shape[:2]) if visits is None else np.asarray(visits, float).clip(0)
+    weights = np.where(np.isfinite(weights), weights, 0)
     passing, entering = (np.tensordot(weights, shares, 2) for shares in (passed_over, entered))
     for name, over, into in zip(regions, passing, entering, strict=True):
         if steps_matter and not are_wide and over > _PASSED_OVER * into:

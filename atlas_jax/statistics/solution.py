@@ -16,7 +16,7 @@ from atlas_jax._common.memory import bytes_of
 from atlas_jax.matrix.grid import Grid, Probes, probes_of
 from atlas_jax.matrix.host import host_matrix
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.rows import Matrix, matrix_of, no_stops
+from atlas_jax.matrix.rows import Matrix, Stops, matrix_of, no_stops
 from atlas_jax.matrix.seen import OnProbes, one_step_on
 from atlas_jax.matrix.solves import AtNodes, home_of, visits, with_exit
 from atlas_jax.model.dynamics import Dynamics
@@ -147,3 +147,14 @@ def _is_sure(
     misplaced = abs(fine.sum(1) - coarse.sum(1)).sum() / 2
     is_a_law = abs(fine).sum() < 1 + MOST_DIFFERENCE
     return (misplaced < MOST_DIFFERENCE) & is_a_law & is_covered(dynamics, probes, mass)
+
+
+@compiled
+def meets_the_net(dynamics: Dynamics, probes: Probes, stops: Stops, n_regions: int) -> Array:
+    """Whether each region holds a state that the net covers. Beyond it the model knows nothing."""
+    is_covered = probes.radii <= OUTSIDE
+    if dynamics.n_used is not None:
+        is_covered &= (jnp.arange(dynamics.n_charts, dtype=jnp.int32) < dynamics.n_used)[
+            :, None, None
+        ]
+    return jnp.stack([(is_covered & (stops == i)).any() for i in range(n_regions)]).all()

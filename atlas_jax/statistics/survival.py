@@ -29,10 +29,10 @@ from atlas_jax.statistics.estimate import (
     ordinary,
     warn_unless,
 )
-from atlas_jax.statistics.evolution import Evolution, steps_at
+from atlas_jax.statistics.evolution import Evolution, followed_for, steps_at
 from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.regions import Region, is_outside, stopping_in, warn_of_regions
-from atlas_jax.statistics.solution import MOST_DIFFERENCE
+from atlas_jax.statistics.solution import MOST_DIFFERENCE, meets_the_net
 
 
 @task("survival")
@@ -62,8 +62,7 @@ def survival(
     counts = steps_at(times, atlas.dt)
     resolution = Resolution.of(atlas, effort, absorbs=True)
     regions = stopping_in(atlas, [region])
-    if forcing is not None:
-        forcing.refuse_leaving(0, int(counts.max()))
+    forcing = followed_for(forcing, int(counts.max()))
 
     question = regions, start, tuple(counts.ravel().tolist()), counts.shape
     result, grid = _survival(dynamics, forcing, resolution, *question)
@@ -92,13 +91,14 @@ def _survival(
         read = Reader(np.ones((*level.grid.nodes.x.shape[:2], 1), dynamics.drift.dtype))  # type: ignore[arg-type]
         readings.append(level.read_after(team, stops, is_moving, read, np.maximum(counts, 1)))
     has_begun = np.reshape(counts, shape) > 0
-    return _chances(readings, stops, is_moving, has_begun), levels[0].grid
+    is_met = meets_the_net(dynamics, levels[0].grid.probes, stops, 1)
+    return _chances(readings, is_met, is_moving, has_begun), levels[0].grid
 
 
 @compiled
 def _chances(
     readings: list[tuple[Law, Array]],
-    stops: Array,
+    is_met: Bool[Array, ""],
     is_moving: Bool[Array, " starts"],
     has_begun: Bool[np.ndarray, "*times"],
 ) -> Estimate:
@@ -111,4 +111,4 @@ def _chances(
     fine, coarse = (share_left(law) for law, _ in readings)
     error = error_of(fine, coarse)
     is_sure = (error < MOST_DIFFERENCE).all() & (readings[0][1] <= MOST_DOUBT)
-    return estimate(fine, error, is_sure & (stops >= 0).any())
+    return estimate(fine, error, is_sure & is_met)

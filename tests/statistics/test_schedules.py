@@ -111,3 +111,69 @@ def test_ordinary_paths_have_no_slope_by_a_schedule(models):
 
     with pytest.raises(TypeError, match="smooth form"):
         jax.grad(end)(0.4)
+
+
+@pytest.mark.parametrize("phase", [0.0, 0.45])
+def test_pulses_shorter_than_a_step_have_their_due_effect(models, phase):
+    """Each step has one for a fifth of its time. The second phase puts it on the step's middle."""
+    dt = models.atlas.dt
+    driven = models.along(lambda t: jnp.where((t / dt - phase) % 1 < 0.2, 1.0, 0.0))
+    truth = -0.2 * np.expm1(-END)
+    start = driven.encode(np.zeros((40_000, 1)))
+    mean = aj.expectation(driven, jnp.sum, start[0], key=KEY, duration=END)
+    assert mean.value == pytest.approx(truth, abs=0.01)
+    ends = driven.decode(aj.simulate(driven, start, key=KEY, duration=END).final)
+    assert ends.mean() == pytest.approx(truth, abs=0.015)
+
+
+def test_pulses_of_noise_add_their_variances(models):
+    sde = aj.SDE(lambda y, _: -y, lambda y, sigma: sigma, 0.005)
+    noisy = aj.learn_family(models.atlas, sde, 0.5, 1.2, key=KEY, n_bursts=2000)
+    driven = noisy.along(lambda t: jnp.where(t / noisy.atlas.dt % 1 < 0.3, 1.2, 0.5))
+    truth = -(0.3 * 1.2**2 + 0.7 * 0.5**2) * np.expm1(-2 * END) / 2
+    paths = aj.simulate(driven, driven.encode(np.zeros((40_000, 1))), key=KEY, duration=END)
+    assert driven.decode(paths.final).var() == pytest.approx(truth, rel=0.05)
+
+
+def test_a_pulse_that_leaves_the_box_is_seen_between_the_middles_of_steps(models):
+    driven = models.along(lambda t: jnp.where(abs(t - 0.5) < 0.001, 3.0, 0.0))
+    with pytest.raises(ValueError, match="of the schedule, params is outside"):
+        aj.survival(driven, [0.0], is_above_one, END, key=KEY)
+
+
+@pytest.mark.long
+def test_the_gradient_by_the_time_of_a_switch(models):
+    """The mean is `height (1 - exp(switch - END))`."""
+
+    def mean(schedule):
+        driven = models.along(schedule)
+        return aj.expectation(driven, jnp.sum, driven.encode([0.0]), key=KEY, duration=END).value
+
+    def sharp(p):
+        return mean(lambda t: jnp.where(t > p[0], p[1], 0.0))
+
+    with pytest.raises(ValueError, match=r"moves a jump of the schedule.*sigmoid"):
+        jax.grad(sharp)(jnp.ones(2))
+    by_switch, by_height = jax.jit(jax.grad(sharp))(jnp.ones(2))
+    assert np.isnan(by_switch) and by_height == pytest.approx(1 - np.exp(-1), rel=0.03)
+
+    def continuous(p):  # half of it is the sigmoid that the error advises, and half a short ramp
+        ramp = lambda t: jnp.where(t < p[1] - 0.1, 0.0, jnp.minimum(5 * (t - p[1] + 0.1), 1))  # noqa: E731
+        return mean(lambda t: (jax.nn.sigmoid((t - p[0]) / models.atlas.dt) + ramp(t)) / 2)
+
+    slopes = jax.jit(jax.grad(continuous))(jnp.ones(2))
+    np.testing.assert_allclose(slopes, -np.exp(-1) / 2, rtol=0.03)
+
+
+def test_a_long_schedule_is_taken_in_pieces_or_refused(models, monkeypatch):
+    driven = models.along(lambda t: 0.4 * t)
+    times = [0.0, 0.3, 1.11, END]
+    whole = aj.survival(driven, [0.0], is_above_one, times, key=KEY).value
+    monkeypatch.setattr("atlas_jax.matrix.schedules._PRODUCTS_AT_ONCE", 2**22, raising=False)
+    np.testing.assert_array_equal(
+        aj.survival(driven, [0.0], is_above_one, times, key=KEY).value, whole
+    )
+    with pytest.raises(ValueError, match=r"2e\+08 steps.*the limit is"):
+        aj.survival(
+            models.along(lambda t: 0.5 + 0 * t), [0.0], is_above_one, 2e8 * driven.dt, key=KEY
+        )

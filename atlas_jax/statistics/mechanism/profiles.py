@@ -3,33 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.devices import Team, driver
-from atlas_jax._common.loops import sum_rows
 from atlas_jax._common.progress import task
-from atlas_jax.matrix.grid import Probes
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, observed
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.embedding import Observable, Observer
+from atlas_jax.model.embedding import Observable
 from atlas_jax.statistics.correction.eager import refuse_other_slopes
 from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected, flattened
 from atlas_jax.statistics.correction.guide import chain_of_charts
 from atlas_jax.statistics.correction.means import Means
-from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, observe
+from atlas_jax.statistics.estimate import Estimate, ergodic, observe
+from atlas_jax.statistics.mechanism.histogram import Edges, bin_of, histogram
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import OUTSIDE, stationary, stationary_solution
-
-Edges = tuple[Float[Array, " edges"], ...]
+from atlas_jax.statistics.solution import stationary_solution
 
 #: A table shows at most so many bins.
 _SHOWN = 12
@@ -79,7 +72,7 @@ def free_energy(
     """Minus the logarithm of each bin's stationary chance: its free energy, in units of kT.
 
     A rare bin is as accurate as a common one, and an empty one is infinite. The error also holds
-    the share of a bin that lies beyond the net.
+    the share of a bin that lies beyond the net. Bins too narrow to resolve are an error.
 
     Args:
         atlas: The model.
@@ -98,10 +91,16 @@ def free_energy(
 
     def is_in_each_bin(y: Array) -> Array:
         place = jnp.ravel(jnp.asarray(coordinate(y))).astype(atlas.drift.dtype)
-        return _bin_of(place, edges) == jnp.arange(np.prod(shape), dtype=jnp.int32)
+        return bin_of(place, edges) == jnp.arange(np.prod(shape), dtype=jnp.int32)
 
     def solve() -> tuple[Estimate, Callable[[], Means]]:
-        plain = _chances(dynamics, resolution, observer, edges)
+        plain, is_resolved = histogram(dynamics, resolution, observer, edges)
+        if correct is None and checks.is_known_false(is_resolved):
+            remedy = "" if observer.table is None else ", or learn with more n_landmarks"
+            raise ValueError(
+                "edges has bins so narrow that the atlas has no state in some of them, and they "
+                f"would seem empty. Widen them{remedy}."
+            )
 
         def pose() -> Means:
             refuse_other_slopes(observer, edges)
@@ -130,57 +129,6 @@ def _checked(edges: Any, n_numbers: int, dtype: np.dtype) -> Edges:
         if own.ndim != 1 or len(own) < 2 or checks.is_known_false(own[1:] > own[:-1]):
             raise ValueError("edges must be two or more rising numbers, such as np.linspace gives.")
     return axes
-
-
-def _bin_of(place: Float[Array, "*batch axes"], edges: Edges) -> Int[Array, "*batch"]:
-    """Flat. What is in no bin gets the number after the last."""
-    flat = jnp.zeros(place.shape[:-1], jnp.int32)
-    is_inside = jnp.ones(place.shape[:-1], bool)
-    n_bins = 1
-    for axis, own in enumerate(edges):
-        index = jnp.searchsorted(own, place[..., axis], "right", method="scan_unrolled") - 1
-        is_inside &= (place[..., axis] >= own[0]) & (place[..., axis] <= own[-1])
-        flat = flat * (len(own) - 1) + index.clip(0, len(own) - 2).astype(jnp.int32)
-        n_bins *= len(own) - 1
-    return jnp.where(is_inside, flat, n_bins)
-
-
-@driver
-def _chances(
-    team: Team, dynamics: Dynamics, resolution: Resolution, observer: Observer, edges: Edges
-) -> Estimate:
-    solved = stationary(team, dynamics, resolution)
-    probes = solved.fine.grid.probes
-    return _binned(team, dynamics, observer, edges, probes, solved.on_probes, solved.converged)
-
-
-@compiled
-def _binned(
-    team: Team,
-    dynamics: Dynamics,
-    observer: Observer,
-    edges: Edges,
-    probes: Probes,
-    masses: list[OnProbes],
-    converged: Array,
-) -> Estimate:
-    n_bins = int(np.prod([len(own) - 1 for own in edges]))
-
-    def of_chart(chart: Array, ends: Array, radii: Array, fine: Array, coarse: Array) -> Array:
-        place = lax.stop_gradient(observed(observer, dynamics, chart, ends))
-        outside = jnp.where(radii > OUTSIDE, fine, 0)
-        undefined = jnp.where(jnp.isnan(place).any(-1), abs(fine), 0)
-        columns = jnp.stack([fine, coarse, outside, undefined], -1).reshape(-1, 4)
-        return jax.ops.segment_sum(columns, _bin_of(place, edges).ravel(), n_bins + 1)
-
-    tables = probes.ends, probes.radii, *masses
-    cost = 8 * probes.slots[0].size + 4 * n_bins
-    fine, coarse, outside, undefined = sum_rows(
-        team, of_chart, *tables, cost=cost, n_used=dynamics.n_used
-    ).T
-    chances = fine[:-1] / fine.sum()
-    error = error_of(chances, coarse[:-1] / coarse.sum()) + abs(outside[:-1]) / fine.sum()
-    return estimate(chances, error, converged & (undefined.sum() <= NEGLIGIBLE * fine.sum()))
 
 
 @compiled

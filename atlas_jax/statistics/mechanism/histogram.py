@@ -1,0 +1,183 @@
+"""The stationary probability of each bin of a coordinate, however narrow the bins are.
+
+It is a sum over the quadrature points of the last step. One lattice of them may be coarser than the
+bins, so shifted copies are added until every bin holds enough points.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+from scipy.stats import qmc
+
+from atlas_jax._common import checks
+from atlas_jax._common.compiling import compiled
+from atlas_jax._common.devices import Team, driver
+from atlas_jax._common.loops import sum_rows
+from atlas_jax.matrix.grid import Probes, probes_of
+from atlas_jax.matrix.levels import Layout, Resolution
+from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, observed, one_step_on
+from atlas_jax.model.dynamics import Dynamics
+from atlas_jax.model.embedding import Observer
+from atlas_jax.statistics.estimate import Estimate, error_of, estimate
+from atlas_jax.statistics.solution import OUTSIDE, stationary
+
+Edges = tuple[Float[Array, " edges"], ...]
+
+#: With so many points in a bin, its free energy is right to a few hundredths of kT.
+_ENOUGH = 64
+
+#: Where bins hold fewer points than this, chance leaves others among them empty.
+_TOO_FEW = 4
+
+#: The most points of all lattices together, which take some seconds.
+_MOST_POINTS = 2**24
+
+
+class _Sums(NamedTuple):
+    """Over the points in each bin, and last over those in none.
+
+    Attributes:
+        fine, coarse: The probability on each level.
+        outside, undefined: Its parts beyond the net, and where the coordinate is NaN.
+        n_points: Of those that lie in their own chart's cell, which carry most of it.
+    """
+
+    fine: Float[Array, " bins+1"]
+    coarse: Float[Array, " bins+1"]
+    outside: Float[Array, " bins+1"]
+    undefined: Float[Array, " bins+1"]
+    n_points: Float[Array, " bins+1"]
+
+    def are_judged(self) -> Bool[Array, " bins"]:
+        """The bins that have points, and do not reach beyond the net."""
+        return ((self.n_points > 0) & (self.outside == 0))[:-1]
+
+
+def bin_of(place: Float[Array, "*batch axes"], edges: Edges) -> Int[Array, "*batch"]:
+    """Flat. What is in no bin gets the number after the last."""
+    flat = jnp.zeros(place.shape[:-1], jnp.int32)
+    is_inside = jnp.ones(place.shape[:-1], bool)
+    n_bins = 1
+    for axis, own in enumerate(edges):
+        index = jnp.searchsorted(own, place[..., axis], "right", method="scan_unrolled") - 1
+        is_inside &= (place[..., axis] >= own[0]) & (place[..., axis] <= own[-1])
+        flat = flat * (len(own) - 1) + index.clip(0, len(own) - 2).astype(jnp.int32)
+        n_bins *= len(own) - 1
+    return jnp.where(is_inside, flat, n_bins)
+
+
+@driver
+def histogram(
+    team: Team, dynamics: Dynamics, resolution: Resolution, observer: Observer, edges: Edges
+) -> tuple[Estimate, Bool[Array, ""]]:
+    """The probabilities, and whether the atlas resolves bins as narrow as these."""
+    solved = stationary(team, dynamics, resolution)
+
+    def on_lattice(shift: Float[Array, " dim"]) -> _Sums:
+        layout = resolution.layout
+        layout = dataclasses.replace(layout, lattice=layout.lattice + shift[None])
+        probes = probes_of(team, dynamics, layout)
+        masses = []
+        for tables, level in (
+            (dynamics, solved.fine),
+            (lax.stop_gradient(dynamics), solved.coarse),
+        ):
+            grid = dataclasses.replace(level.grid, probes=probes)
+            masses.append(one_step_on(team, tables, grid, level.law, level.law))
+        return _binned(team, dynamics, observer, edges, probes, masses)
+
+    shifts = _shifts(resolution.layout, dynamics.capacity)
+    nothing = np.zeros(math.prod(len(own) - 1 for own in edges) + 1, shifts.dtype)
+    sums = _Sums(*[nothing] * 5)  # type: ignore[arg-type]
+
+    if checks.is_staging():
+
+        @jax.checkpoint
+        def further(is_needed: Array, shift: Array) -> _Sums:
+            return lax.cond(is_needed, on_lattice, lambda _: _Sums(*[nothing] * 5), shift)  # type: ignore[arg-type]
+
+        def add(sums: _Sums, shift: Array) -> tuple[_Sums, None]:
+            return _added(sums, further(unvmap_any(_needs_more(sums, edges)), shift)), None
+
+        sums = lax.scan(add, sums, jnp.asarray(shifts))[0]
+    else:
+        for shift in shifts:
+            sums = _added(sums, on_lattice(shift))
+            if not _needs_more(sums, edges):
+                break
+    return _probabilities(sums, observer.table, edges, solved.converged)
+
+
+def _shifts(layout: Layout, n_charts: int) -> Float[np.ndarray, "lattices dim"]:
+    """The first is zero. None puts a point on a face of the unit cube, which is at infinity."""
+    n_points, dim = layout.lattice.shape
+    n_lattices = max(1, _MOST_POINTS // (n_charts * n_points))
+    within, whole = np.split(qmc.Halton(2 * dim, scramble=False).random(n_lattices), 2, axis=1)
+    steps = np.floor(whole * n_points) + 0.99 * ((within + 0.5) % 1 - 0.5)
+    return (steps / n_points).astype(layout.lattice.dtype)
+
+
+@compiled
+def _binned(
+    team: Team,
+    dynamics: Dynamics,
+    observer: Observer,
+    edges: Edges,
+    probes: Probes,
+    masses: list[OnProbes],
+) -> _Sums:
+    n_bins = math.prod(len(own) - 1 for own in edges)
+
+    def of_chart(chart: Array, own: Probes, fine: Array, coarse: Array) -> Array:
+        place = lax.stop_gradient(observed(observer, dynamics, chart, own.ends))
+        outside = jnp.where(own.radii > OUTSIDE, fine, 0)
+        undefined = jnp.where(jnp.isnan(place).any(-1), abs(fine), 0)
+        is_in_cell = ((own.slots == 0) & (own.radii <= OUTSIDE)).astype(fine.dtype)
+        columns = jnp.stack([fine, coarse, outside, undefined, is_in_cell], -1).reshape(-1, 5)
+        return jax.ops.segment_sum(columns, bin_of(place, edges).ravel(), n_bins + 1)
+
+    cost = 8 * probes.slots[0].size + 5 * n_bins
+    return _Sums(*sum_rows(team, of_chart, probes, *masses, cost=cost, n_used=dynamics.n_used).T)
+
+
+@compiled
+def _added(first: _Sums, second: _Sums) -> _Sums:
+    return jax.tree.map(jnp.add, first, second)
+
+
+@compiled
+def _needs_more(sums: _Sums, edges: Edges) -> Bool[Array, ""]:
+    """An empty bin may only have been missed if it is far smaller than all that have points."""
+    widths = [jnp.diff(own) / (own[-1] - own[0]) for own in edges]
+    sizes = math.prod(jnp.meshgrid(*widths, indexing="ij")).ravel()  # type: ignore[union-attr]
+    has_points = sums.n_points[:-1] > 0
+    may_be_missed = ~has_points & (8 * sizes < sizes.min(where=has_points, initial=jnp.inf))
+    return (may_be_missed | (sums.are_judged() & (sums.n_points[:-1] < _ENOUGH))).any()
+
+
+@compiled
+def _probabilities(
+    sums: _Sums, stored: Float[Array, "states axes"] | None, edges: Edges, converged: Array
+) -> tuple[Estimate, Bool[Array, ""]]:
+    """`stored` has the coordinate of every state that decoding can give, if these are few."""
+    total = sums.fine.sum()
+    probabilities = sums.fine[:-1] / total
+    error = error_of(probabilities, sums.coarse[:-1] / sums.coarse.sum())
+    error += abs(sums.outside[:-1]) / total
+
+    # A few bins may be slivers that a wall has left.
+    is_judged = sums.are_judged()
+    is_resolved = 20 * jnp.sum(is_judged & (sums.n_points[:-1] < _TOO_FEW)) <= jnp.sum(is_judged)
+    if stored is not None:
+        n_states = jnp.bincount(bin_of(stored, edges), length=len(sums.fine))[:-1]
+        is_resolved &= 2 * jnp.sum((n_states > 0) & (n_states < _TOO_FEW)) <= jnp.sum(n_states > 0)
+
+    is_defined = sums.undefined.sum() <= NEGLIGIBLE * total
+    return estimate(probabilities, error, converged & is_defined & is_resolved), is_resolved
