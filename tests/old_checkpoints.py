@@ -1,7 +1,6 @@
-"""The calls behind `data/checkpoints_1.zip` and `_2.zip`, which releases 0.1 and 0.2 wrote.
+"""The calls behind `data/checkpoints_1.zip` to `_3.zip`, which releases 0.1 to 0.3 wrote.
 
-Each takes a `strength`. The folders were made with 1, so with any other the same atlas can only
-have come from them.
+Each takes a `strength`, and the folders were made with 1. `CALLS` counts those of a host simulator.
 """
 
 import dataclasses
@@ -13,9 +12,12 @@ import optax
 
 import atlas_jax as aj
 
+CALLS = []
+
 
 def on_host(strength):
     def run(seed, starts, duration, params):
+        CALLS.append(seed)
         kick = np.random.default_rng(seed).normal(size=starts.shape)
         return starts - duration * params * starts + strength * duration**0.5 * kick
 
@@ -55,9 +57,10 @@ class Spring:
 
 
 def learn_by_a_wall(strength, folder):
-    """Form 2 only: a plane with a wall, and params of which that form could record only a part."""
+    """From form 2: a plane with a wall, and params of which form 2 could record only a part."""
 
     def run(seed, starts, duration, params):
+        CALLS.append(seed)
         kick = np.random.default_rng(seed).normal(size=starts.shape)
         ends = starts + duration * params["force"](starts) + strength * duration**0.5 * kick
         return np.c_[abs(ends[:, 0]), ends[:, 1]]
@@ -74,9 +77,9 @@ def learn_by_a_wall(strength, folder):
     )
 
 
-def learn_counts(strength, folder):
+def learn_counts(strength, folder, changes):
     """Form 3 only: reactions, on states that are dicts."""
-    network = aj.Reactions([[1], [-1]], lambda y, k: jnp.stack([strength * k, y["n"]]))
+    network = aj.Reactions(changes, lambda y, k: jnp.stack([strength * k, y["n"]]))
     return aj.learn(
         network,
         {"n": np.arange(5, 40)},

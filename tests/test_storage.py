@@ -158,6 +158,19 @@ def test_a_file_of_version_3_opens_whole(tmp_path):
         atlas.origin.warn_unless_from({"rate": 4.1})
 
 
+def test_a_file_with_a_learned_metric_opens_whole(tmp_path):
+    """Of six entries, only the sum of the first two is slow. Its timescale is 1."""
+    path = Path(__file__).parent / "data/version_3_learned.atlas"
+    atlas = aj.load(path)
+    aj.save(tmp_path / "again", atlas)
+    with np.load(path) as old, np.load(tmp_path / "again") as new:
+        assert {"metric_weights", "candidates", "pooled"} <= set(old.files)
+        for member in set(old.files) - {"header.json"}:
+            np.testing.assert_array_equal(new[member], old[member], strict=True)
+    assert atlas.decode(atlas.encode([1.5, 1.5, 0, 0, 0, 0]))[:2].sum() == pytest.approx(3, abs=0.1)
+    assert aj.timescales(atlas, 1, key=KEY)[0] == pytest.approx(1, rel=0.03)
+
+
 def test_saving_over_a_file_keeps_its_mode(tmp_path, well):
     (tmp_path / "model").touch(0o600)
     aj.save(tmp_path / "model", well)

@@ -1,7 +1,8 @@
 """Finished bursts, kept so that none has to run twice.
 
 Learning is a deterministic function of its bursts. So a resumed run simply starts again, and finds
-each piece of finished work under a digest of everything that went into it.
+each piece of finished work under a digest of everything that went into it. The simulator's code has
+no digest, so one finished task is run again to see whether that has changed.
 """
 
 import contextlib
@@ -21,6 +22,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks
 from atlas_jax._common.files import replacing
 from atlas_jax.bursts.folders import FORM, Opened, digest_in, open_folder
+from atlas_jax.bursts.replays import ChangedError, Replay, refuse_unless_repeated
 from atlas_jax.metrics import Metric
 from atlas_jax.metrics.kinds import describe
 from atlas_jax.simulators import Simulator, SimulatorError
@@ -47,6 +49,19 @@ class Store:
         self.sought = set[Path]()
         self.written = set[Path]()
         self._writing = threading.Lock()  # results arrive on an executor's threads
+        self._witness: Replay | None = None
+        self._is_confirmed = False
+
+    def offer(self, replay: Replay) -> None:
+        """A finished task in use. That with the longest reach will be run again."""
+        if self._witness is None or replay.reach > self._witness.reach:
+            self._witness = replay
+
+    def confirm(self) -> None:
+        """Before any new task runs, and at the end: refuse results of another simulator."""
+        if self.folder is not None and self._witness is not None and not self._is_confirmed:
+            refuse_unless_repeated(self._witness, "simulator", self.folder.path)
+            self._is_confirmed = True
 
     def get(self, name: str) -> list[np.ndarray] | None:
         if self.folder is None:
@@ -167,6 +182,7 @@ def keeping(
     began = time.monotonic()
     try:
         yield
+        store.confirm()
         if options.get("call") in _REPEATABLE and form() > 1:
             store.warn_if_unused()
     except (Exception, KeyboardInterrupt) as error:
@@ -174,7 +190,7 @@ def keeping(
             store.folder = opened(tempfile.mkdtemp(prefix="atlas-bursts-"))
             for name, arrays in list(store.held.items()):
                 store.put(name, arrays)
-        if store.folder is not None:
+        if store.folder is not None and not isinstance(error, ChangedError):
             error.add_note(
                 f"{'The' if store.room > 0 else 'The first GiB of'} finished bursts are kept. "
                 f"To go on, repeat the call with checkpoint={str(store.folder.path)!r}."

@@ -15,6 +15,7 @@ from jaxtyping import PyTree, Shaped
 
 from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.lost import is_lost, is_mostly_lost
+from atlas_jax.bursts.replays import ROUNDING_OF_ENDS, Replay, reach_of
 from atlas_jax.simulators import HostSimulator, SimulatorError, checked_ends
 
 #: Calls are submitted ahead of the one that is awaited, up to this many and this many bytes.
@@ -48,6 +49,16 @@ def run_jobs(
         yield from jobs
 
 
+def keep_for_replay(simulator: HostSimulator, job: Job, duration: float, dtype: str) -> None:
+    """A new checkpoint folder gets this job only so that a resumed run can repeat it."""
+    store = checkpoint.active()
+    if store is None or store.folder is None:
+        return
+    if not checkpoint.is_resumed() or _Call(job, duration, dtype).kept:
+        with contextlib.suppress(SimulatorError):  # the bursts that follow will name its place
+            list(run_jobs(simulator, [job], [duration], dtype))
+
+
 class _Call:
     """One job's next leg."""
 
@@ -74,6 +85,35 @@ class _Call:
         self.future: Future | None = None
         self.ends: np.ndarray | None = None
         self.keeping = threading.Lock()
+
+    def check_in(self, simulator: HostSimulator) -> None:
+        """A kept call may be the one that is run again. A new one must wait for that check."""
+        if self.store and self.kept:
+            reach = reach_of(*self.arguments[1:3])
+            again = partial(self._again, simulator)
+            self.store.offer(Replay(self.kept, again, ROUNDING_OF_ENDS, reach))
+        elif self.store:
+            self.store.confirm()
+
+    def _again(self, simulator: HostSimulator) -> list[np.ndarray]:
+        seed, starts, duration, params = self.arguments
+        arguments = seed, starts.copy(), duration, params
+        with self._naming_failures():
+            if simulator.executor is None:
+                ends = simulator.run(*arguments)
+            else:
+                ends = simulator.executor.submit(simulator.run, *arguments).result()
+        return [np.array(checked_ends(np.asarray(ends), starts.shape))]
+
+    @contextlib.contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise SimulatorError(
+                f"simulator failed in the bursts from {self.job.name}, with seed "
+                f"{self.arguments[0]} and duration {self.arguments[2]:g}: {error!r}"
+            ) from error
 
     def submit(self, executor: Executor, run: Callable, failure: Future) -> None:
         """`failure` gets this call as its result if it is the first to raise."""
@@ -107,13 +147,8 @@ class _Call:
 
     def finish(self, simulator: HostSimulator) -> Job:
         result = self.future.result if self.future else partial(simulator.run, *self.arguments)
-        try:
+        with self._naming_failures():
             returned = self.kept[0] if self.kept else result()
-        except Exception as error:
-            raise SimulatorError(
-                f"simulator failed in the bursts from {self.job.name}, with seed "
-                f"{self.arguments[0]} and duration {self.arguments[2]:g}: {error!r}"
-            ) from error
         ends = self.keep(returned)
         dtype = self.job.starts.dtype
         if dtype.kind != "f" and (ends.astype(dtype) != ends).any():
@@ -173,6 +208,7 @@ def _leg(
     try:
         for job in jobs:
             call = _Call(job, duration, dtype)
+            call.check_in(simulator)
             waiting.append(call)
             if simulator.executor is not None and not call.kept:
                 call.submit(simulator.executor, simulator.run, failure)

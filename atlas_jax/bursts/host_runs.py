@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
@@ -15,10 +16,10 @@ from atlas_jax._common.arrays import CHUNK_ELEMENTS, even_share
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.progress import progress_bar
-from atlas_jax.bursts.host_calls import Job
+from atlas_jax.bursts.host_calls import Job, keep_for_replay
 from atlas_jax.bursts.jax_runs import block_sums
 from atlas_jax.bursts.source import Source, Summary, SummaryName, counted
-from atlas_jax.simulators import Bursts
+from atlas_jax.simulators import Bursts, HostSimulator
 
 
 def once(
@@ -77,6 +78,13 @@ def _chunks(
     firsts = range(0, n, size)
     starts, pool = jax.tree.map(np.asarray, (source.starts, source.pool))
     on_host = dataclasses.replace(source, starts=starts, pool=pool)
+
+    # Each job below has one start, so none would feel a change of the simulator somewhere else.
+    assert isinstance(source.simulator, HostSimulator)
+    spread = starts[:: math.ceil(len(starts) / source.paths_at_once())]
+    from_all = Job("all starts", tuple(seed.tolist()), spread, source.params)
+    keep_for_replay(source.simulator, from_all, source.duration, source.host_dtype)
+
     jobs = (
         source.host_job(seed, number, i, on_host.origins(number, i, size), source.params)
         for number in source.numbers

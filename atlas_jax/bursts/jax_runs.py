@@ -23,6 +23,7 @@ from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.bursts import checkpoint
 from atlas_jax.bursts.digests import leaf_digest
 from atlas_jax.bursts.lost import is_mostly_lost
+from atlas_jax.bursts.replays import ROUNDING_OF_ENDS, ROUNDING_OF_SUMS, Replay, reach_of
 from atlas_jax.bursts.source import Source, Summary, SummaryName, counted
 from atlas_jax.simulators import SDE, Bursts
 
@@ -193,6 +194,11 @@ def _run_kept(
         kept = [_finished(store, own, shapes, has_failed) for own in names]
 
     is_due = in_any_process(np.array([pieces is None for pieces in kept]), source.starts)
+    if store is not None and not is_due.all():
+        finished = int(is_due.argmin())
+        store.offer(_replay(function, jobs[finished], kept[finished] or [], source.duration))
+    if store is not None and is_due.any():
+        store.confirm()
     due = [job.arguments for job, runs in zip(jobs, is_due, strict=True) if runs]
     fresh = run_each(function, due, usable_cores(source.starts))
     for job, own_names, pieces, runs in zip(jobs, names, kept, is_due, strict=True):
@@ -203,6 +209,22 @@ def _run_kept(
                 for name, piece in zip(own_names, pieces, strict=True):
                     store.put(name, jax.tree.leaves(piece))
         yield from pieces or ()
+
+
+def _replay(function: Any, job: _Job, pieces: list[PyTree], duration: float) -> Replay:
+    """The job's last argument has its starts or their numbers. Old sums lack their last counts."""
+
+    def compared(pieces: list[PyTree]) -> list[np.ndarray]:
+        parts = (a for piece in pieces for a in jax.tree.leaves(piece))
+        return [a for a in parts if is_ends or a.dtype.kind == "f"]
+
+    def again() -> list[np.ndarray]:
+        whole = jax.tree.map(np.asarray, next(run_each(function, [job.arguments], 1)))
+        return compared([jax.tree.map(itemgetter(piece.rows), whole) for piece in job.pieces])
+
+    is_ends = isinstance(pieces[0], np.ndarray)
+    tolerance = ROUNDING_OF_ENDS if is_ends else ROUNDING_OF_SUMS
+    return Replay(compared(pieces), again, tolerance, reach_of(job.arguments[-1], duration))
 
 
 def _names(

@@ -78,8 +78,8 @@ def learn(
             the coordinates and the decoder. By default `8 (dim + 2)`, or more with fast variables.
         max_charts: A net with more charts is refused before any burst runs.
         checkpoint: A folder in which every finished burst is kept. The same call then resumes an
-            interrupted run, and gives the same atlas. Other settings are refused, but a change to
-            the simulator's code cannot be noticed.
+            interrupted run, and gives the same atlas. Other settings are refused, and so is a
+            simulator that no longer repeats a finished call.
         progress: Whether to show progress bars. By default they appear for long work on a
             terminal or in a notebook.
     """

@@ -14,6 +14,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.faults import Fault, plainly
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.checkpoint import Folder
+from atlas_jax.bursts.replays import ROUNDING_OF_SUMS, Replay, refuse_unless_repeated
 from atlas_jax.learning.exploring.following import followed
 from atlas_jax.learning.refit import refitted
 from atlas_jax.model.atlas import Atlas, as_atlas
@@ -37,6 +38,9 @@ _MOST_HALVINGS = 6
 #: effect on the loss, and has lost this factor of its law since it was made.
 _NEGLIGIBLE = 1e-3
 _FADED = 3.0
+
+#: On resuming, a loss below this share of the largest is compared as if it were so large.
+_LOSS_FLOOR = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +98,7 @@ def optimize(
         callback: After each loss it gets the fit so far, up to the parameters of that loss. If it
             returns True, that is the result.
         checkpoint: A folder that keeps the fit after every step. The same call then resumes, also
-            with more steps.
+            with more steps. It is refused if the last step's loss does not come out as before.
         progress: As for `learn`.
     """
     import optax  # an extra, which whoever holds an optimiser has installed
@@ -133,6 +137,8 @@ def optimize(
             raise ValueError(
                 f"n_steps={n_steps}, but checkpoint {checkpoint} holds {len(fit.losses)} steps."
             )
+        if len(fit.losses):
+            refuse_unless_repeated(stepper.last_loss(fit, key), "loss or simulator", saved.path)
 
     for _ in progress_bar(range(len(fit.losses), n_steps), "optimize", progress):
         fit, step = stepper.settle(fit, key)
@@ -168,7 +174,7 @@ class _Stepper:
 
     def settle(self, fit: Fit, key: PRNGKeyArray) -> tuple[Fit, Step]:
         """The fit with a shorter step or another net, if it needs either, and the loss there."""
-        step_key, net_key = noise.split(jax.random.fold_in(noise.checked(key), len(fit.losses)), 2)
+        step_key, net_key = _keys_of_step(key, len(fit.losses))
         n_halvings = 0 if len(fit.losses) else _MOST_HALVINGS  # the first point is the user's
         n_renewals = 0
         while True:
@@ -188,6 +194,19 @@ class _Stepper:
             fit = fit._replace(tolerated=max(_AT_THE_EDGE, 2 * where.outside))
         self._warn_of_edge(where, len(fit.losses))
         return fit, step
+
+    def last_loss(self, fit: Fit, key: PRNGKeyArray) -> Replay:
+        """Beside it stands the largest, since rounding may be all there is to a loss near zero."""
+        free = jax.tree.map(lambda a: jnp.asarray(a[-1]), fit.history)
+        step_key, _ = _keys_of_step(key, len(fit.losses) - 1)
+        offset = _LOSS_FLOOR * abs(fit.losses).max()
+
+        def again() -> list[np.ndarray]:
+            loss = self.objective.step(fit.atlas, free, fit.state, step_key).loss
+            return [np.array([loss, offset], fit.losses.dtype)]
+
+        kept = np.array([fit.losses[-1], offset], fit.losses.dtype)
+        return Replay([kept], again, ROUNDING_OF_SUMS)
 
     def result(self, fit: Fit, model: Atlas) -> Optimization:
         """The model gets back the report of its net, which no compiled step is given."""
@@ -236,6 +255,11 @@ class _Stepper:
                 "edge of the net, so the loss no longer describes the simulator. Learn a new atlas "
                 "from points that cover where the parameters lead, and continue from there."
             )
+
+
+def _keys_of_step(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
+    """For the loss, and for any new net."""
+    return noise.split(jax.random.fold_in(noise.checked(key), number), 2)
 
 
 def _halfway_back(fit: Fit) -> PyTree:

@@ -51,7 +51,7 @@ def of_a_local_class(rate):
 def test_a_change_inside_any_params_is_noticed(params_for, tmp_path):
     learn(relax, tmp_path, params_for(1.0))
     learn(counted := Counted(), tmp_path, params_for(1.0))
-    assert not counted.calls
+    assert len(counted.calls) == 1  # which checks the simulator
     with pytest.raises(ValueError, match="other settings: params was"):
         learn(relax, tmp_path, params_for(2.0))
 

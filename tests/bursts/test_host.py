@@ -1,5 +1,6 @@
 """Executors, checkpoints, and simulators that fail."""
 
+import itertools
 import multiprocessing
 import os
 import re
@@ -33,6 +34,9 @@ LINE = np.linspace(-1, 1, 201)
 
 #: The calls that check the simulator's noise and its clock. They are not kept.
 N_CHECKS = 4
+
+#: The calls from all starts, which only a folder gets: before the landmarks, and before the bursts.
+N_FOR_REPLAY = 2
 
 
 def learn(run, executor=None, **changes):
@@ -142,7 +146,7 @@ def test_each_result_is_written_once(unbroken, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", slowly)
     with ThreadPoolExecutor(3) as pool:
         assert_same(learn(relax, pool, checkpoint=tmp_path), unbroken[0])
-    assert len(written) == len(set(written)) == unbroken[1] - N_CHECKS
+    assert len(written) == len(set(written)) == unbroken[1] - N_CHECKS + N_FOR_REPLAY
 
 
 def test_a_killed_run_resumes(unbroken, tmp_path):
@@ -159,11 +163,12 @@ def test_a_killed_run_resumes(unbroken, tmp_path):
         subprocess.run([sys.executable, "-c", script], env=environment).returncode
         == -signal.SIGKILL
     )
-    damaged = next(tmp_path.glob("*.npz"))
+    damaged = max(tmp_path.glob("*.npz"), key=os.path.getmtime)
     damaged.write_bytes(damaged.read_bytes()[:100])
 
     assert_same(learn(counted := Counted(), checkpoint=tmp_path), atlas)
-    assert len(counted.calls) == n_calls - n_calls // 2 + 1
+    unfinished = n_calls + N_FOR_REPLAY - n_calls // 2
+    assert len(counted.calls) == unfinished + 2  # with the damaged one, and the check
     for changes in ({"n_bursts": 601}, {"key": jax.random.key(1)}, {"params": 2.0}):
         with pytest.raises(ValueError, match=f"other settings: {next(iter(changes))} was"):
             learn(relax, checkpoint=tmp_path, **changes)
@@ -181,7 +186,7 @@ def test_a_failure_keeps_what_was_done_even_without_a_folder(unbroken):
         learn(Counted(fail_at=n_calls - 5))
     assert str(caught.value.checkpoint) in caught.value.__notes__[0]
     assert_same(learn(counted := Counted(), checkpoint=caught.value.checkpoint), atlas)
-    assert len(counted.calls) == 5
+    assert len(counted.calls) == 5 + 1
     shutil.rmtree(caught.value.checkpoint)
 
 
@@ -193,8 +198,58 @@ def test_a_jax_simulator_is_checkpointed_too(tmp_path):
         settings = {"delta": 0.2, "t0": 0.04, "dim": 1, "method": "paper", "n_bursts": 3000}
         return aj.learn(simulator, LINE, key=KEY, checkpoint=tmp_path, **settings)
 
-    # The second simulator is another, so the same result can only have come from the folder.
-    assert_same(learned(1.0), learned(1.5))
+    first = learned(1.0)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    assert_same(learned(1.0), first)
+    with pytest.raises(ValueError, match="made with another simulator"):
+        learned(1.5)
+    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+
+
+def test_a_changed_simulator_adds_nothing_to_an_unfinished_folder(unbroken, tmp_path):
+    with pytest.raises(aj.SimulatorError):
+        learn(Counted(fail_at=unbroken[1] // 2), checkpoint=tmp_path)
+    before = set(tmp_path.iterdir())
+    with ThreadPoolExecutor(2) as pool, pytest.raises(ValueError, match="another simulator"):
+        learn(lambda *a: 1.001 * relax(*a), pool, checkpoint=tmp_path)
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_a_changed_drift_is_seen_although_the_pilot_has_bursts_too_short_to_show_it(tmp_path):
+    rates = [1.0]
+
+    def run(seed, y, duration, params):
+        kick = np.random.default_rng(seed).normal(size=y.shape)
+        return y * np.exp(-rates[0] * duration) + np.sqrt(-np.expm1(-2 * duration)) * kick
+
+    def learned():
+        points = np.linspace(-4, 4, 200)
+        return aj.learn(aj.HostSimulator(run), points, key=KEY, n_bursts=500, checkpoint=tmp_path)
+
+    assert_same(learned(), learned())
+    rates[0] = 1.01
+    with pytest.raises(ValueError, match="made with another simulator"):
+        learned()
+
+
+def test_a_change_around_one_chart_is_seen(tmp_path):
+    def bumped(seed, starts, duration, params):
+        return relax(seed, starts, duration, params) + duration * (abs(starts - 0.2) < 0.12)
+
+    learn(relax, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="made with another simulator"):
+        learn(bumped, checkpoint=tmp_path)
+
+
+def test_a_simulator_that_never_repeats_itself_keeps_its_bursts(tmp_path):
+    seeds = itertools.count()
+
+    def run(seed, *rest):
+        return relax(next(seeds), *rest)
+
+    first = learn(run, checkpoint=tmp_path)
+    with pytest.warns(aj.AtlasWarning, match="cannot tell whether the simulator has changed"):
+        assert_same(learn(run, checkpoint=tmp_path), first)
 
 
 def test_lost_bursts_are_counted_and_left_out(unbroken):
