@@ -140,6 +140,8 @@ def one_of(name: str, value: str, choices: Sequence[str]) -> str:
 
 def real(name: str, value: Any) -> np.ndarray:
     """A NumPy array of numbers, also from nested lists, or a data frame with mixed columns."""
+    if is_table(value):
+        value = _numbers_in_table(name, value)
     try:
         array = np.asarray(
             np.ma.filled(value.astype(float), np.nan)
@@ -154,6 +156,31 @@ def real(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}.")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_table(value: Any) -> bool:
+    """Whether it is a data frame or a column of pandas, which need not be installed."""
+    return hasattr(value, "iloc")
+
+
+def _numbers_in_table(name: str, table: Any) -> np.ndarray:
+    """Whatever stands for a missing value becomes NaN."""
+    columns = []
+    for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
+        if column.dtype.kind in "mM":
+            raise TypeError(
+                f"Column {label!r} of {name} holds times. Leave it out, or pass times={label!r}."
+            )
+        try:
+            is_plain = column.dtype.kind in "biuf" and not column.isna().any()
+            columns.append(
+                column.to_numpy() if is_plain else column.to_numpy(float, na_value=np.nan)
+            )
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"Column {label!r} of {name} does not hold numbers: {error}. Leave it out."
+            ) from None
+    return np.stack(columns, 1) if table.ndim == 2 else columns[0]
 
 
 def mostly_finite(n_lost: int, n: int, message: str, remedy: str = "") -> None:

@@ -12,7 +12,7 @@ from atlas_jax._common import checks
 def in_seconds(name: str, duration: Any, or_zero: bool = False) -> float:
     """A number stays as it is, and a time span of NumPy, pandas or Python becomes seconds."""
     if isinstance(duration, datetime.timedelta):
-        duration = duration.total_seconds()
+        duration = duration / datetime.timedelta(seconds=1)
     elif isinstance(duration, np.timedelta64):
         duration = duration / np.timedelta64(1, "s")
     return checks.positive(name, duration, or_zero=or_zero)
@@ -49,19 +49,21 @@ def as_stamps(
 
 def as_numbers(times: Any) -> tuple[np.ndarray, bool]:
     """And whether they were dates, which become seconds. A missing one is NaN."""
-    array = np.asarray(times)
-    first = next((a for a in array.flat if a is not None and a == a), 0)  # NaT differs from itself
-    try:
-        if isinstance(first, datetime.datetime | datetime.timedelta):
-            spans = (np.nan if a is None else (a - first).total_seconds() for a in array.flat)
-            return np.fromiter(spans, float).reshape(array.shape), True
-        if isinstance(first, str | datetime.date):
-            array = array.astype("datetime64[us]")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"times must hold numbers or dates: {error}") from None
-    if array.dtype.kind not in "mM":
-        return checks.real("times", array).astype(float), False
-    if np.datetime_data(array.dtype)[0] in "YM":
-        array = array.astype(f"{array.dtype.kind}8[s]")
-    known = array[~np.isnat(array)]
-    return (array - (known[0] if len(known) else array)) / np.timedelta64(1, "s"), True
+    if np.asarray(times).dtype.kind in "biuf":
+        return checks.real("times", times).astype(float), False
+    import pandas as pd  # here, since it is slow to import and only dates need it
+
+    stamps = pd.Index(times if np.ndim(times) == 1 else np.ravel(times)).infer_objects()
+    if pd.api.types.infer_dtype(stamps.dropna()) in ("integer", "floating", "mixed-integer-float"):
+        return stamps.to_numpy(float, na_value=np.nan), False
+    if isinstance(stamps, pd.PeriodIndex):
+        stamps = stamps.to_timestamp()
+    if stamps.dtype.kind != "m":
+        try:  # any other format could be read with its days for months
+            stamps = pd.to_datetime(stamps, format="ISO8601", utc=True)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                "times must hold numbers, or dates such as 2020-01-31 12:00. Convert others by "
+                f"pandas.to_datetime with their format. {str(error).partition('You might')[0]}"
+            ) from None
+    return ((stamps - stamps.min()) / pd.Timedelta(1, "s")).to_numpy(float, na_value=np.nan), True

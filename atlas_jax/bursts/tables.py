@@ -1,9 +1,10 @@
-"""Data frames as people keep them. They are known by their attributes, so pandas is not needed."""
+"""Data frames as people keep them. Their times may be the index, a column, or given apart."""
 
 from typing import Any
 
 import numpy as np
 
+from atlas_jax._common import checks
 from atlas_jax.bursts.stamps import as_numbers
 
 
@@ -11,6 +12,10 @@ def in_order(data: Any, frame_time: float | None, times: Any) -> tuple[Any, Any,
     """The three arguments with any index of times as `times`, and with the oldest frames first."""
     is_list = isinstance(data, list | tuple) and len(data) > 0 and np.ndim(data[0]) > 0
     runs = list(data) if is_list else [data]
+    if isinstance(times, str):
+        clocks = [_column(run, times) for run in runs]
+        runs = [run.drop(columns=times) for run in runs]
+        data, times = (runs, clocks) if is_list else (runs[0], clocks[0])
     is_nested = isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
     is_from_index = times is None and all(map(_has_times_as_index, runs))
     if is_from_index:
@@ -46,8 +51,17 @@ def column_name(data: Any, column: int) -> str | None:
 
 
 def _has_times_as_index(run: Any) -> bool:
-    dtype = getattr(getattr(run, "index", None), "dtype", None)
-    return getattr(dtype, "kind", "") in ("m", "M")
+    try:
+        return checks.is_table(run) and as_numbers(run.index)[1]
+    except TypeError:  # labels of another kind
+        return False
+
+
+def _column(table: Any, name: str) -> Any:
+    if name not in getattr(table, "columns", ()):
+        found = list(table.columns) if hasattr(table, "columns") else "no named columns"
+        raise ValueError(f"times={name!r} names no column of trajectories, which has {found}.")
+    return table[name]
 
 
 def _reversed(run: Any) -> Any:

@@ -52,8 +52,8 @@ def learn_from_data(
             `frame_time`, a tuple `(starts, ends)` of two arrays whose rows are `t0` apart.
         key: A JAX random key.
         frame_time: The time between two frames.
-        times: Or else a stamp for each frame, laid out like the trajectories. They may be uneven.
-            For dates, the model's unit of time is the second.
+        times: Or else a stamp for each frame, laid out like the trajectories, or the name of a
+            column. They may be uneven. For dates, the model's unit of time is the second.
         t0: The lag, a whole number of frames. By default `scan_lags` gives the first to try.
         delta: Without it, each chart gets the size and the shape of its own bursts, or more where
             the data is thin.

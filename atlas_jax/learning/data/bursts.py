@@ -110,9 +110,9 @@ def _without_noise(stored: Stored, scanner: Scanner, generator: np.random.Genera
 
 def _noise_at_closest_frames(pairing: Pairing, scanner: Scanner) -> Noise | None:
     """Denoising keeps one frame in every `Noise.skip`, and loses what the others say."""
-    recording, skip, lag = pairing
+    _, skip, lag = pairing
     closer = list(range(1, math.ceil(skip)))
-    if recording.times is None and 0 < skip <= lag:  # the kept frames must still lie `lag` apart
+    if 0 < skip <= lag and skip % 1 == lag % 1 == 0:  # the kept frames must still lie `lag` apart
         skip = next(n for n in range(round(skip), round(lag) + 1) if lag % n == 0)
         closer = [n for n in range(1, skip) if lag % n == 0]
 
