@@ -34,6 +34,11 @@ _LEFT_OUT = 4
 
 _MOST_ERROR = {"motion": 0.1, "law": 0.05, "timescale": 0.1}
 
+_REMEDY = (
+    "Shrink the box, or raise n_bursts. Begin a rate above zero, where its noise vanishes, and use "
+    "its logarithm if it spans decades."
+)
+
 
 @task("learn_family")
 def learn_family(
@@ -118,11 +123,15 @@ def learn_family(
     for i in np.argsort(surface.leverage)[:_LEFT_OUT]:
         columns = jnp.asarray(surface.predictions[i].reshape(n_charts, -1), dtype)
         differences.append(_differences(with_columns(centre, columns), refits[i], size, check_key))
-    errors = {name: float(np.max([own[name] for own in differences])) for name in differences[0]}
+    names = dict.fromkeys(name for own in differences for name in own)
+    errors = {name: float(np.max([own.get(name, 0) for own in differences])) for name in names}
     centre = dataclasses.replace(
         models(box.params(np.zeros(box.n_free))), is_smooth=atlas.is_smooth
     )
-    _warn(models, errors, box, surface.points[: 3 + 2 * box.n_free])
+    _warn_of_errors(errors)
+    if has_law(centre):
+        corners = slice(3 + 2 * box.n_free)
+        _warn_of_the_edge(models, box, surface.points[corners], refits[corners])
     return dataclasses.replace(models, atlas=centre, measured=tuple(errors.items()))
 
 
@@ -215,24 +224,30 @@ def _differences(
         (law, time), (true_law, true_time) = (
             (_shares(a), spectrum(a, 1, key=key).timescales.value[0]) for a in (model, direct)
         )
-    return differences | {
-        "law": abs(law - true_law).sum() / 2,
-        "timescale": abs(time / true_time - 1),
-    }
+    differences["law"] = abs(law - true_law).sum() / 2
+    if np.isfinite(true_time):  # where all comes to rest, as at a rate of zero, there is none
+        differences["timescale"] = abs(time / true_time - 1) if np.isfinite(time) else np.inf
+    return differences
 
 
-def _warn(models: Family, errors: dict, box: _Box, corners: np.ndarray) -> None:
+def _warn_of_errors(errors: dict[str, float]) -> None:
     large = [f"{k} {v:.0%}" for k, v in errors.items() if not v <= _MOST_ERROR[k]]
     if large:
         checks.warn(
-            f"At parameters left out, the family differs from refit: {', '.join(large)}. "
-            "Shrink the box, raise n_bursts, or use the logarithm of a rate that spans decades."
+            f"At parameters left out, the family differs from refit: {', '.join(large)}. {_REMEDY}"
         )
-    if has_law(models.atlas):
-        shares = [whereabouts(models(box.params(x))).outside for x in corners]
-        if max(shares) > MOST_OUTSIDE:
-            checks.warn(
-                f"At {box.describe(corners[np.argmax(shares)])}, {max(shares):.0%} of the "
-                "stationary mass lies past the edge of the net. Learn the atlas from points that "
-                "cover the whole box."
-            )
+
+
+def _warn_of_the_edge(models: Family, box: _Box, points: np.ndarray, refits: list[Atlas]) -> None:
+    """More points help only if the simulator's own bursts lead off the net."""
+    shares = np.array([whereabouts(models(box.params(x))).outside for x in points])
+    if not shares.max() > MOST_OUTSIDE:
+        return
+    worst = int(shares.argmax())
+    remedy = "Learn the atlas from points that cover the whole box, with bounds at any hard limit."
+    if whereabouts(refits[worst]).outside < MOST_OUTSIDE / 2:
+        remedy = f"That of refit does not, so it is the polynomials that fail there. {_REMEDY}"
+    checks.warn(
+        f"At {box.describe(points[worst])}, {shares[worst]:.0%} of the family's stationary mass "
+        f"lies past the edge of the net. {remedy}"
+    )

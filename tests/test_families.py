@@ -74,7 +74,7 @@ def test_a_family_is_saved_whole(models, tmp_path):
         np.testing.assert_array_equal(a, b)
 
 
-def test_a_host_simulator_resumes_without_a_burst(well, tmp_path):
+def test_a_host_simulator_resumes_after_one_call(well, tmp_path):
     calls = []
 
     def run(seed, starts, duration, params):
@@ -95,7 +95,7 @@ def test_a_host_simulator_resumes_without_a_burst(well, tmp_path):
     assert set(calls) == {"pull"}
     calls.clear()
     np.testing.assert_array_equal(learned().polynomials, models.polynomials)
-    assert not calls
+    assert len(calls) == 1  # which checks the simulator
 
 
 def test_a_jump_in_the_box_and_a_law_beyond_the_net_are_warned_of(well):
@@ -129,3 +129,14 @@ def test_a_bad_box_is_named(well, lower, upper, message):
 def test_two_failed_solves_do_not_agree(calibrated):
     broken = dataclasses.replace(calibrated, drift=calibrated.drift * jnp.nan)
     assert np.isnan(_differences(broken, broken, np.linalg.norm, KEY)["law"])
+
+
+def test_a_box_that_begins_at_a_rate_of_zero():
+    """There the count comes to rest at zero, which the points include."""
+    network = aj.Reactions([[1], [-1]], lambda y, rate: jnp.stack([rate, y[0]]))
+    scales = {"delta": 2.5, "t0": 0.1, "dim": 1, "relax": 0, "method": "paper", "n_bursts": 4000}
+    atlas = aj.learn(network, np.arange(60), key=KEY, params=20.0, **scales)
+    with pytest.warns(aj.AtlasWarning, match="Begin a rate above zero") as caught:
+        models = aj.learn_family(atlas, network, 0.0, 30.0, key=KEY)
+    printed = " ".join([repr(models), *(str(own.message) for own in caught)])
+    assert "nan" not in printed and "from points" not in printed
