@@ -1,11 +1,39 @@
 """Compiled programs that outlast the process."""
 
+import contextlib
+import logging
 import os
 import tempfile
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+
+
+class _Repairs(logging.Filter):
+    """Makes room for each program that JAX has failed to read, and is about to compile and write.
+
+    By itself JAX neither replaces a damaged file nor makes a deleted folder again. Its log is the
+    only place that names the entry.
+    """
+
+    def watch(self, folder: Path) -> None:
+        self.folder = folder
+        logger = logging.getLogger("jax._src.compiler")
+        if self not in logger.filters:
+            self.users_level = logger.level
+            logger.addFilter(self)
+            logger.setLevel(logging.DEBUG)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if "CACHE MISS" in str(record.msg) and isinstance(record.args, tuple):
+            with contextlib.suppress(OSError):  # JAX warns of what it then cannot write
+                self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                (self.folder / f"{record.args[-1]}-cache").unlink(missing_ok=True)
+        return record.levelno >= (self.users_level or logging.getLogger("jax").getEffectiveLevel())
+
+
+_REPAIRS = _Repairs()
 
 
 def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -38,7 +66,21 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # JAX looks at these settings only once, when it first compiles.
     compilation_cache.reset_cache()
+    _REPAIRS.watch(path)
+    if jax.__version_info__ < (0, 11):
+        _silence_xla()
     return path
+
+
+def _silence_xla() -> None:
+    """jaxlib 0.10 logs two false errors about SIGILL for each program that it reads on a CPU.
+
+    It takes its own hints to LLVM for features that the machine lacks. Going back to "NOTSET"
+    restores JAX's log, and leaves XLA's as it is. A level that the user has set stays.
+    """
+    if jax.config.jax_logging_level == "NOTSET":  # type: ignore[attr-defined]
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", "NOTSET")
 
 
 def _default_folder() -> str | Path:

@@ -1,5 +1,9 @@
 """Compiled programs in a later process."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 from programs import python
 
@@ -30,6 +34,33 @@ def test_a_second_process_compiles_nothing(tmp_path):
     assert first[0] == str(tmp_path / "atlas_jax")
     assert int(first[1]) > 5 and int(second[1]) == 0
     assert first[2] == second[2]
+
+
+DAMAGED = """
+import jax, pathlib, shutil, sys, warnings, atlas_jax as aj
+folder = aj.keep_compiled("kept")
+if sys.argv[1] == "delete":
+    jax.jit(lambda: 0)()
+    shutil.rmtree(folder)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+jax.jit(lambda x: x * jax.numpy.sin(x))(1.0)
+print(sum(event.endswith("cache_hits") for event in events))
+"""
+
+
+def test_the_folder_recovers_from_damage_and_is_read_in_silence(tmp_path):
+    def hits_and_noise(action):
+        shown = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
+        command = [sys.executable, "-c", DAMAGED, action]
+        done = subprocess.run(command, cwd=tmp_path, env=shown, capture_output=True, check=True)
+        return int(done.stdout), done.stderr
+
+    assert hits_and_noise("delete") == (0, b"")
+    (entry,) = (tmp_path / "kept").glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert hits_and_noise("run")[0] == 0
+    assert hits_and_noise("run") == (1, b"")
 
 
 def test_a_bad_folder_is_named(tmp_path):
