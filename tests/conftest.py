@@ -4,12 +4,33 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 import jax
+import numpy as np
+import programs
 import pytest
 
 import atlas_jax as aj
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thrifty", action="store_true", help="save a third of the time: see conftest"
+    )
+
+
+def pytest_configure(config):
+    if jax.config.jax_compilation_cache_dir:
+        aj.keep_compiled()
+    if not config.getoption("thrifty") or "PYTEST_XDIST_WORKER" not in os.environ:
+        return
+    # Each worker gets a core, so that no thread spins while it waits for another. All programs get
+    # the code generator that the library asks for in its own, where XLA still has that.
+    programs.keep_to_one_core(int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")))
+    if jax.__version_info__ < (0, 11):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = flags
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +45,13 @@ def room_to_compile():
 def well():
     """The smooth double well by the paper's fit: the cheapest atlas with real dynamics."""
     return aj.systems.double_well().learn(key=jax.random.key(0), method="paper")
+
+
+@pytest.fixture(scope="session")
+def unit_process():
+    """dy = -y dt + sqrt(2) dW, whose stationary distribution is the standard normal."""
+    sde = aj.SDE(lambda y, _: -y, 2**0.5, 0.005)
+    return aj.learn(sde, np.linspace(-5, 5, 400), key=jax.random.key(0), n_bursts=20_000)
 
 
 @pytest.fixture

@@ -92,10 +92,12 @@ class GridChain:
         return 1 - straight / self.fluxes([source, target])[0, 1]
 
     def expectation(self, observable, start, duration):
-        values = observable(self.points)
+        law = np.zeros(len(self.points))
+        law[self.nearest(start)] = 1
+        forwards = self.kernel.T.tocsr()
         for _ in range(round(duration / self.dt)):
-            values = self.kernel @ values
-        return values[self.nearest(start)]
+            law = forwards @ law
+        return law @ observable(self.points)
 
 
 def double_well(rough=False, height=16.0, tilt=0.0, sigma=1.0, dt=None):

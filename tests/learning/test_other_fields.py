@@ -53,6 +53,18 @@ def test_a_good_model_is_trusted(name):
     assert validated(atlas, case).trusted
 
 
+@long
+@pytest.mark.parametrize("name", CASES)
+def test_fresh_bursts_cover_the_exact_value(name):
+    case, atlas = learned(name)
+    # At 3% the laser's walkers stop after two radial relaxation times, and still read 4% high.
+    rtol = 0.012 if name == "laser" else 0.03
+    fresh = aj.FreshBursts(case.simulator, dict(case.options).get("params"), rtol=rtol)
+    found = aj.stationary_mean(atlas, lambda y: case.observable(y)[1], key=KEY, correct=fresh)
+    slack = 0.01 * abs(case.exact[1])  # for the simulators' own steps
+    assert found.converged and abs(found.value - case.exact[1]) < 3 * found.stderr + slack
+
+
 def test_a_linear_change_of_coordinates_changes_no_scale():
     def scales(mixing):
         def run(seed, y, duration, params):

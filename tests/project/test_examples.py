@@ -26,8 +26,17 @@ def run_small(name, changes, *arguments, folder):
         assert full in source
         source = source.replace(full, small)
     (folder / name).write_text(source)
-    examples = os.pathsep.join([str(ROOT), str(ROOT / "examples")])
+    examples = os.pathsep.join([str(ROOT), str(ROOT / "examples"), str(ROOT / "tests")])
     return python(name, *arguments, folder=folder, MPLBACKEND="agg", PYTHONPATH=examples)
+
+
+def in_two_sizes(small, tolerance, small_tolerance):
+    """For a test of an example that takes minutes. CI runs it with the `small` changes."""
+    sizes = [
+        pytest.param({}, tolerance, marks=huge, id="full"),
+        pytest.param(small, small_tolerance, marks=long, id="small"),
+    ]
+    return pytest.mark.parametrize(("changes", "tolerance"), sizes)
 
 
 def numbers(output, label):
@@ -63,12 +72,20 @@ def test_inspect_a_model(tmp_path):
     assert (tmp_path / "model.png").exists()
 
 
-@huge
-def test_inverse_design(tmp_path):
-    changes = {"n_bursts=4000": "n_bursts=1000", "check_key, 2000": "check_key, 500"}
+@in_two_sizes(
+    {
+        "n_bursts=4000": "n_bursts=1000",
+        "check_key, 2000": "check_key, 500",
+        "n_steps=8": "n_steps=4",
+    },
+    0.03,
+    0.03,
+)
+def test_inverse_design(changes, tolerance, tmp_path):
+    """This is the default, calibrated route of `optimize`."""
     output = run_small("inverse_design.py", changes, folder=tmp_path)
     for target in (0.5, 0.3, 0.2):  # the wells begin 0.1 or so from these
-        assert numbers(output, f"Target {target:.2f}")[0] == pytest.approx(target, abs=0.03)
+        assert numbers(output, f"Target {target:.2f}")[0] == pytest.approx(target, abs=tolerance)
 
 
 @long
@@ -120,15 +137,32 @@ def test_alanine_from_distances(tmp_path):
 
 
 @long
+def test_alanine_from_distances_on_a_stand_in(tmp_path):
+    changes = {
+        "import atlas_jax as aj": "import atlas_jax as aj, two_conformers",
+        "molecule.run, executor=pool": "two_conformers.run",
+        "n_bursts=1000": "n_bursts=4000",
+    }
+    output = run_small("alanine_distances.py", changes, folder=tmp_path)
+    assert output.count("A basin around phi") == 2
+    energy, error = numbers(output, "Free energy of the rare basin")
+    assert abs(energy) < 3 * error + 0.1 < 1.5
+
+
+@long
 def test_gene_switch(tmp_path):
     found, error, truth = numbers(run("examples/gene_switch.py", folder=tmp_path), "Time to switch")
     assert abs(found - truth) < 3 * error < 0.2 * truth
 
 
-@huge
-def test_switch_design(tmp_path):
-    output = run("examples/switch_design.py", folder=tmp_path)
-    np.testing.assert_allclose(numbers(output, "Exact lifetimes"), [2000, 500], rtol=0.12)
+@in_two_sizes(
+    {"[0.15, 0.1, 0.04]": "[0.25, 0.15]", "params=rates)": "params=rates, n_bursts=4000)"},
+    0.12,
+    0.4,
+)
+def test_switch_design(changes, tolerance, tmp_path):
+    output = run_small("switch_design.py", changes, folder=tmp_path)
+    np.testing.assert_allclose(numbers(output, "Exact lifetimes"), [2000, 500], rtol=tolerance)
 
 
 @long
@@ -151,39 +185,40 @@ def test_diffrax(tmp_path):
     assert found == pytest.approx(truth, rel=0.05)
 
 
-@huge
-def test_bayesian_inference(tmp_path):
-    output = run("examples/bayesian_inference.py", folder=tmp_path)
-    for name in ("Depth", "Tilt"):
+def assert_posterior(output, names, tolerance):
+    for name in names:
         mean, spread, exact_mean, exact_spread = numbers(output, name)
-        assert abs(mean - exact_mean) < 0.4 * exact_spread
-        assert spread == pytest.approx(exact_spread, rel=0.25)
+        assert abs(mean - exact_mean) < 1.6 * tolerance * exact_spread
+        assert spread == pytest.approx(exact_spread, rel=tolerance)
 
 
-@huge
-def test_series_posterior(tmp_path):
-    output = run("examples/series_posterior.py", folder=tmp_path)
-    for name in ("Rate", "Noise"):
-        mean, spread, exact_mean, exact_spread = numbers(output, name)
-        assert abs(mean - exact_mean) < 0.4 * exact_spread
-        assert spread == pytest.approx(exact_spread, rel=0.25)
+@in_two_sizes({"hmc, 400": "hmc, 130", "n_bursts=20_000": "n_bursts=5000"}, 0.25, 0.5)
+def test_bayesian_inference(changes, tolerance, tmp_path):
+    output = run_small("bayesian_inference.py", changes, folder=tmp_path)
+    assert_posterior(output, ("Depth", "Tilt"), tolerance)
 
 
-@huge
-def test_tipping_risk(tmp_path):
-    output = run("examples/tipping_risk.py", folder=tmp_path)
+@in_two_sizes({"nuts, 400": "nuts, 70", "0.25, 1000": "0.25, 300", "50_000": "10_000"}, 0.25, 0.5)
+def test_series_posterior(changes, tolerance, tmp_path):
+    output = run_small("series_posterior.py", changes, folder=tmp_path)
+    assert_posterior(output, ("Rate", "Noise"), tolerance)
+
+
+@in_two_sizes({"range(60)": "range(8)", "params=1.1)": "params=1.1, n_bursts=2000)"}, 0.1, 0.2)
+def test_tipping_risk(changes, tolerance, tmp_path):
+    output = run_small("tipping_risk.py", changes, folder=tmp_path)
     ramp, safest = (numbers(output, f"Risk under the {name}")[0] for name in ("ramp", "safest"))
-    assert ramp == pytest.approx(0.122, rel=0.1)  # from 20,000 direct paths
+    assert ramp == pytest.approx(0.122, rel=tolerance)  # from 20,000 direct paths
     assert safest < ramp / 2
     assert (tmp_path / "tipping_risk.png").exists()
 
 
-@huge
-def test_stochastic_resonance(tmp_path):
-    output = run("examples/stochastic_resonance.py", folder=tmp_path)
+@in_two_sizes({"20.0, 4000": "20.0, 500", "50_000": "10_000"}, 0.05, 0.15)
+def test_stochastic_resonance(changes, tolerance, tmp_path):
+    output = run_small("stochastic_resonance.py", changes, folder=tmp_path)
     for noise in (0.6, 0.8, 1.0, 1.4):
         found, _, truth = numbers(output, f"Amplitude at noise {noise}")
-        assert found == pytest.approx(truth, rel=0.05, abs=0.01)
+        assert found == pytest.approx(truth, rel=tolerance, abs=tolerance / 5)
 
 
 @long
@@ -245,13 +280,7 @@ SMALL_DIMER = {
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("jax_md"), reason="needs the extra jax-md")
-@pytest.mark.parametrize(
-    ("changes", "tolerance"),
-    [
-        pytest.param({}, 0.1, marks=huge, id="full"),
-        pytest.param(SMALL_DIMER, 0.25, marks=long, id="small"),  # three errors of the direct runs
-    ],
-)
+@in_two_sizes(SMALL_DIMER, 0.1, 0.25)  # the last is three errors of the direct runs
 def test_a_dimer_in_a_solvent(changes, tolerance, tmp_path):
     output = run_small("jax_md_dimer.py", changes, folder=tmp_path)
     found, direct = (numbers(output, f"Extended, {how}")[0] for how in ("by the atlas", "directly"))
@@ -272,10 +301,14 @@ def test_feedback_control(tmp_path):
     assert gain == pytest.approx(best, rel=0.04)
 
 
-@huge
-def test_neural_switch(tmp_path):
+@in_two_sizes(
+    {"None], key=key)": "None], key=key, n_bursts=4000)", "rtol=0.05": "rtol=0.2"}, 0.2, 0.6
+)
+def test_neural_switch(changes, tolerance, tmp_path):
     """Nothing else reaches a rate of 3e-6, so the atlas and the ensemble check each other."""
-    output = run("examples/neural_switch.py", folder=tmp_path)
+    output = run_small("neural_switch.py", changes, folder=tmp_path)
     weight, _, rate = numbers(output, r"0 .*\.\.\.")[:3]
-    assert numbers(output, "Flips to the second group")[0] == pytest.approx(weight * rate, rel=0.2)
+    assert numbers(output, "Flips to the second group")[0] == pytest.approx(
+        weight * rate, rel=tolerance
+    )
     assert (tmp_path / "neural_switch.png").exists()

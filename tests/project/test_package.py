@@ -25,7 +25,8 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
         f"assert atlas_jax.__file__.startswith({str(tmp_path)!r})\n"
     )
     example += "aj.save('ring.atlas', atlas)\n"
-    output = python("-c", prelude + example, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    as_a_user = {"PYTHONPATH": str(tmp_path / "site"), "XLA_FLAGS": ""}
+    output = python("-c", prelude + example, folder=tmp_path, **as_a_user)
     rate, error, slope = map(float, re.findall(r"\d\.\d+", output))
     # Direct runs give a time of 111.7 +- 0.8, whose logarithm has the slope -26.4 +- 0.4.
     assert abs(rate - 1 / 111.7) < 3 * error

@@ -3,7 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import exact
-import fields
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -153,18 +152,6 @@ def test_coverage(name):
         assert found.converged
         scores.append((found.value - question.truth()) / found.stderr)
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
-
-
-@long
-@pytest.mark.parametrize("name", fields.CASES)
-def test_other_fields(name):
-    case = fields.CASES[name]()
-    params = dict(case.options).get("params")
-    correct = aj.FreshBursts(case.simulator, params, rtol=0.03)
-    found = aj.stationary_mean(
-        case.learn(KEY), lambda y: case.observable(y)[1], key=KEY, correct=correct
-    )
-    assert_covers(found, case.exact[1], slack=0.01)  # for the simulators' own steps
 
 
 @long

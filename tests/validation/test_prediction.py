@@ -76,7 +76,10 @@ def test_the_error_of_a_mean_is_that_of_the_recording_also_under_jit():
     def error(atlas):
         return aj.stationary_mean(atlas, lambda y: y[0], key=KEY).stderr
 
-    assert error(atlas) == pytest.approx(np.sqrt(2 / (len(data) * FRAME_TIME)), rel=0.5)
+    # Each error is from eight repeats, so it scatters by a quarter. It is widened by 18% for that.
+    others = (aj.learn_from_data(relaxing(len(data), seed=seed), **EVEN) for seed in range(1, 8))
+    typical = np.sqrt(np.mean(np.square([error(own) for own in (atlas, *others)])))
+    assert typical == pytest.approx(1.18 * np.sqrt(2 / (len(data) * FRAME_TIME)), rel=0.18)
     assert jax.jit(error)(atlas) == pytest.approx(float(error(atlas)), rel=0.02)
     profile = aj.free_energy(atlas, lambda y: y[0], [-9, 0, 9], key=KEY)
     assert (abs(profile.value - np.log(2)) < 3 * profile.stderr).all()
