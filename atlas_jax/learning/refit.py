@@ -32,7 +32,7 @@ from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 #: A derivative is checked against differences on so many bursts from each of so many charts.
 _PROBE_CHARTS = 32
-_PROBE_BURSTS = 256
+_PROBE_BURSTS = 512
 
 _NOT_FINITE = (
     "The gradient through refit is not finite. Unless another warning gives the cause, the "

@@ -128,12 +128,12 @@ def test_jumps_pass_for_neither_fault(rate):
     assert 25 * 64 < sum(map(len, counted.calls)) < 25 * 500
 
 
-def test_the_checks_cost_few_bursts_and_none_on_resuming(tmp_path):
+def test_the_checks_cost_few_bursts_and_one_call_on_resuming(tmp_path):
     atlas = learn(counted := Counted(exact), n_bursts=500, checkpoint=tmp_path)
     checked = sum(len(starts) for starts in counted.calls[:4])
     assert checked == 96 < 0.03 * 500 * atlas.n_charts
     learn(counted := Counted(exact), n_bursts=500, checkpoint=tmp_path)
-    assert not counted.calls
+    assert len(counted.calls) == 1  # which shows that the simulator is still the same
 
 
 def blows_up(size, chance, on_host):

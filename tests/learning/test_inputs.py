@@ -142,7 +142,7 @@ def test_a_point_outside_the_atlas(clean):
     ("changes", "message"),
     [
         ({"points": [[0, 1], [2]]}, "points must be an array of numbers"),
-        ({"points": pd.DataFrame({"x": [0, 1], "name": ["a", "b"]})}, "points must be an array"),
+        ({"points": pd.DataFrame({"x": [0, 1], "name": ["a", "b"]})}, "Column 'name' of points"),
         ({"points": np.ma.masked_equal(GRID, 3)}, r"points\[6\] is not finite"),
         ({"points": GRID + 1j}, "points must hold real numbers"),
         ({"points": GRID * [1, 0], "metric": lambda a, b: abs(a - b)[0]}, "span only 1"),
