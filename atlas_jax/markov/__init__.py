@@ -1,0 +1,1 @@
+"""Markov chains, solved on the device. Nothing here knows of simulators or atlases."""

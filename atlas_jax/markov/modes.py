@@ -1,0 +1,98 @@
+"""The slowest modes of a small dense chain, by subspace iteration with its Poisson equation.
+
+That equation multiplies a mode whose eigenvalue is `lambda` by `1 / (1 - lambda)`. So the slowest
+modes soon outgrow all others, and keep their accuracy however close to one `lambda` is.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from atlas_jax._common.arrays import magnitude
+from atlas_jax.markov.elimination import Elimination
+
+_ITERATIONS = 8
+
+#: A state is rare if it weighs less than this.
+_RARE = 1e-4
+
+
+class Modes(NamedTuple):
+    """The `n` slowest that decay before they turn by a radian, and then the `n` slowest others.
+
+    Bins damp an oscillation far too much, so the two kinds cannot be ranked together. Both modes of
+    a conjugate pair are given as the one that turns forwards. A missing mode is zero.
+
+    Attributes:
+        increments: Of the right modes, as `Elimination` has them.
+        left: The left modes over the stationary distribution, within the span of the right ones.
+        decay: The rate of each in one step, or infinity.
+    """
+
+    increments: Complex[Array, "branches modes"]
+    left: Complex[Array, "states modes"]
+    decay: Float[Array, " modes"]
+
+
+def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
+    """Further modes are carried along, since they speed up the iteration and may mix with these.
+
+    Time in rare states counts for `rare_pace`. With less than one, the modes of a far tail rank
+    last, and a rare well keeps the shape of its mode.
+    """
+    pace = jnp.where(chain.stationary > _RARE, 1, rare_pace * (chain.stationary > 0))
+    weights = pace * chain.stationary / (pace @ chain.stationary)
+
+    def solved(increments: Array) -> Array:
+        return chain.poisson(pace[:, None] * (chain.basis @ increments))
+
+    def iterate(_: Array, increments: Array) -> Array:
+        return _orthonormal(chain.basis, weights, solved(increments))
+
+    first = np.random.default_rng(0).normal(size=(len(weights), 2 * n + 4))
+    first_span = _orthonormal(chain.basis, weights, jnp.asarray(first, weights.dtype))
+    span = lax.fori_loop(0, _ITERATIONS, iterate, first_span)
+    functions = chain.basis @ span
+    projected = functions.T @ (weights[:, None] * (chain.basis @ solved(span)))
+    growth, vectors = jnp.linalg.eig(jnp.nan_to_num(projected))
+
+    # lambda = 1 - 1 / growth
+    decay, angle = rates_of(-1 / growth)
+    oscillates = abs(angle) > decay
+    is_of_kind = (decay > 0) & jnp.stack([~oscillates, oscillates])
+    chosen = jnp.argsort(jnp.where(is_of_kind, -abs(growth), 1))[:, :n]
+    decay = jnp.where(jnp.take_along_axis(is_of_kind, chosen, 1), decay[chosen], jnp.inf).ravel()
+    chosen = chosen.ravel()
+    right = span @ vectors[:, chosen]
+    left = functions @ jnp.linalg.inv(vectors)[chosen].T
+    turns_back = growth[chosen].imag < 0
+    right, left = (jnp.where(turns_back, a.conj(), a) for a in (right, left))
+    return Modes(jnp.where(decay < jnp.inf, right, 0), jnp.where(decay < jnp.inf, left, 0), decay)
+
+
+def rates_of(change: Complex[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The decay and the angle of a step whose eigenvalue is `1 + change`."""
+    x = change.real
+    y = change.imag
+    return -jnp.log1p(2 * x + x**2 + y**2) / 2, jnp.arctan2(y, 1 + x)
+
+
+def _orthonormal(basis: Array, weights: Array, increments: Float[Array, "branches k"]) -> Array:
+    """Under these weights, and with means of zero, by Gram and Schmidt's method."""
+    n = increments.shape[1]
+    constant = jnp.zeros_like(increments[:, :1]).at[0].set(1)
+    increments = jnp.concatenate([constant, increments / magnitude(increments, 0)], 1)
+
+    def reduce(i: Array, increments: Array) -> Array:
+        """Each column is reduced twice, since once leaves the rounding of a slower mode in it."""
+        j = 1 + i // 2
+        functions = basis @ increments
+        overlaps = jnp.where(jnp.arange(n + 1) < j, (weights * functions[:, j]) @ functions, 0)
+        column = increments[:, j] - increments @ overlaps
+        norm = jnp.sqrt(weights @ (basis @ column) ** 2)
+        return increments.at[:, j].set(jnp.where(norm > 0, column / norm, 0))
+
+    return lax.fori_loop(0, 2 * n, reduce, increments)[:, 1:]
