@@ -54,6 +54,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/gradients.py cost race
 	$(BIN)/python benchmarks/own_gradients.py first
+	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/matrix.py likelihood first
 
 # Installs JAX for CUDA and Warp, and then checks and times a GPU. Without one it rehearses.

@@ -5,6 +5,7 @@ from atlas_jax._common import checks as _checks
 from atlas_jax._common.checks import AtlasWarning, ConvergenceWarning, GradientWarning
 from atlas_jax.bursts.healing import heal
 from atlas_jax.cache import keep_compiled
+from atlas_jax.ensemble.guide import Guide
 from atlas_jax.families import learn_family
 from atlas_jax.from_data.learn import learn_from_data
 from atlas_jax.learning.exploring.explore import Exploration, explore
@@ -23,7 +24,7 @@ from atlas_jax.reactions import Reactions
 from atlas_jax.refitting import refit
 from atlas_jax.series.lags import LagScan, scan_lags
 from atlas_jax.simulators import SDE, HostSimulator, SimulatorError, perturb_starts
-from atlas_jax.statistics.correction.fresh import FreshBursts
+from atlas_jax.statistics.correction import FreshBursts
 from atlas_jax.statistics.correlation import correlation
 from atlas_jax.statistics.density import log_density
 from atlas_jax.statistics.estimate import Estimate
@@ -64,6 +65,7 @@ __all__ = [
     "Flux",
     "FreshBursts",
     "GradientWarning",
+    "Guide",
     "HostSimulator",
     "LagScan",
     "LawComparison",

@@ -17,7 +17,7 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax._common.faults import refuse
 from atlas_jax._common.traces import with_tame_roots
 from atlas_jax._common.trees import Form, OfTree, is_tree
-from atlas_jax.simulators import BatchSimulator, Bursts
+from atlas_jax.simulators import UNWATCHED, BatchSimulator, Bursts, Watch
 
 #: From one state and the numbers that slopes are taken by, to the rate of each reaction.
 RatesAt = Callable[[Int[Array, " species"], Float[Array, " numbers"]], Float[Array, " reactions"]]
@@ -29,6 +29,7 @@ class _Paths(NamedTuple):
     Attributes:
         overdue: The time that has passed, but that rounding has not yet taken off `time_left`.
         fault: Its number in `_FAULTS`, or -1.
+        notes: Those of a `Watch`.
     """
 
     counts: Int[Array, "species n"]
@@ -36,6 +37,7 @@ class _Paths(NamedTuple):
     overdue: Float[Array, " n"]
     score: Float[Array, "numbers n"]
     fault: Int[Array, " n"]
+    notes: PyTree
 
 
 _NEEDS_ZERO = "A reaction that cannot happen there needs the rate zero."
@@ -44,6 +46,9 @@ _FAULTS = (
     f"rates returned a negative rate in the state {{state}}. {_NEEDS_ZERO}",
     f"rates returned a rate that is NaN or infinite in the state {{state}}. {_NEEDS_ZERO}",
     f"A count is about to overflow in the state {{state}}. {_NEEDS_64_BITS}",
+    "A run of the reactions had too many events: over max_events={max_events:,}, by the state "
+    "{state}. Check whether the counts explode, and the unit of time. Else shorten the run or t0, "
+    "or raise max_events.",
 )
 
 
@@ -120,6 +125,21 @@ class Reactions(BatchSimulator):
         likelihood: bool = False,
     ) -> Bursts:
         """With `likelihood`, a derivative changes the probability of the paths."""
+        bursts = self.unchecked_bursts(seed, index, starts, duration, params, likelihood)
+        ends = refuse_faults(bursts.ends, bursts.fault, self.max_events)
+        return Bursts(_held_by(starts.dtype, ends), log_ratio=bursts.log_ratio)
+
+    def unchecked_bursts(
+        self,
+        seed: noise.Seed,
+        index: Integer[Array, " n"],
+        starts: Shaped[Array, "n species"],
+        duration: float,
+        params: PyTree,
+        likelihood: bool = False,
+        watch: Watch = UNWATCHED,
+    ) -> Bursts:
+        """The same with integer ends. A `fault` is returned, since raising it needs a host."""
         example = self.counts_of(starts)[0]
         rates, inputs = jax.closure_convert(lambda y: self.rates_at(y, params), example)
         theta, unravel = ravel_pytree(inputs)
@@ -130,17 +150,17 @@ class Reactions(BatchSimulator):
 
         if not likelihood:
             nothing = jnp.zeros(0, float)
-            return self.scored(
-                seed, index, starts, duration, lambda y, _: rates_at(y, fixed), nothing
+            paths = self._run(
+                seed, index, starts, duration, lambda y, _: rates_at(y, fixed), nothing, watch
             )
-        bursts = self.scored(seed, index, starts, duration, rates_at, fixed)
+            return Bursts(paths.counts.T, notes=paths.notes, fault=paths.fault)
+        paths = self._run(seed, index, starts, duration, rates_at, fixed, watch)
         direction = np.random.default_rng(0).uniform(1, 2, len(theta)).astype(theta.dtype)
-        assert bursts.score is not None
         is_blind = self.hides_slope(rates_at, fixed, starts, direction)
-        score = jnp.where(is_blind, jnp.nan, bursts.score)
-        return Bursts(bursts.ends, log_ratio=einsum("np,p->n", score, theta - fixed))
+        log_ratio = einsum("pn,p->n", jnp.where(is_blind, jnp.nan, paths.score), theta - fixed)
+        return Bursts(paths.counts.T, log_ratio=log_ratio, notes=paths.notes, fault=paths.fault)
 
-    def scored(
+    def _run(
         self,
         seed: noise.Seed,
         index: Integer[Array, " n"],
@@ -148,7 +168,8 @@ class Reactions(BatchSimulator):
         duration: float,
         rates_at: RatesAt,
         theta: Float[Array, " numbers"],
-    ) -> Bursts:
+        watch: Watch,
+    ) -> _Paths:
         """With each path's score by `theta`. All paths have their next event together."""
         counts = self.counts_of(starts).T
         changes = self.changes.astype(counts.dtype).T
@@ -191,7 +212,8 @@ class Reactions(BatchSimulator):
             weights = jnp.where(has_fired, 1 / rates, 0) - waited[None]
             counts = paths.counts + jnp.where(happens[None], changes[:, first], 0)
             score = paths.score + jax.vmap(score_of, 1, 1)(paths.counts, weights)
-            return n_events + 1, _Paths(counts, time_left, overdue, score, fault)
+            notes = watch.after(paths.notes, counts, waited)
+            return n_events + 1, _Paths(counts, time_left, overdue, score, fault, notes)
 
         def goes_on(carry: tuple[Array, _Paths]) -> Array:
             n_events, paths = carry
@@ -200,10 +222,10 @@ class Reactions(BatchSimulator):
         n = len(index)
         time_left = jnp.full(n, duration, float)
         score = jnp.zeros((len(theta), n), theta.dtype)
-        paths = _Paths(counts, time_left, jnp.zeros(n), score, jnp.full(n, -1, jnp.int32))
+        no_fault = jnp.full(n, -1, jnp.int32)
+        paths = _Paths(counts, time_left, jnp.zeros(n), score, no_fault, watch.notes)
         paths = lax.while_loop(goes_on, react, (jnp.int32(0), paths))[1]
-        ends = _held_by(starts.dtype, self._checked(paths))
-        return Bursts(ends, score=paths.score.T)
+        return paths._replace(fault=jnp.where(paths.time_left > 0, len(_FAULTS) - 1, paths.fault))
 
     def counts_of(self, states: Shaped[Array, "n species"]) -> Int[Array, "n species"]:
         if is_tree(self.changes):
@@ -249,16 +271,12 @@ class Reactions(BatchSimulator):
 
         return jax.vmap(hides)(self.counts_of(states)).any()
 
-    def _checked(self, paths: _Paths) -> Int[Array, "n species"]:
-        ends = paths.counts.T
-        for number, message in enumerate(_FAULTS):
-            ends = refuse(ends, paths.fault == number, message)
-        message = (
-            f"A run of the reactions had too many events: over max_events={self.max_events:,}, by "
-            "the state {state}. Check whether the counts explode, and the unit of time. Else "
-            "shorten the run or t0, or raise max_events."
-        )
-        return refuse(ends, paths.time_left > 0, message)
+
+def refuse_faults(ends: Int[Array, "n species"], fault: Any, max_events: int) -> Array:
+    """`ends`, unless a path has met a `fault`."""
+    for number, message in enumerate(_FAULTS):
+        ends = refuse(ends, fault == number, message.format(state="{state}", max_events=max_events))
+    return ends
 
 
 def as_counts(name: str, states: ArrayLike) -> Int[np.ndarray, "..."]:

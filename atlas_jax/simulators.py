@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Integer, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Float, Int, Integer, PRNGKeyArray, PyTree, Shaped
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.arrays import einsum
@@ -67,7 +67,27 @@ class Bursts(NamedTuple):
     # Zero. Its derivative sums each step's score times what the path and W had done before it. That
     # is pure noise, and half the variance of the derivative of their means.
     chance: tuple[Float[Array, "*shape"], Float[Array, " noises"]] | None = None
-    score: Float[Array, "n numbers"] | None = None  # the slopes of the log-likelihood
+    notes: PyTree = None  # those of a `Watch`
+    fault: Int[Array, " n"] | None = None  # of `Reactions`: what went wrong, or -1
+
+
+class Watch(NamedTuple):
+    """What is noted along paths, after each step or event.
+
+    Attributes:
+        note: From one path's notes, its state and the time since the last look, to its new notes.
+        notes: The first ones, with the paths along their last axis.
+    """
+
+    note: Callable[[PyTree, Array, Array], PyTree] = lambda notes, y, time: notes
+    notes: PyTree = None
+
+    def after(self, notes: PyTree, y: Shaped[Array, "*shape n"], time: ArrayLike) -> PyTree:
+        times = jnp.broadcast_to(time, y.shape[-1:])
+        return jax.vmap(self.note, -1, -1)(notes, lax.stop_gradient(y), times)
+
+
+UNWATCHED = Watch()
 
 
 class BatchSimulator(eqx.Module):
@@ -148,11 +168,18 @@ class SDE(BatchSimulator):
         duration: float | Steps,
         params: PyTree,
         likelihood: bool = False,
+        carries: bool = True,
+        watch: Watch = UNWATCHED,
     ) -> Bursts:
-        """With `likelihood`, a derivative holds the paths still and changes their probability."""
+        """With `likelihood`, a derivative holds the paths still and changes their probability.
+
+        If it `carries`, a part of the change stays in the paths, for ends that are differentiated.
+        """
         y = jnp.moveaxis(as_float(starts), 0, -1)
         n_noises = self._sigma(y[..., 0], params).shape[-1]
-        step = self.held_euler(y[..., 0], params) if likelihood else partial(self.euler, params)
+        step: Callable[..., tuple] = partial(self.euler, params)
+        if likelihood:
+            step = self.held_euler(y[..., 0], params, carries)
         steps = duration if isinstance(duration, Steps) else Steps.of(duration, self.dt)
         sizes = steps.sizes.astype(y.dtype)
 
@@ -163,7 +190,7 @@ class SDE(BatchSimulator):
             dt, root, weight = (jnp.where(i < steps.n - 1, a, b) for a, b in sizes.T)
 
             one = partial(step, dt, root)
-            y, brownian, log_ratio, chance = carry
+            y, brownian, log_ratio, chance, notes = carry
             end, xi, change = jax.checkpoint(jax.vmap(one, -1, -1), prevent_cse=False)(y, xi)
             if likelihood:
                 before = lax.stop_gradient((y - first, brownian))
@@ -171,20 +198,22 @@ class SDE(BatchSimulator):
                 chance = tuple(
                     a + einsum("...n,n->...", b, score) for a, b in zip(chance, before, strict=True)
                 )
-            return end, brownian + weight * xi, log_ratio + change, chance
+            end = end if carries else lax.stop_gradient(end)
+            notes = watch.after(notes, end, dt)
+            return end, brownian + weight * xi, log_ratio + change, chance, notes
 
         zeros = jnp.zeros((n_noises, len(index)), y.dtype)
         first = y
         chance = (jnp.zeros_like(y[..., 0]), zeros[:, 0]) if likelihood else None
         body = noise.one_ahead(advance, draw, n_noises)
-        carry = (y, zeros, zeros[0], chance)
-        y, brownian, log_ratio, chance = lax.fori_loop(0, steps.n, body, (carry, draw(0)))[0]
+        carry = (y, zeros, zeros[0], chance, watch.notes)
+        y, brownian, log_ratio, chance, notes = lax.fori_loop(0, steps.n, body, (carry, draw(0)))[0]
         log_ratio = log_ratio if likelihood else None
-        return Bursts(jnp.moveaxis(y, -1, 0), brownian.T, log_ratio, chance=chance)
+        return Bursts(jnp.moveaxis(y, -1, 0), brownian.T, log_ratio, chance=chance, notes=notes)
 
     def coefficients(self, y: Float[Array, "*shape"], params: PyTree) -> tuple[Array, Array]:
         """The drift and the diffusion at `y`, in the shapes that the user gave them."""
-        return jnp.asarray(self.drift(y, params), y.dtype), self._diffusion(y, params)
+        return jnp.asarray(self.drift(y, params), y.dtype), self.given_diffusion(y, params)
 
     def noise_directions(
         self, y: Float[Array, "*shape"], params: PyTree
@@ -196,16 +225,16 @@ class SDE(BatchSimulator):
     def euler(self, params: PyTree, dt: Array, root: Array, y: Array, xi: Array) -> tuple:
         """The end of one step, its noise, and its log-likelihood ratio."""
         kick = apply(root * self._sigma(y, params), xi).reshape(y.shape)
-        return y + (dt * self._drift(y, params) + kick), xi, jnp.zeros((), y.dtype)
+        return y + (dt * self.checked_drift(y, params) + kick), xi, jnp.zeros((), y.dtype)
 
     def held_euler(
         self, example: Array, params: PyTree, carries: bool = True
     ) -> Callable[..., tuple]:
         """The same with the derivative of `girsanov_step`. Unless it `carries`, all is undone."""
-        given = partial(self._drift, params=params), partial(self._sigma, params=params)
+        given = partial(self.checked_drift, params=params), partial(self._sigma, params=params)
         (_, drift_jumps), (may_vanish, noise_jumps) = (dependence(f, example) for f in given)
         drift, sigma_at = (partial(with_tame_roots, f) for f in given)
-        is_isotropic = self._diffusion(example, params).ndim == 0
+        is_isotropic = self.given_diffusion(example, params).ndim == 0
 
         def step(dt: Array, root: Array, y: Array, xi: Array) -> tuple:
             move = dt * drift(y).ravel()
@@ -223,7 +252,7 @@ class SDE(BatchSimulator):
 
         return step
 
-    def _drift(self, y: Array, params: PyTree) -> Array:
+    def checked_drift(self, y: Array, params: PyTree) -> Array:
         drift = jnp.asarray(self.drift(y, params), y.dtype)
         if drift.shape != y.shape and not drift.size == y.size == 1:
             raise ValueError(
@@ -232,13 +261,13 @@ class SDE(BatchSimulator):
             )
         return drift.reshape(y.shape)
 
-    def _diffusion(self, y: Array, params: PyTree) -> Array:
+    def given_diffusion(self, y: Array, params: PyTree) -> Array:
         given = self.diffusion(y, params) if callable(self.diffusion) else self.diffusion
         return jnp.asarray(given, y.dtype)
 
     def _sigma(self, y: Array, params: PyTree) -> Array:
         """The diffusion as a flat diagonal or as a matrix."""
-        sigma = self._diffusion(y, params)
+        sigma = self.given_diffusion(y, params)
         if sigma.ndim == 0 or sigma.shape == y.shape:
             return jnp.broadcast_to(sigma, y.shape).ravel()
         if sigma.ndim == 2 and sigma.shape[0] == y.size:

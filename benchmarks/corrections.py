@@ -18,7 +18,7 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from timing import machine, verdict
 
 import atlas_jax as aj
-from atlas_jax.statistics.correction import stages
+from atlas_jax.ensemble import allocation
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from black_boxes import QUESTIONS, right_share, well
@@ -31,7 +31,8 @@ def keys(n):
 
 def answers(question, n, **options):
     """The relative errors, the relative standard errors and the fresh bursts."""
-    found = [question.answer(question.learn(a), b, **options) for a, b in keys(n)]
+    atlas = question.learn(keys(n)[0, 0])
+    found = [question.answer(atlas, key, **options) for _, key in keys(n)]
     value, stderr, bursts = (
         np.ravel([getattr(one, field) for one in found])
         for field in ("value", "stderr", "n_bursts")
@@ -44,19 +45,21 @@ def root_mean_square(a):
 
 
 def coverage():
-    for name, n in {
-        "well, share": 40,
-        "plane, passage time": 10,
-        "plane, timescale": 10,
-        "fast variables, timescale": 10,
-    }.items():
+    n = 40
+    for name in (
+        "well, share",
+        "plane, passage time",
+        "plane, timescale",
+        "fast variables, timescale",
+    ):
         error, stderr, bursts = answers(QUESTIONS[name], n, rtol=0.01)
-        covered = 100 * np.mean(abs(error) < 2 * stderr)
+        covered = np.sum(abs(error) < 2 * stderr)
         print(
-            f"{name}, {n} keys: covered {verdict(covered, least=90, unit='%')}, "
+            f"{name}: covered {verdict(covered, least=35, unit=f' of {n}')}, "
             f"mean error {error.mean():+.2%}, stderr over the real error "
             f"{root_mean_square(stderr) / root_mean_square(error):.2f}, "
-            f"{bursts.mean() / 1e6:.1f} million bursts"
+            f"{bursts.mean() / 1e6:.1f} million bursts",
+            flush=True,
         )
 
 
@@ -76,12 +79,11 @@ def placing():
         _, stderr, bursts = answers(question, 2, rtol=1e-4, max_bursts=10**6)
         return np.mean(stderr**2 * bursts)
 
-    def evenly(needs, law):
-        return (law > 0) / np.sum(law > 0)
-
     for name in ("plane, passage time", "plane, timescale"):
-        with mock.patch.object(stages, "shares_for", evenly):
+        with mock.patch.multiple(allocation, _EVENLY=1.0, _BY_WEIGHT=0.0):
+            jax.clear_caches()
             even = cost(QUESTIONS[name])
+        jax.clear_caches()
         print(f"{name}: placing saves {verdict(even / cost(QUESTIONS[name]), least=4)}")
 
 

@@ -38,7 +38,7 @@ def coverage():
         covered = np.sum([abs(a.value - question.truth()) < 2 * a.stderr for a in answers])
         bursts = np.mean([a.n_bursts for a in answers]) / 1e6
         print(
-            f"{name}: plain {plain:+.0%}, covered {verdict(covered, least=34, unit=' of 40')}, "
+            f"{name}: plain {plain:+.0%}, covered {verdict(covered, least=35, unit=' of 40')}, "
             f"{bursts:.2f} million bursts"
         )
 

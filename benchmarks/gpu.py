@@ -149,6 +149,23 @@ def correction():
 
     row(f"correct= to {rtol:.0%}", tail, against(stats.norm.sf(1.5 * 2**0.5)), 3.5 * rtol)
 
+    def logarithm(rate, key):
+        fresh = aj.FreshBursts(BOWL, rate, n_bursts=n_bursts)
+        found = aj.stationary_mean(atlas, lambda y: y[0] > 1.5, key=key, correct=fresh)
+        return jnp.log(found.value)
+
+    n, n_bursts = (2 if IS_SMALL else 64), 2**18
+    gradients = jax.jit(jax.vmap(jax.grad(logarithm), (None, 0)))
+    z = 1.5 * 2**0.5
+    row(
+        f"correct= under jit: {n} gradients",
+        lambda: gradients(1.0, jax.random.split(KEY, n)).mean(),
+        against(-z / 2 * stats.norm.pdf(z) / stats.norm.sf(z)),
+        0.25,
+        n * n_bursts,
+        "bursts",
+    )
+
 
 if __name__ == "__main__":
     faulthandler.dump_traceback_later(MOST_SECONDS, exit=True)  # which shows what took so long

@@ -22,6 +22,8 @@ STRIDE = 128
 key, system = jax.random.key(0), aj.systems.three_wells()
 atlas = system.learn(key=key, n_bursts=1000)
 
+guide = aj.Guide(system.points, t0=atlas.t0)
+
 
 def paths(atlas, start):
     run = {"duration": 8 * STRIDE * atlas.dt, "save_every": STRIDE * atlas.dt, "backend": "xla"}
@@ -51,6 +53,17 @@ def gradient(atlas, swirl):
     )(swirl)
 
 
+def window(walkers, swirl):
+    """One window of generations, with its gradient."""
+
+    def share(swirl):
+        fresh = aj.FreshBursts(system.simulator, {"swirl": swirl}, n_bursts=16_384, walkers=walkers)
+        found = aj.stationary_mean(guide, system.regions[0], key=key, correct=fresh)
+        return found.value, found.walkers
+
+    return jax.value_and_grad(share, has_aux=True)(swirl)
+
+
 def launches(block):
     """A statistic has no loop of unknown length."""
     return block.rounds * (len(block.kernels) + sum(map(launches, block.inner)))
@@ -63,6 +76,7 @@ for function, *arguments in [
     (bursts, jnp.zeros((4096, 2))),
     (statistic, atlas),
     (gradient, atlas, jnp.float32(1)),
+    (window, jax.eval_shape(window, None, 1.0)[0][1], jnp.float32(1)),
 ]:
     text = h100.compiled_text(function, *arguments)
     blocks = list((program := read(text)).blocks())
@@ -73,7 +87,7 @@ for function, *arguments in [
     if function in (paths, leaps, bursts):
         loop = max(blocks, key=lambda block: block.rounds or 0)
         found["kernels a step"] = len(loop.kernels) * loop.rounds / STRIDE
-    if function is statistic:
+    if function in (statistic, window):
         found["launches"] = launches(program)
         found["waits"] = found["host calls"] + found["places that wait"]
 print(json.dumps(results, indent=2))

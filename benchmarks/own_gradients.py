@@ -26,7 +26,7 @@ from slopes import SLOPES, Slope, by_tilt, keys, on_the_right, tilted
 AIMS = {
     "well": (40, 0.03, 5),
     "epidemic": (40, 0.08, 6),
-    "hidden drive": (10, 0.05, 10),
+    "hidden drive": (40, 0.05, 10),
     "deep well": (3, 0.03, 5),
     "rough well": (3, 0.02, 2),
 }

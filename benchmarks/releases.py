@@ -14,9 +14,9 @@ RELEASE = "8c5a6dc"
 
 
 @contextlib.contextmanager
-def released():
-    """A folder with the package of release 0.2, which is taken from this clone's history."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "atlas_jax"], cwd=ROOT)
+def released(commit=RELEASE):
+    """A folder with the package of a release, by default 0.2, from this clone's history."""
+    archive = subprocess.check_output(["git", "archive", commit, "atlas_jax"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")

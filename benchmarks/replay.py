@@ -48,4 +48,21 @@ for name, *pair in zip(("survival", "gradient"), replayed, own, strict=True):
 small = aj.learn(bowl, points / 3, n_bursts=256, **settings)
 (replayed,), (own,) = both(tables_slope, small, np.float32(1))
 results["refit"] = float(abs(replayed - own).max() / abs(own).max())
+
+
+def window(walkers, rate):
+    """Rounding parts the walkers, so a replay agrees with the CPU only as two runs would."""
+
+    def tail(rate):
+        fresh = aj.FreshBursts(bowl, rate, n_bursts=2**17, walkers=walkers)
+        found = aj.stationary_mean(guide, lambda y: y[0] > 2, key=key, correct=fresh)
+        return found.value, found.walkers
+
+    (value, walkers), gradient = jax.value_and_grad(tail, has_aux=True)(rate)
+    return value, gradient, walkers
+
+
+guide = aj.Guide(np.linspace(-3, 3, 100), t0=0.05)
+walkers = jax.jit(window)(None, np.float32(1))[2]
+results["window"] = [float(a) for a in h100.replay(window, walkers, np.float32(1))[:2]]
 print(json.dumps(results, indent=2))

@@ -52,7 +52,7 @@ def slowest(atlas, **options):
 
 
 def _third_well(atlas, **options):
-    return aj.mean_passage_time(atlas, atlas.encode([0.0, 0.0]), PLANE.regions[2], **options)
+    return aj.mean_passage_time(atlas, [0.0, 0.0], PLANE.regions[2], **options)
 
 
 def _in_third_well(y):

@@ -103,3 +103,28 @@ def fit(target, n_steps, folder, **options):
 
     options |= {"optimizer": optax.sgd(8.0, momentum=0.1), "checkpoint": folder / "fit" / "fit"}
     return aj.optimize(atlas, bowl, 0.0, loss, key=key, n_steps=n_steps, **options)
+
+
+def fit_by_the_simulator(target, n_steps, folder):
+    """Form 3 only: two steps of a loss with `correct=`, whose ensemble has since been replaced."""
+    bowl = aj.SDE(lambda y, push: push - 8 * y, 1.0, dt=0.005)
+    scales = {"delta": 0.1, "t0": 0.02, "dim": 1, "relax": 0, "method": "paper"}
+    key = jax.random.key(0)
+    atlas = aj.learn(bowl, np.linspace(-1, 1.4, 200), key=key, params=1.0, n_bursts=500, **scales)
+
+    def loss(model, params, key):
+        fresh = aj.FreshBursts(bowl, params, rtol=0.2)
+        return (aj.stationary_mean(model, jnp.sum, key=key, correct=fresh).value - target) ** 2
+
+    options = {"optimizer": optax.sgd(8.0), "checkpoint": folder / "own" / "fit", "follow": False}
+    return aj.optimize(atlas, bowl, 1.0, loss, key=key, n_steps=n_steps, **options)
+
+
+def correct_on_host(folder):
+    """Form 3 only: the bursts of that ensemble."""
+    simulator, key = on_host(1.0), jax.random.key(0)
+    scales = {"delta": 0.25, "t0": 0.04, "dim": 1, "relax": 0.0, "method": "paper"}
+    atlas = aj.learn(simulator, np.linspace(-2, 2, 99), key=key, params=2.0, n_bursts=128, **scales)
+    kept = {"checkpoint": folder / "own" / "correct", "max_bursts": 2000}
+    fresh = aj.FreshBursts(simulator, 2.0, **kept)
+    return aj.stationary_mean(atlas, lambda y: y[0] ** 2, key=key, correct=fresh)

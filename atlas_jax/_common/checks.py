@@ -190,6 +190,16 @@ def mostly_finite(n_lost: int, n: int, message: str, remedy: str = "") -> None:
     warn(f"{message} They are left out, which can bias the result. {remedy}".strip())
 
 
+def report_lost_bursts(n_lost: int, n: int) -> None:
+    """Of walkers, which stay where they were."""
+    if n_lost:
+        message = (
+            f"simulator returned NaN or infinity, or the metric did on its output, in {n_lost} of "
+            f"{n} bursts."
+        )
+        mostly_finite(n_lost, n, message, "Shorten its time step.")
+
+
 def point_cloud(name: str, value: Any) -> np.ndarray:
     """An array with one finite state in each row. A flat array holds states of length one."""
     points = real(name, value)

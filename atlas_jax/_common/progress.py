@@ -34,6 +34,21 @@ def progress_bar(
     return _tqdm(items, desc=label, total=total, delay=0.0 if show else _DELAY)
 
 
+@contextlib.contextmanager
+def counter(label: str, total: int) -> Iterator[Callable[[int, Callable[[], str]], None]]:
+    """A bar for work that may end early. It is told how far that is, and what it has found."""
+    if not _is_watched(None):
+        yield lambda done, text: None
+        return
+    with _tqdm(desc=label, total=total, delay=_DELAY, unit="", unit_scale=True) as bar:
+
+        def show(done: int, text: Callable[[], str]) -> None:
+            bar.set_postfix_str(text(), refresh=False)
+            bar.update(done - bar.n)
+
+        yield show
+
+
 def task(label: str) -> Callable[[F], F]:
     """Marks work that a user waits for: a public function, or a step inside one.
 

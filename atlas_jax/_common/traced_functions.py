@@ -79,10 +79,49 @@ def trace_now(tree: T, probe: Callable[..., PyTree], *examples: PyTree) -> Trace
     )
 
 
+class Closed(eqx.Module):
+    """A function of the user's as its trace, with all that it closes over as leaves.
+
+    So it can go through a custom derivative, whose rule may not close over traced values.
+    """
+
+    closed_over: list[Array]
+    code: _Code = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Closed":
+        """The `examples` are arrays, or their shapes. Later arguments get the same dtypes."""
+        traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        code, has_own_rules = _describe(traced.jaxpr)
+        is_unknown = has_own_rules and checks.is_transformed(examples, traced.consts)
+        fingerprint = object() if is_unknown else (code, jax.tree.structure(shapes))
+        return cls(list(traced.consts), _Code(fingerprint, (traced.jaxpr, shapes)))
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self.code.functions[0]
+
+    @property
+    def shapes(self) -> PyTree:
+        """Of the result."""
+        return self.code.functions[1]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        pairs = zip(jax.tree.leaves(arguments), self.jaxpr.invars, strict=True)
+        inputs = [_as_dtype(a, variable.aval.dtype) for a, variable in pairs]  # type: ignore[attr-defined]
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.closed_over, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+
+def _as_dtype(value: Any, dtype: Any) -> Any:
+    return value if value.dtype == dtype else value.astype(dtype)
+
+
 def fingerprints(tree: PyTree) -> tuple[Hashable, ...]:
     """Of all the user's code in `tree`."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, TracedFunction))
-    return tuple(node.code.fingerprint for node in nodes if isinstance(node, TracedFunction))
+    kinds = TracedFunction, Closed
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kinds))
+    return tuple(node.code.fingerprint for node in nodes if isinstance(node, kinds))
 
 
 def unchanging(tree: T) -> TracedFunction[T]:

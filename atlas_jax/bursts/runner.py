@@ -27,7 +27,7 @@ def run_once(
     call without compiling anything.
     """
     starts = starts.astype(jax.dtypes.canonicalize_dtype(starts.dtype), copy=False)
-    source = dataclasses.replace(source, starts=jnp.asarray(starts[:1]), relax=0.0, scoring=None)
+    source = dataclasses.replace(source, starts=jnp.asarray(starts[:1]), relax=0.0)
     ends = _runs(source).once(source, starts, owners, label, progress)
     return _screened(source, starts, np.concatenate(list(ends))[: len(starts)])
 

@@ -18,7 +18,6 @@ from atlas_jax._common.devices import mesh_of
 from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.traced_functions import TracedFunction, once_a_call, trace_now
 from atlas_jax.bursts.host_calls import Job, run_jobs
-from atlas_jax.bursts.scores import Scoring
 from atlas_jax.metrics.base import as_float
 from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import (
@@ -78,8 +77,8 @@ class Source(eqx.Module):
     `likelihood` is as for `SDE.bursts`. A `HostSimulator` gets its starts in `host_dtype`, and so
     does any other if that is an integer type. The first `n_skipped` starts get no bursts. `noun` is
     what an error calls a start. `outliers` finds those among the ends of a batch, from its starts.
-    With `scoring`, bursts have a score. The `offsets` of a start are taken in turn: each is added
-    before a burst, and taken off its end again.
+    The `offsets` of a start are taken in turn: each is added before a burst, and taken off its end
+    again.
     """
 
     simulator: Simulator
@@ -95,7 +94,6 @@ class Source(eqx.Module):
     pool: Pool | None = None
     offsets: Float[Array, "starts n *shape"] | None = None
     outliers: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    scoring: Scoring | None = eqx.field(static=True, default=None)
 
     def __post_init__(self) -> None:
         check_simulator(self.simulator)
@@ -115,11 +113,6 @@ class Source(eqx.Module):
     def entries(self) -> int:
         """Of one state."""
         return math.prod(self.starts.shape[1:])
-
-    @property
-    def n_scores(self) -> int:
-        """Of one burst."""
-        return self.scoring.n_numbers(self.params) if self.scoring else 0
 
     def at(self, starts: Any, key: PRNGKeyArray, **changes: Any) -> "Source":
         """The same simulator's bursts from other starts."""
@@ -152,7 +145,7 @@ class Source(eqx.Module):
             duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
         shapes = tuple(str(jax.typeof(a)) for a in jax.tree.leaves(shared) if eqx.is_array(a))
-        name = self.duration, self.relax, dtype, shapes, self.scoring
+        name = self.duration, self.relax, dtype, shapes
         traced = once_a_call(self.simulator, name, lambda: trace_now(shared, Source._probe))
         # Nor could a gradient pass back through it, to what the simulator closes over.
         return trace_now(plain, Source._probe) if traced.closed_over else traced.with_values(shared)
@@ -176,7 +169,7 @@ class Source(eqx.Module):
         ]
 
     def _probe(self) -> PyTree:
-        if isinstance(self.simulator, SDE) and not self.scoring:  # this is much quicker to trace
+        if isinstance(self.simulator, SDE):  # this is much quicker to trace
             return self.simulator.coefficients(as_float(self.starts[0]), self.params)
         return self.run(0, 0, 1)
 
@@ -211,8 +204,6 @@ class Source(eqx.Module):
         index = first + jnp.arange(len(starts), dtype=jnp.int32)
         assert not isinstance(simulator, HostSimulator)
         seed = noise.seed_from(key)
-        if self.scoring:
-            return self.scoring.bursts(simulator, seed, index, starts, duration, self.params)
         if isinstance(simulator, SDE | Reactions):
             return simulator.bursts(seed, index, starts, duration, self.params, self.likelihood)
         if not (self._wants_integers() and jnp.issubdtype(starts.dtype, jnp.floating)):

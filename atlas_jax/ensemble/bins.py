@@ -1,102 +1,180 @@
-"""Where walkers are wanted: each cell's share of them, and bins for the cells with small shares."""
+"""Bins that follow the walkers: the cells of the nearest centre, among centres chosen from them."""
 
-import numpy as np
-from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.cluster.hierarchy import DisjointSet
+from functools import partial
+from typing import NamedTuple
 
-from atlas_jax._common.arrays import padded
-from atlas_jax._common.compiling import rounded_up
-from atlas_jax.chains.chain import MarkovChain
-from atlas_jax.ensemble.resampling import Bins
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-#: These shares of the walkers go by the law alone and evenly. The first are for what the cells hide
-#: and the second for what has not been seen yet, since the needs know of neither.
-_BY_LAW = 0.05
-_EVENLY = 0.05
+from atlas_jax._common.arrays import root_mean_square
+from atlas_jax._common.traced_functions import Closed
+from atlas_jax.ensemble.questions import RESTARTING
+from atlas_jax.metrics import Euclidean, Metric, Periodic
+from atlas_jax.metrics.kinds import may_hide
 
-#: A bin should have this many walkers. With one it could never split a walker that climbs into it.
-_LEAST_WALKERS = 2
+Features = Shaped[Array, "n *features"]
 
-#: Cells may share a bin if a burst leads from one to the other with this chance.
-_LINKED = 0.02
+#: Squared distances are cut off here. Walkers with different marks are this much further apart.
+_FAR = 1e15
 
-#: Rounds in which the outputs with the largest errors gain weight. Ten come within a few percent.
-_ROUNDS = 20
+#: An old centre counts as this many times further away, so that it stays unless it is not needed.
+_LOYALTY = 2.0
+
+#: Neighbours lie within so many times the reach of a burst, or the distance to the nearest centre.
+_NEAR = 3.0
+
+#: A new centre lies beyond the old ones if it is further from the nearest than so many times their
+#: spacing. Its novelty is multiplied by the second number in each window.
+_BEYOND = 1.0
+_FADING = 0.75
+
+#: A unit is changed only if it is off by this factor, since that moves the borders of all bins.
+_SLACK = 1.5
+
+#: The reach of a bin stays between this and its inverse.
+_LEAST_REACH = 1e-5
+
+#: A feature that hardly moves has at least this share of its spread as its unit.
+_LEAST_UNIT = 0.01
 
 
-def shares_for(
-    needs: Float[np.ndarray, "cells outputs"], law: Float[np.ndarray, " cells"]
-) -> Float[np.ndarray, " cells"]:
-    """The shares with which the output that is hardest to tell has the least error.
+class Space(eqx.Module):
+    """How states are compared.
 
-    An output's variance is the sum of `needs**2 / shares`, so for one output the best shares go as
-    its needs (Neyman's allocation).
+    Attributes:
+        displacement: Between the features of two states. It is their distance alone, unless the
+            metric is Euclidean or periodic.
+        may_hide: Whether states that differ may be at distance zero.
     """
-    needs = np.nan_to_num(needs, posinf=0)
-    squares = (needs / max(needs.max(), np.finfo(float).tiny)) ** 2
-    fixed = _BY_LAW * normalised(law) + _EVENLY * normalised(1.0 * (law > 0))
-    urgency = np.ones(needs.shape[1])
-    for _ in range(_ROUNDS):
-        shares = fixed + (1 - _BY_LAW - _EVENLY) * normalised(np.sqrt(squares @ urgency))
-        variances = ratio(1.0, shares) @ squares
-        urgency = normalised(urgency * normalised(variances))
-    return normalised(shares)
+
+    features: Closed
+    displacement: Closed
+    may_hide: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, metric: Metric, example: jax.ShapeDtypeStruct) -> "Space":
+        base = metric.base
+        is_flat = isinstance(base, Euclidean | Periodic)
+
+        def features(y: Array) -> Array:
+            return metric.features(y).astype(float) if is_flat else metric.features(y)
+
+        def displacement(a: Array, b: Array) -> Array:
+            if isinstance(base, Euclidean | Periodic):
+                return base.measure(a[None], b[None])[0]
+            return base.distance(a, b).astype(float)[None]
+
+        closed = Closed.of(features, example)
+        hides = may_hide(metric, closed.shapes.size, example.size)
+        return cls(closed, Closed.of(displacement, closed.shapes, closed.shapes), hides)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether a hundred bins tell a state so closely that little in them has to settle."""
+        return not self.may_hide and self.features.shapes.size <= 2
+
+    def typical_displacement(self, a: Features, b: Features) -> Float[Array, " axes"]:
+        return root_mean_square(
+            jnp.nan_to_num(jax.vmap(self.displacement)(a, b), posinf=0, neginf=0)
+        )
 
 
-def levels_between(law: Float[np.ndarray, " cells"], shares: Float[np.ndarray, " cells"]) -> float:
-    """By how many factors of e the walkers are lighter than equal ones, on average."""
-    is_held = (law > 0) & (shares > 0)
-    return float(shares[is_held] @ np.log(shares[is_held] / law[is_held]))
+class Bins(NamedTuple):
+    """Walkers with different marks share no bin, and all that start again share one.
 
-
-def links_of(chain: MarkovChain) -> sparse.csr_array:
-    return chain.chances[:, : chain.size] > _LINKED
-
-
-def bins_for(
-    shares: Float[np.ndarray, " cells"],
-    law: Float[np.ndarray, " cells"],
-    links: sparse.sparray,
-    n_walkers: int,
-    dtype: np.dtype,
-) -> Bins:
-    """Each cell is a bin, unless its share is too small. It then joins cells that it `links` to.
-
-    All walkers of a bin weigh the same, so cells join in the order of how alike theirs should be.
+    Attributes:
+        units: How far a burst goes along each axis. Distances are measured in these, so that they
+            depend on no unit of the user's, and fast variables count for little.
+        reach: How far a burst from each bin goes, in those units.
+        novelty: One for a centre that has just been found beyond all others. It then fades.
     """
-    tiny = np.finfo(float).tiny
-    level = np.log(law + tiny) - np.log(shares + tiny)
-    tails, heads = links.nonzero()
-    order = np.argsort(abs(level[tails] - level[heads]), kind="stable")
 
-    groups = DisjointSet(range(len(shares)))
-    held = shares * n_walkers
-    for tail, head in zip(tails[order].tolist(), heads[order].tolist(), strict=True):
-        one = groups[tail]
-        other = groups[head]
-        if one != other and min(held[one], held[other]) < _LEAST_WALKERS:
-            groups.merge(one, other)
-            held[groups[one]] = held[one] + held[other]
+    centres: Features
+    marks: Int[Array, " bins"]
+    units: Float[Array, " axes"]
+    reach: Float[Array, " bins"]
+    novelty: Float[Array, " bins"]
 
-    roots = np.array([groups[cell] for cell in range(len(shares))])
-    of_cell = _numbered(roots, held, n_walkers // _LEAST_WALKERS)
-    bin_shares = np.bincount(of_cell, shares, n_walkers // _LEAST_WALKERS)
-    of_cell = padded(of_cell.astype(np.int32), rounded_up(len(shares), 256, 2**13))
-    return Bins(of_cell, bin_shares.astype(dtype))  # type: ignore[arg-type]
+    def of(self, space: Space, features: Features, marks: Int[Array, " n"]) -> Int[Array, " n"]:
+        """The bin of each walker."""
+        distances = self._to_centres(space, features, marks)
+        # Positive floats are ordered as their bits are, so one minimum finds the index too. XLA
+        # runs that several times as fast as `argmin`.
+        n = len(self.marks)
+        bits = lax.bitcast_convert_type(distances.astype(jnp.float32), jnp.int32)
+        return ((bits & -n) | jnp.arange(n, dtype=jnp.int32)).min(1) & (n - 1)
 
+    def are_neighbours(self, space: Space) -> Bool[Array, "bins bins"]:
+        """Whether a diffusion could go between two bins in a burst."""
+        squares = self._to_centres(space, self.centres, self.marks)
+        reach = _NEAR**2 * jnp.maximum(self.reach**2, self._spacings(space))
+        return (squares < _FAR) & (squares <= reach[:, None])
 
-def ratio(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
-    """Zero where `b` is."""
-    return a / np.where(b != 0, b, np.inf)
+    def following(
+        self,
+        space: Space,
+        features: Features,
+        marks: Array,
+        bin_: Int[Array, " n"],
+        priority: Array,
+    ) -> "Bins":
+        """New centres, from among the old ones and the walkers, which have their bin's `priority`.
 
+        Each is the candidate with the largest product of its priority and its distance from those
+        before it. That counts in bursts, so bins are small where those are short too.
+        """
+        candidates = jnp.concatenate([self.centres, features])
+        all_marks = jnp.concatenate([self.marks, marks])
+        reach = jnp.append(self.reach, self.reach[bin_])
+        priority = jnp.append(_LOYALTY * priority, priority[bin_]) * reach.min() / reach
 
-def normalised(a: np.ndarray) -> np.ndarray:
-    return ratio(a, a.sum(0))
+        def choose(gaps: Array, _: None) -> tuple[Array, Array]:
+            i = jnp.argmax(priority**2 * gaps)
+            new = self._squared_distances(space, candidates, all_marks, candidates[i], all_marks[i])
+            return jnp.minimum(gaps, new), i
 
+        chosen = lax.scan(choose, jnp.full(len(priority), _FAR**2), length=len(self.marks))[1]
+        centres = candidates[chosen]
+        squares = self._to_centres(space, centres, all_marks[chosen])
+        is_beyond = squares.min(1) > _BEYOND**2 * self._spacings(space)[squares.argmin(1)]
+        novelty = jnp.maximum(is_beyond, _FADING * jnp.pad(self.novelty, (0, len(marks)))[chosen])
+        return Bins(centres, all_marks[chosen], self.units, reach[chosen], novelty)
 
-def _numbered(roots: Int[np.ndarray, " cells"], held: np.ndarray, most: int) -> np.ndarray:
-    """From the largest group on. Any beyond the `most` had nothing to join, and share the last."""
-    distinct, group = np.unique(roots, return_inverse=True)
-    rank = np.argsort(np.argsort(-held[distinct], kind="stable"))
-    return np.minimum(rank, most - 1)[group]
+    def in_units_of(self, space: Space, moves: Float[Array, " axes"], features: Features) -> "Bins":
+        spread = space.typical_displacement(features, jnp.roll(features, len(features) // 2, 0))
+        units = jnp.maximum(moves, _LEAST_UNIT * spread)
+        is_off = (units > _SLACK * self.units) | ((units > 0) & (units < self.units / _SLACK))
+        return self._replace(units=jnp.where(is_off, units, self.units))
+
+    def with_reach(self, bin_: Int[Array, "..."], lengths: Float[Array, "..."]) -> "Bins":
+        """Half way to what bursts of these `lengths` from each `bin_` show."""
+        n, squares = (jnp.zeros_like(self.reach).at[bin_].add(a) for a in (1.0, lengths**2))
+        shown = jnp.sqrt(squares / jnp.maximum(n, 1)).clip(_LEAST_REACH, 1 / _LEAST_REACH)
+        return self._replace(reach=jnp.where(squares > 0, jnp.sqrt(self.reach * shown), self.reach))
+
+    def lengths(self, space: Space, a: Features, b: Features) -> Float[Array, " n"]:
+        """Of the moves from `a` to `b`, in the units."""
+        moves = jax.vmap(space.displacement)(a, b) * jnp.where(self.units > 0, 1 / self.units, 0)
+        return jnp.nan_to_num(jnp.linalg.norm(moves, axis=1), posinf=0)
+
+    def _spacings(self, space: Space) -> Float[Array, " bins"]:
+        """The squared distance to the nearest other centre, or zero if none has the same mark."""
+        squares = self._to_centres(space, self.centres, self.marks)
+        nearest = jnp.where(squares > 0, squares, _FAR).min(1)
+        return jnp.where(nearest < _FAR, nearest, 0)
+
+    def _to_centres(self, space: Space, features: Features, marks: Array) -> Float[Array, "n bins"]:
+        from_one = partial(self._squared_distances, space, self.centres, self.marks)
+        return jax.vmap(from_one)(features, marks)
+
+    def _squared_distances(
+        self, space: Space, others: Features, their_marks: Array, features: Array, mark: Array
+    ) -> Float[Array, " n"]:
+        displacements = jax.vmap(space.displacement, (0, None), 1)(others, features)
+        per_unit = jnp.where(self.units > 0, 1 / self.units, 0)
+        squares = jnp.sum((displacements * per_unit[:, None]) ** 2, 0)
+        squares = jnp.where(mark == RESTARTING, 0, jnp.where(squares < _FAR, squares, _FAR))
+        return jnp.where(their_marks == mark, squares, _FAR * (1 + squares))

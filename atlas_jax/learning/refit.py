@@ -16,8 +16,8 @@ from atlas_jax._common.progress import task
 from atlas_jax._common.traces import is_smooth_in_closure
 from atlas_jax.bursts.checkpoint import Folder, form, keeping
 from atlas_jax.bursts.source import Source
+from atlas_jax.bursts.stencils import Probe
 from atlas_jax.learning.fresh.differences import differentiable
-from atlas_jax.learning.fresh.stencils import Probe
 from atlas_jax.learning.fresh.sums import bursts_of, displacements, measure_bursts, traced_moments
 from atlas_jax.learning.options import checked_bursts
 from atlas_jax.learning.tables.burst_range import warn_if_out_of_range

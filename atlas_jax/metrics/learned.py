@@ -81,7 +81,7 @@ class Learned(Metric):
     def time_left_out(self) -> float:
         """The slowest timescale of what the coordinates leave out, as their fit measured it."""
         assert self.fit is not None
-        memory = float(np.max(self.fit.memory[self.dim :], initial=0))
+        memory = float(np.max(np.asarray(self.fit.memory)[self.dim :], initial=0))
         return float(self.fit.lag) / -math.log(min(memory, 0.999)) if memory > 0 else 0.0
 
     def features(self, y: Array) -> Array:

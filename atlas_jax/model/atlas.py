@@ -213,9 +213,11 @@ def _refuse_out_of_reach(distances: Float[np.ndarray, "*batch"], delta: float) -
     )
 
 
-def as_atlas(atlas: Atlas, advice: str = "") -> Atlas:
+def as_atlas(atlas: object, advice: str = "") -> Atlas:
     if not isinstance(atlas, Atlas):
         advice += " Call it with params to get one." * (type(atlas).__name__ == "Family")
+        if type(atlas).__name__ == "Guide":
+            advice += " A Guide has no model, and serves only calls that have correct=."
         if type(atlas).__name__ == "Driven":
             advice += " A schedule works only in simulate, stream, expectation and survival."
         raise TypeError(f"atlas must be an Atlas, but is {type(atlas).__name__}.{advice}")

@@ -14,7 +14,12 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.faults import Fault, plainly
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.checkpoint import Folder
-from atlas_jax.bursts.replays import ROUNDING_OF_SUMS, Replay, refuse_unless_repeated
+from atlas_jax.bursts.replays import (
+    ROUNDING_OF_SUMS,
+    ChangedError,
+    Replay,
+    refuse_unless_repeated,
+)
 from atlas_jax.learning.exploring.following import followed
 from atlas_jax.learning.refit import refitted
 from atlas_jax.model.atlas import Atlas, as_atlas
@@ -138,7 +143,7 @@ def optimize(
                 f"n_steps={n_steps}, but checkpoint {checkpoint} holds {len(fit.losses)} steps."
             )
         if len(fit.losses):
-            refuse_unless_repeated(stepper.last_loss(fit, key), "loss or simulator", saved.path)
+            _refuse_if_changed(stepper.last_loss(fit, key), objective, saved)
 
     for _ in progress_bar(range(len(fit.losses), n_steps), "optimize", progress):
         fit, step = stepper.settle(fit, key)
@@ -255,6 +260,19 @@ class _Stepper:
                 "edge of the net, so the loss no longer describes the simulator. Learn a new atlas "
                 "from points that cover where the parameters lead, and continue from there."
             )
+
+
+def _refuse_if_changed(last_loss: Replay, objective: Objective, saved: Saved) -> None:
+    """A loss that comes out otherwise is the user's doing, unless the library has changed it."""
+    try:
+        refuse_unless_repeated(last_loss, "loss or simulator", saved.path)
+    except ChangedError:
+        if saved.is_by_this_ensemble() or not objective.is_eager:
+            raise
+        checks.warn(
+            f"checkpoint {saved.path} cannot tell whether the loss has changed, since an earlier "
+            "release ran its correct=. The fit resumes. If the loss has changed, use a new folder."
+        )
 
 
 def _keys_of_step(key: PRNGKeyArray, number: int) -> PRNGKeyArray:

@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import all_finite
 from atlas_jax._common.programs import Program
+from atlas_jax.ensemble.answers import NotEagerError
 from atlas_jax.model.atlas import Atlas, noting_states
 from atlas_jax.model.padding import padded_charts, padded_overlaps
-from atlas_jax.statistics.correction.eager import NotEagerError
+from atlas_jax.statistics.correction import Listener
 
 Loss = Callable[[Atlas, PyTree, PRNGKeyArray], Array]
 Refit = Callable[[Atlas, PyTree, PRNGKeyArray], Atlas]
@@ -46,6 +47,7 @@ class Objective:
 
     Attributes:
         has_starts: Whether the loss has started paths from states of its own.
+        is_eager: Whether it has turned out to use `correct=`.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class Objective:
         self.fixed = fixed
         self.optimizer = optimizer
         self.has_starts = False
-        self._is_eager = False
+        self.is_eager = False
         self._compiled_step = Program(self._step)
 
     def step(self, atlas: Atlas, free: PyTree, state: PyTree, key: PRNGKeyArray) -> Step:
@@ -70,12 +72,27 @@ class Objective:
         return self.refit(atlas, eqx.combine(free, self.fixed), key)
 
     def _any_step(self, atlas: Atlas, free: PyTree, state: PyTree, key: PRNGKeyArray) -> Step:
-        if not self._is_eager:
+        if not self.is_eager:
             try:
-                return self._compiled_step(_padded_like(self.first, atlas), free, state, key)
-            except NotEagerError:
-                self._is_eager = True
+                with Listener(insists=True).listening():
+                    return self._compiled_step(_padded_like(self.first, atlas), free, state, key)
+            except NotEagerError as error:
+                self.is_eager = True
+                if error.needs_python:
+                    self._refuse_line_search(free, state)
         return self._eager_step(atlas, free, state, key)
+
+    def _refuse_line_search(self, free: PyTree, state: PyTree) -> None:
+        """It would take the loss in a compiled loop."""
+
+        def refuse(_: PyTree) -> None:
+            raise ValueError(
+                "optimizer has a line search, which cannot call correct= with a HostSimulator or a "
+                "checkpoint. Use one without, such as optax.adam or optax.lbfgs(linesearch=None)."
+            ) from None
+
+        extras = {"value": jnp.zeros(()), "grad": free, "value_fn": refuse}
+        jax.eval_shape(lambda: self.optimizer.update(free, state, free, **extras))
 
     def _eager_step(self, atlas: Atlas, free: PyTree, state: PyTree, key: PRNGKeyArray) -> Step:
         """The slopes are the simulator's own, so the model is only a guide, and needs none."""

@@ -13,6 +13,9 @@ from atlas_jax.bursts.folders import open_folder
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.storage import load, save
 
+#: The name of an empty entry. Change it whenever `correct=` gives other numbers for the same key.
+_ENSEMBLE = "ensemble 2"
+
 
 class Fit(NamedTuple):
     """All that the next step depends on.
@@ -62,6 +65,11 @@ class Saved:
         if fit.n_nets and not self._file_of_net(fit.n_nets).exists():
             save(self._file_of_net(fit.n_nets), fit.atlas)
         self.store.put("fit", [_plain(leaf) for leaf in jax.tree.leaves(fit[1:])])
+        self.store.put(_ENSEMBLE, [])
+
+    def is_by_this_ensemble(self) -> bool:
+        """Whether `correct=` would give the numbers that it gave at the last step."""
+        return self.store.get(_ENSEMBLE) is not None
 
     def _file_of_net(self, number: int) -> Path:
         return self.path / f"net-{int(number)}.atlas"

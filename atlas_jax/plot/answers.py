@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from atlas_jax._common.arrays import joined
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.state import State
 from atlas_jax.plot.canvas import (
     Projection,
@@ -61,7 +61,7 @@ def spectrum(
     """
     if not isinstance(modes, Spectrum):
         raise TypeError(f"modes must come from aj.spectrum, but is {type(modes).__name__}.")
-    atlas = modes.atlas
+    atlas = as_atlas(modes.atlas)
     times = modes.timescales
     frequencies = np.asarray(modes.frequencies.value)
     if mode is not None and mode not in range(len(frequencies)):

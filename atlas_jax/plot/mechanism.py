@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter
 
+from atlas_jax.model.atlas import as_atlas
 from atlas_jax.plot.canvas import (
     Projection,
     axes_or_current,
@@ -89,7 +90,7 @@ def current(flux: Flux, *, project: Projection = None, ax: "Axes | None" = None)
     if not isinstance(flux, Flux):
         raise TypeError(f"flux must come from aj.flux, but is {type(flux).__name__}.")
     ax = axes_or_current(ax)
-    y = projected(flux.atlas.net, project)
+    y = projected(as_atlas(flux.atlas).net, project)
     density = np.asarray(flux.density, float).clip(0)
     moves = flux.current(None if project is None else projection(project))
     moves = moves.reshape(len(y), -1)[:, :2]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from itertools import accumulate
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -34,22 +35,25 @@ class Estimate(eqx.Module):
             leaves out the atlas's other errors, and is infinite if it cannot be told.
         converged: Whether the estimate can be trusted, and has met any `rtol`. Outside `jit`,
             False comes with a warning.
-        correction: What fresh bursts added to the atlas's value, or None.
-        n_bursts: How many of those were run.
+        correction: What fresh bursts added to the atlas's value. It is None without them, for a
+            `Guide`, and under `jit` or `grad`, where the atlas is not solved.
+        n_bursts: How many of those were run. Under `jit` this, `n_missing` and `age` are arrays.
         n_missing: About how many more it needs, if `max_bursts` came first.
-        note: Why a corrected estimate has not converged.
+        note: Why a corrected estimate has not converged. It is empty under `jit`.
         age: For how long each walker's line of bursts has run, in the simulator's time. Whatever
             the charts hide and lasts longer than this has not settled.
+        walkers: To go on from, by `FreshBursts(walkers=...)`. They are a pytree of arrays.
     """
 
     value: PyTree
     stderr: PyTree
     converged: Bool[Array, ""]
     correction: PyTree = None
-    n_bursts: int = eqx.field(static=True, default=0)
-    n_missing: int = eqx.field(static=True, default=0)
+    n_bursts: Any = 0
+    n_missing: Any = 0
     note: str = eqx.field(static=True, default="")
-    age: float = eqx.field(static=True, default=0.0)
+    age: Any = 0.0
+    walkers: PyTree = None
 
     def __repr__(self) -> str:
         value, stderr, correction = (
@@ -57,8 +61,12 @@ class Estimate(eqx.Module):
             for a in (self.value, self.stderr, self.correction)
         )
         rest = f", correction={correction}" * (self.correction is not None)
-        rest += f", n_bursts={self.n_bursts:_}, age={self.age:.4g}"
-        rest = rest if self.n_bursts else " without the model's own error"
+        if checks.is_traced(self.n_bursts) or np.ndim(self.n_bursts):
+            rest += ", ..."
+        elif self.n_bursts:
+            rest += f", n_bursts={int(self.n_bursts):_}, age={self.age:.4g}"
+        else:
+            rest = " without the model's own error"
         doubt = ", NOT CONVERGED" + f": {self.note}" * bool(self.note)
         doubt *= checks.is_known_false(self.converged)
         return f"Estimate(value={value}, stderr={stderr}{rest}{doubt})"

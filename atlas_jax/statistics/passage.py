@@ -1,6 +1,6 @@
 """How long paths take to reach a region, and which of two they reach first."""
 
-from collections.abc import Callable
+import dataclasses
 from functools import partial
 
 import jax.numpy as jnp
@@ -13,21 +13,27 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver, replicated
 from atlas_jax._common.progress import task
+from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.questions import Committor, Passage
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import N_EXITS, Matrix, Origins, Stops, first_steps, matrix_of
 from atlas_jax.matrix.seen import one_step_on, stops_of
 from atlas_jax.matrix.solves import AtNodes, total, visits
 from atlas_jax.matrix.stepping import Law
-from atlas_jax.model.atlas import Atlas, as_state
+from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
-from atlas_jax.statistics.correction.eager import refuse_other_slopes
-from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected
-from atlas_jax.statistics.correction.guide import chain_of_charts
-from atlas_jax.statistics.correction.passages import Committor, PassageTime
-from atlas_jax.statistics.correction.starts import Starts
+from atlas_jax.statistics.correction import (
+    FreshBursts,
+    inverted,
+    mapped,
+    own_estimate,
+    plain_result,
+    setting_of,
+    with_correction,
+)
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
@@ -35,6 +41,7 @@ from atlas_jax.statistics.estimate import (
     encoded,
     error_of,
     estimate,
+    warn_unless,
 )
 from atlas_jax.statistics.evolution import entered
 from atlas_jax.statistics.recorded import counting_the_recording
@@ -54,7 +61,7 @@ _MOST_LOST = 1e-2
 @task("mean_passage_time")
 @counting_the_recording
 def mean_passage_time(
-    atlas: Atlas,
+    atlas: Atlas | Guide,
     start: State | ArrayLike,
     region: Region,
     *,
@@ -68,45 +75,41 @@ def mean_passage_time(
     its end, so a long time costs no more than a short one.
 
     Args:
-        atlas: The model.
+        atlas: The model. With `correct` it may be a `Guide`.
         start: One state, or several to average over. One that is in the region counts as zero.
             They may be reduced, or states of the original space, which `correct` uses whole.
         region: A function that says whether one state of the original space lies in it.
         key, effort: As for `stationary_mean`.
         correct: The same. The region is then checked after each of the simulator's own steps.
     """
-    atlas = as_guide(atlas, correct)
-    posed = partial(posed_passage_time, atlas, start, region, key, effort, correct is None)
-    name = "mean_passage_time (does the region lie within the atlas?)"
-    return corrected(atlas, posed, correct, key, name)
-
-
-def posed_passage_time(
-    atlas: Atlas,
-    start: State | ArrayLike,
-    region: Region,
-    key: PRNGKeyArray,
-    effort: float,
-    steps_matter: bool,
-) -> tuple[Estimate, Callable[[], PassageTime]]:
-    """The atlas's answer, and what puts the same question to the simulator."""
-    state = as_starts(atlas, encoded(atlas, start))
     noise.checked(key)
+    solve = partial(plain_passage_time, atlas, start, region, effort)
+    if correct is None:
+        return solve()
+    setting = setting_of(atlas, correct)
+    stops = setting.regions([region])
+    starts, inside, _ = setting.starts(start, stops)
+    rate = own_estimate(setting, Passage(stops, starts, inside), correct, key, "mean_passage_time")
+    own = inverted(
+        mapped(rate, lambda values: values[0]), jnp.mean(inside < 0, dtype=setting.dtype)
+    )
+    return with_correction(own, plain_result(atlas, solve, own))
+
+
+def plain_passage_time(
+    model: Atlas | Guide, start: State | ArrayLike, region: Region, effort: float
+) -> Estimate:
+    atlas = as_atlas(model)
+    state = as_starts(atlas, encoded(atlas, start))
     dynamics = connected(atlas)
     stops = stopping_in(atlas, [region])
     resolution = Resolution.of(atlas, effort, absorbs=True)
     keep = not checks.is_transformed(dynamics, state, stops)
     plain, solution = _passage_time(dynamics, resolution, state, stops, keep)
     if keep:
-        named = {"region": region}
-        warn_of_regions(atlas, dynamics, named, solution.grid, solution.law, steps_matter)
-
-    def pose() -> PassageTime:
-        refuse_other_slopes(state, stops)
-        guide = chain_of_charts(atlas, solution, n_regions=1)
-        return PassageTime(guide, stops, Starts.of(atlas, start, state, stops), atlas.t0)
-
-    return plain, pose
+        warn_of_regions(atlas, dynamics, {"region": region}, solution.grid, solution.law)
+    warn_unless(plain.converged, "mean_passage_time (does the region lie within the atlas?)")
+    return plain
 
 
 @driver
@@ -166,7 +169,7 @@ def _unless_uncovered(team: Team, dynamics: Dynamics, fine: Solution, time: Esti
 @task("committor")
 @counting_the_recording
 def committor(
-    atlas: Atlas,
+    atlas: Atlas | Guide,
     start: State | ArrayLike,
     source: Region,
     target: Region,
@@ -181,23 +184,25 @@ def committor(
     in the rest of `target`, with a warning if the two overlap. The other arguments are as for
     `mean_passage_time`.
     """
-    atlas = as_guide(atlas, correct)
-    posed = partial(_posed_committor, atlas, start, source, target, key, effort, correct is None)
-    name = "committor (do both regions lie within the atlas?)"
-    return corrected(atlas, posed, correct, key, name)
-
-
-def _posed_committor(
-    atlas: Atlas,
-    start: State | ArrayLike,
-    source: Region,
-    target: Region,
-    key: PRNGKeyArray,
-    effort: float,
-    steps_matter: bool,
-) -> tuple[Estimate, Callable[[], Committor]]:
-    state = replicated(as_state(atlas, encoded(atlas, start), "start"))
     noise.checked(key)
+    solve = partial(_plain_committor, atlas, start, source, target, effort)
+    if correct is None:
+        return solve()
+    setting = setting_of(atlas, correct)
+    stops = setting.regions([source, target])
+    starts, inside, batch = setting.starts(start, stops)
+    own = own_estimate(setting, Committor(stops, starts, inside), correct, key, "committor")
+    own = mapped(own, lambda values: values.reshape(batch))
+    clipped = own.value + lax.stop_gradient(own.value.clip(0, 1) - own.value)
+    own = dataclasses.replace(own, value=clipped)
+    return with_correction(own, plain_result(atlas, solve, own))
+
+
+def _plain_committor(
+    model: Atlas | Guide, start: State | ArrayLike, source: Region, target: Region, effort: float
+) -> Estimate:
+    atlas = as_atlas(model)
+    state = replicated(as_state(atlas, encoded(atlas, start), "start"))
     dynamics = connected(atlas)
     stops = stopping_in(atlas, [source, target])
     resolution = Resolution.of(atlas, effort, absorbs=True)
@@ -205,14 +210,9 @@ def _posed_committor(
     plain, solution = _committor(dynamics, resolution, state, stops, keep)
     if keep:
         named = {"source": source, "target": target}
-        warn_of_regions(atlas, dynamics, named, solution.grid, solution.law, steps_matter)
-
-    def pose() -> Committor:
-        refuse_other_slopes(state, stops)
-        guide = chain_of_charts(atlas, solution, n_regions=2)
-        return Committor(guide, stops, Starts.of(atlas, start, state, stops), atlas.t0)
-
-    return plain, pose
+        warn_of_regions(atlas, dynamics, named, solution.grid, solution.law)
+    warn_unless(plain.converged, "committor (do both regions lie within the atlas?)")
+    return plain
 
 
 @driver

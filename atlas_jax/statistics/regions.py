@@ -79,8 +79,8 @@ def is_in(region: Region, y: Array) -> Bool[Array, ""]:
     return inside.reshape(()).astype(bool)
 
 
-def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Observer:
-    """What gives the `Stops` of reduced states."""
+def first_holding(regions: Sequence[Region]) -> Callable[[Array], Int[Array, ""]]:
+    """What gives the number of the first region that holds a state, or -1."""
 
     def first(y: Array) -> Array:
         which = jnp.int8(-1)
@@ -88,7 +88,12 @@ def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Observer:
             which = jnp.where(is_in(region, lax.stop_gradient(y)), jnp.int8(i), which)
         return which
 
-    return atlas.embedding.pull_back(first)
+    return first
+
+
+def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Observer:
+    """What gives the `Stops` of reduced states."""
+    return atlas.embedding.pull_back(first_holding(regions))
 
 
 @compiled
@@ -102,7 +107,6 @@ def warn_of_regions(
     regions: dict[str, Region],
     grid: Grid,
     visits: AtNodes | None,
-    steps_matter: bool,
 ) -> None:
     """If they overlap, or are so narrow that paths step over them. By default all nodes count."""
     membership = atlas.embedding.pull_back(
@@ -124,7 +128,7 @@ def warn_of_regions(
     weights = np.where(np.isfinite(weights), weights, 0)
     passing, entering = (np.tensordot(weights, shares, 2) for shares in (passed_over, entered))
     for name, over, into in zip(regions, passing, entering, strict=True):
-        if steps_matter and not are_wide and over > _PASSED_OVER * into:
+        if not are_wide and over > _PASSED_OVER * into:
             checks.warn(
                 f"{name} is narrower than a step of dt={atlas.dt:g}, and is looked for only after "
                 "each step. Paths pass over it unseen, so they seem to reach it late. Widen it, "

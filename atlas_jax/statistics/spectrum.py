@@ -14,15 +14,23 @@ from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.polynomials import monomials, n_monomials
 from atlas_jax._common.progress import task
+from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.questions import Means
 from atlas_jax.matrix.host import HostMatrix, on_host
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.modes import polynomials_of, rates
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
-from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected
-from atlas_jax.statistics.correction.guide import SlowModes, chain_of_charts
-from atlas_jax.statistics.correction.modes import Rates
+from atlas_jax.statistics.correction import (
+    FreshBursts,
+    inverted,
+    mapped,
+    own_estimate,
+    plain_result,
+    setting_of,
+    with_correction,
+)
 from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
@@ -32,7 +40,7 @@ from atlas_jax.statistics.estimate import (
     warn_unless,
 )
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary, stationary_solution
+from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
 
 
 class Spectrum(eqx.Module):
@@ -48,15 +56,17 @@ class Spectrum(eqx.Module):
 
     timescales: Estimate
     frequencies: Estimate
-    atlas: Atlas
-    _polynomials: Float[Array, "charts features modes"]
+    atlas: Atlas | Guide
+    _polynomials: Float[Array, "charts features modes"] | None
 
     def __call__(self, y: ArrayLike | State) -> Float[Array, "*batch modes"]:
         """The atlas's modes at some states, original or reduced.
 
         Under the stationary law each has mean zero and variance one.
         """
-        atlas = self.atlas
+        atlas = as_atlas(self.atlas)
+        if self._polynomials is None:
+            return spectrum(atlas, self.timescales.value.size, key=jax.random.key(0))(y)
         state = as_state(atlas, y, "y") if isinstance(y, State) else atlas.encode(y)
         features = monomials(state.x / atlas.delta)
         return einsum("...f,...fm->...m", features, self._polynomials[state.chart])
@@ -68,7 +78,7 @@ class Spectrum(eqx.Module):
 @task("spectrum")
 @counting_the_recording
 def spectrum(
-    atlas: Atlas,
+    atlas: Atlas | Guide,
     n: int,
     *,
     key: PRNGKeyArray,
@@ -80,20 +90,31 @@ def spectrum(
     The arguments are as for `stationary_mean`. With `correct`, the timescales and frequencies are
     the simulator's, and `rtol` applies to the timescales. The shapes stay those of the atlas.
     """
-    atlas = as_guide(atlas, correct)
-    n = _checked_count(atlas, n)
-    dynamics = ergodic(atlas)
     noise.checked(key)
-    resolution = Resolution.of(atlas, effort)
-    plain, polynomials = _spectrum(dynamics, resolution, n, atlas.n_charts)
+    n = checks.count("n", n) if isinstance(atlas, Guide) else _checked_count(atlas, n)
 
-    def pose() -> Rates:
-        solution = stationary_solution(dynamics, resolution).fine
-        guide = chain_of_charts(atlas, solution, n_regions=0)
-        return Rates(guide, SlowModes.of(atlas, solution, 2 * n + 4), n, atlas.t0)
+    def solve() -> Spectrum:
+        model = as_atlas(atlas)
+        both, polynomials = _spectrum(
+            ergodic(model), Resolution.of(model, effort), n, model.n_charts
+        )
+        warn_unless(both.converged, "spectrum")
+        return Spectrum(part_of(both, 0), part_of(both, 1), model, polynomials)
 
-    both = corrected(atlas, lambda: (plain, pose), correct, key, "spectrum")
-    return Spectrum(part_of(both, 0), part_of(both, 1), atlas, polynomials)
+    if correct is None:
+        return solve()
+    setting = setting_of(atlas, correct)
+    question = Means(setting.observable(lambda y: 1.0)[0], setting.t0, n)
+    own = own_estimate(setting, question, correct, key, "spectrum")
+    times = inverted(mapped(own, lambda values: values[:n]))
+    frequencies = mapped(own, lambda values: abs(values[n : 2 * n]))
+    plain = plain_result(atlas, solve, own)
+    if plain is None:
+        return Spectrum(times, frequencies, atlas, None)
+    times = with_correction(times, plain.timescales)
+    return Spectrum(
+        times, with_correction(frequencies, plain.frequencies), atlas, plain._polynomials
+    )
 
 
 @task("timescales")

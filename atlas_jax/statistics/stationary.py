@@ -1,7 +1,5 @@
 """Means over the stationary law, and samples from it."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -12,21 +10,34 @@ from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
+from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.questions import Means
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.seen import means_of
 from atlas_jax.matrix.solves import AtNodes
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join
-from atlas_jax.statistics.correction.eager import refuse_other_slopes
-from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected, flattened
-from atlas_jax.statistics.correction.guide import chain_of_charts
-from atlas_jax.statistics.correction.means import Means
-from atlas_jax.statistics.estimate import Estimate, ergodic, estimate_of_means, observe, warn_unless
+from atlas_jax.statistics.correction import (
+    FreshBursts,
+    mapped,
+    own_estimate,
+    plain_result,
+    setting_of,
+    with_correction,
+)
+from atlas_jax.statistics.estimate import (
+    Estimate,
+    ergodic,
+    estimate_of_means,
+    observe,
+    parted,
+    warn_unless,
+)
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import stationary, stationary_solution
+from atlas_jax.statistics.solution import stationary
 
 #: Steps. Their number is fixed, or a GPU would wait for the host at each.
 _PARTING = 24
@@ -35,7 +46,7 @@ _PARTING = 24
 @task("stationary_mean")
 @counting_the_recording
 def stationary_mean(
-    atlas: Atlas,
+    atlas: Atlas | Guide,
     observable: Observable,
     *,
     key: PRNGKeyArray,
@@ -47,34 +58,32 @@ def stationary_mean(
     The cost does not depend on how slowly the system mixes, and nothing assumes reversibility.
 
     Args:
-        atlas: The model.
+        atlas: The model. With `correct` it may be a `Guide`.
         observable: A function of one state of the original space. It may return any pytree of
             numbers or truth values.
         key: A JAX random key. Only `correct` draws from it.
         effort: Scales the number of nodes, and about in proportion the cost. Four times the effort
             about halves `stderr` in dim 2. It gains more on a line, and less in higher dimensions.
         correct: With this, fresh bursts of the simulator turn the atlas's value into the
-            simulator's own, and `stderr` covers that. It works under `grad`, but not under `jit`.
+            simulator's own, and `stderr` covers that.
     """
-    atlas = as_guide(atlas, correct)
-    dynamics = ergodic(atlas)
     noise.checked(key)
-    resolution = Resolution.of(atlas, effort)
-    observer = observe(atlas, observable, resolution)
 
-    def solve() -> tuple[Estimate, Callable[[], Means]]:
-        plain = _stationary_mean(dynamics, resolution, observer)
+    def solve() -> Estimate:
+        model = as_atlas(atlas)
+        dynamics = ergodic(model)
+        resolution = Resolution.of(model, effort)
+        plain = _stationary_mean(dynamics, resolution, observe(model, observable, resolution))
+        warn_unless(plain.converged, "stationary_mean")
+        return plain
 
-        def pose() -> Means:
-            refuse_other_slopes(observer)
-            guide = chain_of_charts(
-                atlas, stationary_solution(dynamics, resolution).fine, n_regions=0
-            )
-            return Means(guide, observer, flattened(plain.value))
-
-        return plain, pose
-
-    return corrected(atlas, solve, correct, key, "stationary_mean")
+    if correct is None:
+        return solve()
+    setting = setting_of(atlas, correct)
+    flat, shapes = setting.observable(observable)
+    own = own_estimate(setting, Means(flat, setting.t0), correct, key, "stationary_mean")
+    own = mapped(own, lambda values: parted(values, shapes))
+    return with_correction(own, plain_result(atlas, solve, own))
 
 
 @driver

@@ -68,7 +68,7 @@ def survival(
     result, grid = _survival(dynamics, forcing, resolution, *question)
     warn_unless(result.converged, "survival (does the region lie within the atlas?)")
     if not checks.is_transformed(result):
-        warn_of_regions(atlas, dynamics, {"region": region}, grid, None, steps_matter=True)
+        warn_of_regions(atlas, dynamics, {"region": region}, grid, None)
     return result
 
 

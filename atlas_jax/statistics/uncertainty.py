@@ -17,10 +17,11 @@ from atlas_jax._common.arrays import all_finite, einsum, magnitude, root_mean_sq
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction, trace_now
-from atlas_jax.ensemble.walkers import N_REPLICAS
+from atlas_jax.ensemble.answers import NotEagerError
+from atlas_jax.ensemble.readings import N_BATCHES
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.statistics.correction.eager import NotEagerError, Tape
+from atlas_jax.statistics.correction import Listener
 from atlas_jax.statistics.estimate import Estimate, estimate, ordinary, warn_unless
 
 _REPEATS = 8
@@ -40,18 +41,22 @@ def gradient(
     It is the mean over `n_repeats` keys, eight by default, and both parts are shaped like `params`.
     If `function` calls `refit` with its key, the error includes the noise of the bursts.
 
-    If it uses `correct=`, one key is the default, since the ensemble knows its own errors. To see
-    what those do to the gradient, `function` is called 16 more times, which runs no more bursts.
+    If it uses `correct=` with an `rtol`, one key is the default, since the ensemble knows its own
+    errors. If `function` has noise of its own besides, give `n_repeats` to count that too.
     """
     if n_repeats is not None:
         n_repeats = checks.count("n_repeats", n_repeats)
     params = checks.floats_as_arrays(params)
     try:
-        traced = trace_now(function, _slopes, params, noise.checked(key))
+        with Listener(insists=not checks.is_staging()).listening():
+            traced = trace_now(function, _slopes, params, noise.checked(key))
     except NotEagerError:
         traced = None
     if traced is None:
-        return _eager_gradient(function, params, noise.split(key, n_repeats or 1))
+        found = _eager_gradient(function, params, noise.split(key, n_repeats or 1))
+        if found is not None:
+            return found
+        traced = trace_now(function, _slopes, params, key)
 
     n = checks.count("n_repeats", n_repeats or _REPEATS, 2)
     samples = _gradients(traced, params, noise.split(key, n))
@@ -68,46 +73,51 @@ def gradient(
     )
 
 
-def _eager_gradient(function: Callable, params: PyTree, keys: PRNGKeyArray) -> Estimate:
-    """One that has not converged keeps its value and its error. Its statistic has warned."""
-    values = []
-    variances = []
-    answers = []
-    for key in keys:
-        tape = Tape()
-        with tape.recording():
-            values.append(_slopes(function, params, key))
-        answers += [entry.answer for entry in tape.entries]
+def _eager_gradient(function: Callable, params: PyTree, keys: PRNGKeyArray) -> Estimate | None:
+    """With the errors of the ensembles inside `function`, or None if a `jit` in it hides them.
 
-        replays = []
-        for replica in range(N_REPLICAS):
-            with tape.replaying(replica):  # another key shows any noise that is not the ensemble's
-                replays.append(_slopes(function, params, jax.random.fold_in(key, replica)))
-        variances.append(jax.tree.map(_variance, *replays))
+    Under `vmap`, each row moves the ensembles' values and Jacobians by one of their deviations. The
+    ensembles do not depend on the row, so they run once. A gradient that has not converged keeps
+    its value and its error, and its statistic has warned.
+    """
+    heard = []
 
-    def error(*variances: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.sum(variances, 0)) / len(keys)
+    def moved_gradient(offsets: Array, key: PRNGKeyArray) -> PyTree:
+        with Listener(offsets=offsets).listening() as listener:
+            found = _slopes(function, params, key)
+        heard.extend(listener.heard)
+        return found
 
-    value = jax.tree.map(lambda *a: jnp.asarray(np.mean(a, 0)), *values)
-    stderr = jax.tree.map(lambda a, *v: jnp.asarray(error(*v), a.dtype), value, *variances)
-    note = next((answer.note for answer in answers if answer.note), "")
+    rows = jnp.eye(N_BATCHES + 2, N_BATCHES + 1, -1)
+    found = [jax.vmap(moved_gradient, (0, None))(rows, key) for key in keys]
+    if not heard:
+        return None
+    has_error = all(is_known for _, is_known in heard)
+
+    def error(*by_key: Array) -> Array:
+        """The ensembles' own, or the scatter between the keys if that is larger."""
+        moved = np.array(by_key, float)
+        own = np.sqrt(np.sum((moved[:, 1:] - moved[:, :1]) ** 2, (0, 1))) / len(keys)
+        scatter = moved[:, 0].std(0) / max(len(keys) - 1, 1) ** 0.5
+        errors = np.nan_to_num(np.maximum(own, scatter), nan=np.inf, posinf=np.inf)
+        return jnp.asarray(np.where(has_error, errors, np.inf), by_key[0].dtype)
+
+    value = jax.tree.map(lambda *a: jnp.stack(a)[:, 0].mean(0), *found)
+    estimates = [own for own, _ in heard]
+    note = next((own.note for own in estimates if own.note), "")
     is_finite = all_finite(value)
     warn_unless(is_finite | bool(note), "gradient")
+    with np.errstate(invalid="ignore"):
+        stderr = jax.tree.map(error, *found)
     return Estimate(
         value,
         stderr,
         is_finite & (not note),
-        n_bursts=sum(answer.n_bursts for answer in answers),
-        n_missing=sum(answer.n_missing for answer in answers),
+        n_bursts=sum(own.n_bursts for own in estimates),
+        n_missing=sum(own.n_missing for own in estimates),
         note=note,
-        age=min((answer.age for answer in answers), default=0.0),
+        age=min(own.age for own in estimates),
     )
-
-
-def _variance(*samples: Array) -> np.ndarray:
-    """Infinite where it cannot be told."""
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.var(np.array(samples, float), 0), nan=np.inf, posinf=np.inf)
 
 
 def _slopes(function: Callable, params: PyTree, key: PRNGKeyArray) -> PyTree:

@@ -14,8 +14,10 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.devices import readable
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax._common.trees import as_flat, as_tree
+from atlas_jax.bursts.flattening import on_flat_states
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_once
+from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.dynamics import stepper_of
@@ -23,7 +25,6 @@ from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.correction.fresh import source_for
 from atlas_jax.statistics.regions import Region, is_in
 
 #: The atlas's paths are cheap, so it runs this many for each direct one.
@@ -246,3 +247,10 @@ def _chart_law(atlas: Atlas, state: State) -> Float[np.ndarray, " charts+1"]:
 
 def _flat_starts(atlas: Atlas, starts: PyTree) -> np.ndarray:
     return checks.point_cloud("starts", as_flat(as_atlas(atlas).embedding.form, starts, "starts"))
+
+
+def source_for(atlas: Atlas, simulator: Simulator, params: PyTree, key: PRNGKeyArray) -> Source:
+    """For bursts of `t0` from any states of the atlas's kind."""
+    first = jnp.asarray(np.asarray(atlas.flat_net)[:1])
+    simulator = on_flat_states(simulator, atlas.embedding.form)
+    return Source(simulator, params, first, key, atlas.t0, atlas.recipe.state_dtype)

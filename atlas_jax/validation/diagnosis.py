@@ -23,11 +23,11 @@ from atlas_jax.model.motion import plain_tables, units_of
 from atlas_jax.model.padding import padded_frames
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.correction.causes import kurtosis
-from atlas_jax.statistics.correction.fresh import source_for
+from atlas_jax.statistics.correction import FreshBursts
 from atlas_jax.statistics.estimate import has_law, ordinary
 from atlas_jax.statistics.occupancy import whereabouts
 from atlas_jax.statistics.solution import OUTSIDE, law_on, stationary_solution
+from atlas_jax.validation.comparisons import source_for
 from atlas_jax.validation.errors import Errors, errors_of_lifetime, errors_of_modes
 from atlas_jax.validation.recorded import validate_on_data
 from atlas_jax.validation.report import LARGE, LIFETIME, TIMESCALE, DataReport, Report
@@ -124,7 +124,7 @@ def validate(
     in_holes = _leaves_net(atlas, np.asarray(frames.landmarks)[:, 1:])[1]
     relaxed = atlas.recipe.relax > atlas.t0 / 16
     measured = {
-        "jumps": kurtosis(x[0], weight) - kurtosis(y[0], weight),
+        "jumps": _kurtosis(x[0], weight) - _kurtosis(y[0], weight),
         "dim": max(
             lost_growth / max(lost_growth + growth, 0.25 * spread[0]),
             free_direction(atlas, all_ends, real[:2]) / 2,
@@ -142,13 +142,14 @@ def validate(
             "bursts": _law_noise(atlas, noise_key),
             "convergence": not place.converged,
         }
-    fresh = dataclasses.replace(source, key=jax.random.fold_in(real_key, 300))
+    walkers_key = jax.random.fold_in(real_key, 300)
     most = n_bursts * max(_FOR_EACH_START * n_starts, _FOR_EACH_CHART * n_charts)
+    fresh = FreshBursts(simulator, params, max_bursts=max(most, 100))
     errors = Errors({})
     if has_law(atlas) and place.converged:
-        errors = errors_of_modes(atlas, fresh, most)
+        errors = errors_of_modes(atlas, fresh, walkers_key)
     elif atlas.recipe.absorbs and len(atlas.charts.parts) == 1:
-        errors = errors_of_lifetime(atlas, fresh, key, most, starts[::n_bursts])
+        errors = errors_of_lifetime(atlas, fresh, walkers_key, starts[::n_bursts])
     if errors.ends is not None:
         measured["holes"] = max(measured["holes"], _leaves_net(atlas, errors.ends)[1].mean())
     measured |= _judged(errors, frames.may_hide())
@@ -168,8 +169,9 @@ def _judged(errors: Errors, may_hide: bool) -> dict[str, float]:
         else:
             unknown = max(unknown, one.largest_error)
 
-    if may_hide or errors.depends_on_lag:
-        measured["memory"] = measured.get("timescale", 0.0)
+    # Wide bins make the rate depend on the lag too, so that alone counts only if a metric hides.
+    if may_hide or errors.lag_change > LARGE:
+        measured["memory"] = max(measured.get("timescale", 0.0), may_hide * errors.lag_change)
     # The walkers stop at the first large error, and then leave the others open.
     if max(measured.get("timescale", 0), measured.get("weights", 0)) <= LARGE:
         measured["unknown"] = unknown
@@ -194,6 +196,22 @@ def _measure(
         return x, jnp.mean(apart**2 - jnp.sum((x[1:] - x[:-1]) ** 2, axis=1)) / 2
 
     return jax.lax.map(one, (charts, ends))
+
+
+def _kurtosis(
+    ends: Float[np.ndarray, "starts n dim"], weights: Float[np.ndarray, " starts"]
+) -> float:
+    """Of the bursts from each start, along the coordinate where it is largest: the weighted median.
+
+    Bursts that do not spread count as Gaussian.
+    """
+    centred = ends - ends.mean(1, keepdims=True)
+    variance = np.mean(centred**2, 1)
+    spreads = variance > 1e-6 * variance.max()
+    own = np.where(spreads, np.mean(centred**4, 1) / np.where(spreads, variance, 1) ** 2, 3).max(1)
+    order = np.argsort(own)
+    middle = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
+    return float(own[order[middle]])
 
 
 def _leaves_net(

@@ -6,12 +6,36 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import linalg
 
+from atlas_jax.chains.modes import real_parts
+from atlas_jax.matrix.host import host_matrix
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.statistics.correction.guide import SlowModes
+from atlas_jax.statistics.solution import Solution
 
 #: The slow modes are those of wells if the next one is this much faster. In one well without a
 #: barrier the factor is two to four.
 _GAP = 5.0
+
+
+class SlowModes(NamedTuple):
+    """An atlas's stationary law and its slowest modes. A conjugate pair is a cosine and a sine.
+
+    Attributes:
+        rates: For a unit of time. The first mode is the constant.
+        mass, right: In each chart, its stationary weight and each right mode's mean.
+    """
+
+    rates: Complex[np.ndarray, " modes"]
+    mass: Float[np.ndarray, " charts"]
+    right: Float[np.ndarray, "charts modes"]
+
+    @classmethod
+    def of(cls, atlas: Atlas, solution: Solution, n: int) -> "SlowModes":
+        """With `n` modes beside the law, if there are more charts than that."""
+        host = host_matrix(solution.matrix)
+        modes = host.modes(min(n, atlas.n_charts - 1))
+        right = real_parts(modes.right, modes.rates).reshape(atlas.n_charts, host.n_nodes, -1)
+        means = np.einsum("kn,knm->km", solution.weights_within(), right)
+        return cls(modes.rates / atlas.dt, np.asarray(solution.shares()), means)
 
 
 class Wells(NamedTuple):
@@ -27,7 +51,7 @@ class Wells(NamedTuple):
 
     @classmethod
     def of(cls, modes: SlowModes) -> "Wells":
-        mass = modes.left[:, 0]
+        mass = modes.mass
         n_wells = _count_wells(modes.rates)
         if n_wells == 1:
             return cls(mass, np.zeros((len(mass), 0)))

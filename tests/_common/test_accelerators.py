@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from kernels import kernels_per_step
 from programs import ROOT, python
+from scipy import stats
 
 import atlas_jax as aj
 from atlas_jax._common import compiling
@@ -79,6 +80,11 @@ def test_the_values_of_the_programs_for_an_h100():
     for name in ("survival", "gradient"):
         replayed, own = found[name]
         assert replayed == pytest.approx(own, rel=1e-3)
+    # The tail beyond 2 of a normal variable with the variance 1 / (2 rate), and its derivative.
+    z = 2 * 2**0.5
+    assert found["window"] == pytest.approx(
+        [stats.norm.sf(z), -z / 2 * stats.norm.pdf(z)], rel=0.25
+    )
 
 
 def test_the_manual_advises_the_flags_of_the_librarys_own_calls():
@@ -132,6 +138,7 @@ def test_the_programs_for_an_h100():
     assert found["leaps"]["host calls"] == found["leaps"]["places that wait"] == 0
     assert 1 <= found["leaps"]["kernels a step"] <= 20
     assert found["statistic"]["launches"] < 820 and found["statistic"]["waits"] < 32
+    assert found["window"]["host calls"] == found["window"]["places that wait"] == 0
     assert found["gradient"]["host calls"] == found["statistic"]["host calls"] + 1
 
 

@@ -5,7 +5,16 @@ import zipfile
 
 import numpy as np
 import pytest
-from old_checkpoints import CALLS, SIMULATORS, fit, learn_and_refit, learn_by_a_wall, learn_counts
+from old_checkpoints import (
+    CALLS,
+    SIMULATORS,
+    correct_on_host,
+    fit,
+    fit_by_the_simulator,
+    learn_and_refit,
+    learn_by_a_wall,
+    learn_counts,
+)
 from programs import ROOT
 
 
@@ -66,3 +75,21 @@ def test_an_old_fit_resumes_after_its_last_step_unless_its_loss_is_another(tmp_p
     result = fit(2.0, 4, tmp_path, callback=seen.append)
     np.testing.assert_array_equal(result.history, np.load(tmp_path / "fit" / "history.npy"))
     assert len(seen) == 1 and result.losses[3] < result.losses[2]
+
+
+@pytest.mark.long
+def test_a_fit_by_an_earlier_ensemble_resumes_and_is_then_checked_again(tmp_path):
+    unpacked(3, tmp_path)
+    with pytest.warns(match="an earlier release ran its correct="):
+        result = fit_by_the_simulator(0.3, 3, tmp_path)
+    np.testing.assert_array_equal(result.history, np.load(tmp_path / "own" / "history.npy"))
+    assert result.history[2] < result.params < 2.4  # the mean is an eighth of it
+    with pytest.raises(ValueError, match="made with another loss"):
+        fit_by_the_simulator(0.4, 3, tmp_path)
+
+
+def test_the_folder_of_an_earlier_ensemble_is_accepted_and_kept(tmp_path):
+    before = unpacked(3, tmp_path)
+    with pytest.warns(match="max_bursts=2,000 came before"):
+        assert correct_on_host(tmp_path).n_bursts > 1000
+    assert before.items() <= contents(tmp_path).items()

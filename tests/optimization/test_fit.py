@@ -75,6 +75,23 @@ def test_states_stay_valid_in_a_fit_by_the_simulator_itself(atlas):
     assert result.atlas.decode(start) == pytest.approx(0.5, abs=0.01)
 
 
+def test_a_line_search_runs_the_simulator_itself_unless_that_is_on_the_host(atlas):
+    def search(simulator):
+        def loss(model, params, key):
+            fresh = aj.FreshBursts(simulator, params, rtol=0.02)
+            return (aj.stationary_mean(model, jnp.sum, key=key, correct=fresh).value - 0.75) ** 2
+
+        options = {"optimizer": optax.lbfgs(), "n_steps": 2, "follow": False}
+        return aj.optimize(atlas, BOWL, START, loss, key=KEY, **options)
+
+    mean = search(BOWL).params.push / 8 + 0.5
+    assert mean == pytest.approx(0.75, abs=0.1)  # from 0.5; a search ends on a sufficient decrease
+    calls = []
+    with pytest.raises(ValueError, match="line search"):
+        search(aj.HostSimulator(lambda seed, starts, *_: calls.append(seed) or starts))
+    assert not calls
+
+
 def test_fixed_charts_warn_of_their_edge(atlas):
     def loss(model, params, key):
         return (params.push - 11) ** 2

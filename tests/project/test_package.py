@@ -37,15 +37,17 @@ def test_the_readme_runs_from_a_wheel_without_extras(tmp_path):
 
 LAYERS = [
     ["_common", "cache"],
+    ["markov"],
     ["metrics", "simulators"],
     ["reactions"],
     ["bursts", "legacy"],
+    ["ensemble"],
     ["geometry"],
     ["series"],
     ["model"],
     ["chains"],
     ["matrix"],
-    ["paths", "ensemble"],
+    ["paths"],
     ["learning"],
     ["statistics"],
     ["refitting", "families", "validation", "plot", "storage"],

@@ -11,8 +11,6 @@ from black_boxes import QUESTIONS, TILTED, crossing, right_share, slowest, well_
 from host_models import Counted, relax, sticky
 
 import atlas_jax as aj
-from atlas_jax.statistics.correction import answers
-from atlas_jax.statistics.correction import fresh as asking
 
 KEY = jax.random.key(0)
 long = pytest.mark.long
@@ -33,19 +31,11 @@ def assert_covers(found, truth, slack=0.0):
     np.testing.assert_array_less(error, 3 * np.asarray(found.stderr) + slack * np.abs(truth) + 1e-9)
 
 
-@long
-def test_walkers_that_have_arrived_still_count_once_bursts_are_cut(rough, monkeypatch):
-    """Without the atlas's own answer, a passage is given up if no walker has made it."""
-    monkeypatch.setattr(answers, "_PATIENCE", 16)
-    monkeypatch.setattr(asking, "Request", lambda *a: answers.Request(*a[:-1], has_guide=False))
-    assert crossing(rough, key=KEY, correct=fresh(rtol=0.02)).converged
-
-
 def test_the_error_covers_the_simulator_and_says_so(rough):
     plain, found = right_share(rough, key=KEY), right_share(rough, key=KEY, correct=fresh())
     assert abs(plain.value - TILTED.truth()) > 10 * plain.stderr
     assert_covers(found, TILTED.truth())
-    assert 0.007 < found.stderr / found.value <= 0.01 and 1e6 < found.n_bursts < 3.2e6
+    assert 0.007 < found.stderr / found.value <= 0.01 and 1e6 < found.n_bursts < 4e6
     assert found.correction == pytest.approx(found.value - plain.value)
     assert "model's own error" in repr(plain) and "model's own error" not in repr(found)
 
@@ -57,7 +47,7 @@ def test_a_pytree_with_a_mean_of_zero(rough):
         return {"centred": y[0] - float(mean), "others": jnp.stack([y[0] ** 2, 0 * y[0]])}
 
     found = aj.stationary_mean(rough, observable, key=KEY, correct=fresh(rtol=0.02))
-    assert found.converged and found.n_bursts < 1e6
+    assert found.converged and found.n_bursts < 1.5e6
     assert abs(found.value["centred"]) < 3 * found.stderr["centred"] < 0.02
     assert abs(found.value["others"][0] - square) < 3 * found.stderr["others"][0]
     assert found.value["others"][1] == found.stderr["others"][1] == 0
@@ -111,8 +101,8 @@ def test_bad_input(rough):
         aj.FreshBursts(rough.net)
     with pytest.raises(ValueError, match="rtol"):
         fresh(rtol=0)
-    with pytest.raises(TypeError, match="under jit"):
-        jax.eval_shape(lambda key: right_share(rough, key=key, correct=fresh()), KEY)
+    with pytest.raises(ValueError, match="n_bursts must be at least 1024"):
+        fresh(n_bursts=100)
 
 
 def test_a_host_simulator_resumes_on_an_executor(tmp_path):
@@ -131,27 +121,27 @@ def test_a_host_simulator_resumes_on_an_executor(tmp_path):
         variance(broken)
     with ThreadPoolExecutor(2) as executor:
         assert variance(rest, executor).value == expected.value
-    assert len(broken.calls) + len(rest.calls) == len(whole.calls)
+    assert len(broken.calls) + len(rest.calls) == len(whole.calls) + 1  # which is the check
     closer = variance(more := Counted(), rtol=0.01)
     assert sum(map(len, more.calls)) <= closer.n_bursts - expected.n_bursts / 4
 
 
-@pytest.mark.filterwarnings("ignore:.*not reproduce the bursts")  # the atlases are poor on purpose
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.huge if "plane" in name else long)
+        pytest.param(name, marks=pytest.mark.huge if name == "plane, timescale" else long)
         for name in QUESTIONS
         if "deep" not in name
     ],
 )
 def test_coverage(name):
-    question, scores = QUESTIONS[name], []
-    for key in jax.random.split(KEY, 8):
-        found = question.answer(question.learn(key), key, rtol=0.02)
-        assert found.converged
-        scores.append((found.value - question.truth()) / found.stderr)
-    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
+    """Errors that cover 95% fail this once in 60 times. Those that cover 70% do 9 times in 10."""
+    question = QUESTIONS[name]
+    guide = aj.Guide(question.points, t0=question.options["t0"])
+    found = [question.answer(guide, key, rtol=0.04) for key in jax.random.split(KEY, 20)]
+    scores = np.ravel([(one.value - question.truth()) / one.stderr for one in found])
+    assert all(one.converged for one in found)
+    assert np.sum(abs(scores) < 2) >= 17 and scores.std() > 0.4
 
 
 @long

@@ -58,10 +58,10 @@ def test_validate_names_the_cause(name, cause):
     assert ("lower delta" in " ".join(report.problems.values())) == (cause == "timescale")
 
 
-def test_a_budget_that_ends_names_jumps():
-    with pytest.warns(aj.ConvergenceWarning, match="more bursts. The simulator jumps"):
+def test_a_budget_that_ends_blames_no_memory_where_the_metric_sees_all():
+    with pytest.warns(aj.ConvergenceWarning, match="more bursts"):
         found = QUESTIONS["queue"].answer(learned("queue"), KEY, max_bursts=100_000)
-    assert not found.converged and "jumps" in found.note
+    assert not found.converged and "metric" not in found.note
 
 
 @long

@@ -18,17 +18,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
-from scipy import sparse
 
 from atlas_jax._common import checks
+from atlas_jax._common.arrays import CHUNK_ELEMENTS
+from atlas_jax._common.compiling import rounded_up
+from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.source import Pool, Source
 from atlas_jax.chains.chain import MarkovChain
-from atlas_jax.ensemble.bins import links_of, normalised
-from atlas_jax.ensemble.blocks import N_LAYERS, History, Rules
-from atlas_jax.ensemble.tally import Tally, chain_of_cells
-from atlas_jax.ensemble.walkers import N_REPLICAS, Ensemble, Size
 from atlas_jax.geometry.frames import Frames, frames_for_jit
+from atlas_jax.learning.exploring.cells import (
+    N_LAYERS,
+    N_REPLICAS,
+    CellWalkers,
+    Counts,
+    Sample,
+    chain_of_cells,
+)
 from atlas_jax.learning.fresh.pools import most_starts
 from atlas_jax.learning.net import Net
 from atlas_jax.learning.plan import Plan, Points
@@ -44,7 +50,13 @@ _BEYOND = 0.25
 _MOST = 12
 _ALWAYS_ALLOWED = 2048
 
-#: The generations of the first stage.
+#: The fewest walkers on a CPU and on an accelerator, if the bursts allow, and the most.
+_FEWEST = 2048
+_FEWEST_ON_ACCELERATOR = 2**14
+_MOST_WALKERS = 2**16
+
+#: The generations of a block, and of the first stage.
+_BLOCK = 8
 _FIRST_STAGE = 16
 
 #: If the bursts allow, the last stage is this long. A slow hidden variable shows only with age.
@@ -59,6 +71,9 @@ _WINDOW = 1 / 8
 
 #: Two stages agree if the logarithm of a chart's weight differs by less than this, on average.
 _SETTLED = 0.3
+
+#: That difference is believed to fall by at most this factor from one free stage to the next.
+_FASTEST_SETTLING = 3
 
 #: Or else a stage lasts so many of the slowest timescale that a learned metric leaves out.
 _TIMESCALES_LEFT_OUT = 2
@@ -75,36 +90,6 @@ class Restarts(NamedTuple):
 
     def law_of_cells(self, chain: MarkovChain) -> Float[np.ndarray, " cells"]:
         return chain.law_with_restarts(self.chance, N_LAYERS * self.charts)
-
-
-class _Sample(NamedTuple):
-    """Some ends of the walkers' bursts."""
-
-    y: Points
-    cell: Int[np.ndarray, " n"]
-    replica: Int[np.ndarray, " n"]
-    weight: Float[np.ndarray, " n"]
-
-    @classmethod
-    def of(cls, history: History, rules: Rules) -> "_Sample":
-        y, cell, weight = history.survivors(rules)
-        replica = np.broadcast_to(np.arange(N_REPLICAS)[:, None], history.weight.shape)
-        y = y.reshape(weight.size, *y.shape[3:])
-        return cls(y, cell.ravel(), replica.ravel(), weight.astype(float).ravel())
-
-    def thinned(self, most: int, random: np.random.Generator) -> "_Sample":
-        """At most so many of each cell, drawn so that they weigh the same."""
-        order = np.lexsort((random.random(len(self.cell)), self.cell))
-        _, first, size = np.unique(self.cell[order], return_index=True, return_counts=True)
-        totals = np.add.reduceat(self.weight[order], first)
-        line = np.cumsum(self.weight[order] / np.repeat(totals, size))
-
-        count = np.minimum(size, most)
-        unit = np.repeat(np.arange(len(count)), count)
-        rank = np.arange(len(unit)) - np.repeat(np.cumsum(count) - count, count)
-        place = np.searchsorted(line, unit + (rank + 0.5) / count[unit])
-        rows = order[place.clip(first[unit], (first + size - 1)[unit])]
-        return _Sample(self.y[rows], self.cell[rows], self.replica[rows], (totals / count)[unit])
 
 
 class Walkers:
@@ -128,6 +113,7 @@ class Walkers:
         self.length = 0
         self.change = math.inf
         self.are_free = False
+        self.was_free = False
         self.n_bursts = 0
         self.remedy = "n_bursts or t0"
         self.long_enough = math.inf
@@ -136,19 +122,19 @@ class Walkers:
                 _TIMESCALES_LEFT_OUT * plan.metric.time_left_out / self.source.duration
             )
         self.n_earlier = 0
-        self.sample: _Sample | None = None
+        self.sample: Sample | None = None
         if pool is not None:
             self.n_earlier = len(pool.pool_size)
             cell = N_LAYERS * np.repeat(np.arange(self.n_earlier), np.asarray(pool.pool_size))
             block = np.asarray(pool.pool_block).clip(0)
-            self.sample = _Sample(np.asarray(pool.pooled), cell, block, np.ones(len(cell)))
+            self.sample = Sample(np.asarray(pool.pooled), cell, block, np.ones(len(cell)))
 
     def next_length(self, weights: Float[np.ndarray, " charts"], budget: float) -> int:
         """Of the stage that is due on charts with these `weights`, or zero."""
         n_charts = len(weights)
         if n_charts in (1, self.n_earlier):
             return 0
-        n_walkers = self._size(n_charts).n_walkers
+        n_walkers = self._n_walkers(n_charts)
         allowed = (self._allowed(n_charts) - self.n_bursts) // n_walkers
         filling = self._n_starts(n_charts) * n_charts / n_walkers
         is_long = self.length >= max(min(_LAST_STAGE, self.long_enough), filling)
@@ -183,9 +169,9 @@ class Walkers:
     ) -> int:
         """With a `guide` between the charts. Returns the number of bursts."""
         frames = frames_for_jit(padded_frames(_frames_of(net, self.plan)))
-        rules = Rules(frames, confines=not self.are_free)
-        ensemble = Ensemble(self.source.at(net.centres[:1], key), rules, self._size(net.size))
-        chain = chain_of_cells(guide, np.zeros(0, int))
+        source = self.source.at(net.centres[:1], key)
+        ensemble = CellWalkers(source, frames, self._n_walkers(net.size), not self.are_free)
+        chain = chain_of_cells(guide)
         law = restarts.law_of_cells(chain)
         known = law[: N_LAYERS * len(self.law) : N_LAYERS]
         known[:] = known.sum() * self.law
@@ -193,25 +179,27 @@ class Walkers:
 
         # Walkers slide off a barrier into the charts beside it, so twice as many are kept.
         n_kept = 2 * self._n_starts(net.size)
-        n_blocks = length // ensemble.size.block_length
+        n_blocks = length // _BLOCK
         n_of_a_block = math.ceil(2 * n_kept / n_blocks)
         random = np.random.default_rng(length)
-        tallies = []
+        counts = []
         samples = []
         for _ in progress_bar(range(n_blocks), "walkers", progress):
-            links = links_of(chain) if self.are_free else sparse.eye_array(chain.size)
-            ensemble.aim(law, self._shares(law), links)
-            history = ensemble.run()
-            samples.append(_Sample.of(history, rules).thinned(n_of_a_block, random))
-            tallies.append(Tally.of(history, np.zeros(0, int), chain.size, 0))
-            latest = tallies[-math.ceil(_WINDOW * n_blocks) :]
-            chain = functools.reduce(Tally.plus, latest).chain(chain)
+            ensemble.reweight(law)
+            moves = []
+            ends = []
+            for _ in range(_BLOCK):
+                moves.append(ensemble.move(self._shares(law)))
+                ends.append(ensemble.sample)
+            samples.append(Sample.joined(ends).thinned(n_of_a_block, random))
+            counts.append(Counts.of(moves, chain.size))
+            latest = counts[-math.ceil(_WINDOW * n_blocks) :]
+            chain = functools.reduce(Counts.plus, latest).chain(chain)
             law = restarts.law_of_cells(chain)
         ensemble.report_losses()
 
-        self.sample = _Sample(*map(np.concatenate, zip(*samples, strict=True)))
-        self.sample = self.sample.thinned(n_kept, random)
-        law = restarts.law_of_cells(functools.reduce(Tally.plus, tallies).chain(chain))
+        self.sample = Sample.joined(samples).thinned(n_kept, random)
+        law = restarts.law_of_cells(functools.reduce(Counts.plus, counts).chain(chain))
         self._compare(law.reshape(net.size, N_LAYERS).sum(1))
         self.length = length
         self.n_bursts += ensemble.n_bursts
@@ -244,9 +232,11 @@ class Walkers:
     def _is_steady(self) -> bool:
         return self.change <= _SETTLED or self.length >= self.long_enough
 
-    def _first_states(self, net: Net, ensemble: Ensemble) -> tuple[Points, Int[np.ndarray, " n"]]:
+    def _first_states(
+        self, net: Net, ensemble: CellWalkers
+    ) -> tuple[Points, Int[np.ndarray, " n"]]:
         """With their cells. A centre stands in where the sample has nothing."""
-        y = ensemble.as_states(net.centres)
+        y = net.centres
         cell = N_LAYERS * np.arange(net.size, dtype=np.int32)
         if self.sample is None:
             return y, cell
@@ -259,13 +249,18 @@ class Walkers:
         before = np.pad(self.law, (0, len(law) - len(self.law)))
         matters = np.maximum(law, before) >= min(self.negligible, law.max())
         ratios = (law + self.tolerance) / (before + self.tolerance)
-        self.change = float(np.mean(abs(np.log(ratios[matters]))))
+        change = float(np.mean(abs(np.log(ratios[matters]))))
+        # Among free stages, a change that is far smaller than the last is chance.
+        follows = self.was_free and math.isfinite(self.change)
+        self.change = max(change, follows and self.change / _FASTEST_SETTLING)
+        self.was_free = self.are_free
         self.law = law
 
     def _shares(self, law: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
         """Of the walkers. Every chart needs starts, whatever it weighs."""
         of_layers = [1] + [_BEYOND if self.are_free else 0] * (N_LAYERS - 1)
-        return normalised(np.tile(of_layers, len(law) // N_LAYERS) * (law > 0))
+        shares = np.tile(of_layers, len(law) // N_LAYERS) * (law > 0)
+        return shares / shares.sum()
 
     def _n_starts(self, n_charts: int) -> int:
         return most_starts(self.plan.n_bursts, n_charts, self.source.entries)
@@ -273,9 +268,16 @@ class Walkers:
     def _allowed(self, n_charts: int) -> int:
         return n_charts * max(_MOST * self.plan.n_bursts, _ALWAYS_ALLOWED)
 
-    def _size(self, n_charts: int) -> Size:
+    def _n_walkers(self, n_charts: int) -> int:
+        """A power of two."""
         wanted = _FOR_EACH * n_charts
-        return Size.of(self.source, wanted, max(2 * wanted - 1, self._allowed(n_charts) / _OLD))
+        fewest = _FEWEST if on_cpu() or self.source.on_host else _FEWEST_ON_ACCELERATOR
+        affordable = max(2 * wanted - 1, self._allowed(n_charts) / _OLD)
+        most = min(affordable, _MOST_WALKERS, CHUNK_ELEMENTS / self.source.entries)
+        n_walkers = min(
+            rounded_up(wanted, fewest, _MOST_WALKERS), 2 ** int(math.log2(max(most, 1)))
+        )
+        return max(2 * N_REPLICAS, n_walkers)
 
 
 def _frames_of(net: Net, plan: Plan) -> Frames:

@@ -22,7 +22,7 @@ from atlas_jax._common.derivatives import (
     probing_directions,
 )
 from atlas_jax._common.traces import uses
-from atlas_jax.learning.fresh.stencils import Probe, find_stencil
+from atlas_jax.bursts.stencils import Probe, find_stencil
 from atlas_jax.model.records import Moments
 
 #: Autodiff is refused if it misses the differences by this share, beyond noise.

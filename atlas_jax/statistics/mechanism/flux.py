@@ -12,19 +12,27 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
+from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.questions import Transitions
 from atlas_jax.matrix.host import host_matrix
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Matrix
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.matrix.transitions import Members, Regions, arriving, at_nodes
 from atlas_jax.metrics import Periodic
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
-from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide
+from atlas_jax.statistics.correction import (
+    FreshBursts,
+    mapped,
+    own_estimate,
+    plain_result,
+    setting_of,
+    with_correction,
+)
 from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, warn_unless
-from atlas_jax.statistics.mechanism.own_flux import own_flux
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import counting_the_recording
 from atlas_jax.statistics.regions import Region, stopping_in, warn_of_regions
@@ -59,14 +67,24 @@ class Flux(eqx.Module):
 
     rate: Estimate
     via: Estimate | None
-    atlas: Atlas
-    _reactive: _Reactive
+    atlas: Atlas | Guide
+    _solved: _Reactive | None
+
+    @property
+    def _reactive(self) -> _Reactive:
+        as_atlas(self.atlas)
+        if self._solved is None:
+            raise ValueError(
+                "Under jit or grad, flux with correct= gives only the rate and the share. For "
+                "the density, the current or samples, call it without correct=."
+            )
+        return self._solved
 
     @property
     def density(self) -> Float[Array, " charts"]:
         """The share of all time that transitions spend in each chart of `atlas.net`."""
         reactive = self._reactive
-        return (reactive.from_source * reactive.committor)[: self.atlas.n_charts].sum(1)
+        return (reactive.from_source * reactive.committor)[: as_atlas(self.atlas).n_charts].sum(1)
 
     def current(self, coordinate: Observable | None = None) -> Float[np.ndarray, "charts ..."]:
         """The net velocity of transitions in each chart, times their `density`. Not under `jit`.
@@ -74,7 +92,7 @@ class Flux(eqx.Module):
         It is that of the state, flattened if it is a pytree, or of a `coordinate`: a continuous
         function of one state.
         """
-        atlas = self.atlas
+        atlas = as_atlas(self.atlas)
         reactive = self._reactive
         host = host_matrix(reactive.matrix)
         x = host.trimmed(reactive.x).astype(reactive.x.dtype)
@@ -107,7 +125,7 @@ class Flux(eqx.Module):
         They are as likely as transitions are to be there.
         """
         n = checks.count("n", n)
-        return _on_the_surface(self._reactive, self.atlas.delta, n, noise.checked(key))
+        return _on_the_surface(self._reactive, as_atlas(self.atlas).delta, n, noise.checked(key))
 
     def __repr__(self) -> str:
         if not can_print(self.rate, 0):
@@ -115,7 +133,8 @@ class Flux(eqx.Module):
         rows = [["transitions in a unit of time", with_error(self.rate.value, self.rate.stderr)]]
         if self.via is not None:
             rows.append(["share by way of via", with_error(self.via.value, self.via.stderr)])
-        rows.append(["share of the time in transit", f"{float(self.density.sum()):.2g}"])
+        if self._solved is not None:
+            rows.append(["share of the time in transit", f"{float(self.density.sum()):.2g}"])
         return table(rows, self.rate if self.via is None or self.via.converged else self.via)
 
 
@@ -136,7 +155,7 @@ def _on_the_surface(reactive: _Reactive, delta: float, n: int, key: PRNGKeyArray
 @task("flux")
 @counting_the_recording
 def flux(
-    atlas: Atlas,
+    atlas: Atlas | Guide,
     source: Region,
     target: Region,
     *,
@@ -150,35 +169,42 @@ def flux(
     Nothing assumes reversibility. The rate and the share `via` are differentiable.
 
     Args:
-        atlas: The model.
+        atlas: The model. With `correct` it may be a `Guide`.
         source, target: As for `committor`.
         via: A third region. The result then has the share of the transitions that visit it.
         key, effort: As for `stationary_mean`.
-        correct: The same, for the rate and the share. They come from passages that begin where the
-            atlas's paths typically enter each region, and the errors hold how much that place
-            matters. So the regions should be wells.
+        correct: The same, for the rate and the share.
     """
-    atlas = as_guide(atlas, correct)
-    dynamics = ergodic(atlas)
     noise.checked(key)
-    resolution = Resolution.of(atlas, effort)
     named = {"source": source, "target": target} | ({} if via is None else {"via": via})
-    regions = stopping_in(atlas, list(named.values()))
-    rate, share, reactive, fine, members = _flux(dynamics, resolution, regions, len(named))
 
-    if not checks.is_transformed(rate.value):
-        warn_of_regions(atlas, dynamics, named, fine.grid, fine.law, steps_matter=correct is None)
-    if correct is None:
+    def solve() -> Flux:
+        model = as_atlas(atlas)
+        dynamics = ergodic(model)
+        regions = stopping_in(model, list(named.values()))
+        rate, share, reactive, fine = _flux(
+            dynamics, Resolution.of(model, effort), regions, len(named)
+        )
+        if not checks.is_transformed(rate.value):
+            warn_of_regions(model, dynamics, named, fine.grid, fine.law)
         warn_unless(rate.converged, "flux (do all regions lie within the atlas?)")
-    else:
-        rate, share = own_flux(atlas, fine, members, named, (rate, share), key, effort, correct)
-    return Flux(rate, share, atlas, reactive)
+        return Flux(rate, share, model, reactive)
+
+    if correct is None:
+        return solve()
+    setting = setting_of(atlas, correct)
+    question = Transitions(setting.regions(list(named.values())), len(named))
+    own = own_estimate(setting, question, correct, key, "flux")
+    plain = plain_result(atlas, solve, own)
+    rate = with_correction(mapped(own, lambda values: values[0]), plain and plain.rate)
+    share = via and with_correction(mapped(own, lambda values: values[1]), plain and plain.via)
+    return Flux(rate, share, atlas, plain and plain._solved)
 
 
 @driver
 def _flux(
     team: Team, dynamics: Dynamics, resolution: Resolution, regions: Observer, n_regions: int
-) -> tuple[Estimate, Estimate | None, _Reactive, Solution, list[Members]]:
+) -> tuple[Estimate, Estimate | None, _Reactive, Solution]:
     solved = stationary(team, dynamics, resolution)
     fluxes = []
     for solution in (solved.coarse, solved.fine):
@@ -195,7 +221,7 @@ def _flux(
     rate, share = _with_errors(dynamics.dt, fluxes[1], fluxes[0], solved.converged)
     fine = solved.fine
     reactive = _Reactive(fine.matrix, fine.grid.nodes.x, from_source, ends.with_ends(1, committor))
-    return rate, share, reactive, without_derivative(fine), members
+    return rate, share, reactive, without_derivative(fine)
 
 
 @compiled

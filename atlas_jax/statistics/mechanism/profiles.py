@@ -1,6 +1,6 @@
 """Free energies along a function of the state."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,18 +11,22 @@ from jaxtyping import Array, PRNGKeyArray
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.progress import task
+from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.questions import Histogram
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.embedding import Observable
-from atlas_jax.statistics.correction.eager import refuse_other_slopes
-from atlas_jax.statistics.correction.fresh import FreshBursts, as_guide, corrected, flattened
-from atlas_jax.statistics.correction.guide import chain_of_charts
-from atlas_jax.statistics.correction.means import Means
-from atlas_jax.statistics.estimate import Estimate, ergodic, observe
+from atlas_jax.statistics.correction import (
+    FreshBursts,
+    own_estimate,
+    plain_result,
+    setting_of,
+    with_correction,
+)
+from atlas_jax.statistics.estimate import Estimate, ergodic, observe, warn_unless
 from atlas_jax.statistics.mechanism.histogram import Edges, bin_of, histogram
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import stationary_solution
 
 #: A table shows at most so many bins.
 _SHOWN = 12
@@ -61,7 +65,7 @@ class Profile(Estimate):
 @task("free_energy")
 @counting_the_recording
 def free_energy(
-    atlas: Atlas,
+    atlas: Atlas | Guide,
     coordinate: Observable,
     edges: Any,
     *,
@@ -75,44 +79,46 @@ def free_energy(
     the share of a bin that lies beyond the net. Bins too narrow to resolve are an error.
 
     Args:
-        atlas: The model.
+        atlas: The model. With `correct` it may be a `Guide`.
         coordinate: A function of one state of the original space, which returns one or two numbers.
         edges: The rising edges of the bins, or for two numbers a pair of such arrays.
         key, effort: As for `stationary_mean`.
         correct: The same. Its `rtol` bounds the error of each bin's free energy.
     """
-    atlas = as_guide(atlas, correct)
-    dynamics = ergodic(atlas)
     noise.checked(key)
-    resolution = Resolution.of(atlas, effort)
-    observer = observe(atlas, lambda y: jnp.ravel(jnp.asarray(coordinate(y))), resolution)
-    edges = _checked(edges, observer.shapes.size, atlas.drift.dtype)
-    shape = tuple(len(own) - 1 for own in edges)
 
-    def is_in_each_bin(y: Array) -> Array:
-        place = jnp.ravel(jnp.asarray(coordinate(y))).astype(atlas.drift.dtype)
-        return bin_of(place, edges) == jnp.arange(np.prod(shape), dtype=jnp.int32)
+    def place(y: Array) -> Array:
+        return jnp.ravel(jnp.asarray(coordinate(y)))
 
-    def solve() -> tuple[Estimate, Callable[[], Means]]:
-        plain, is_resolved = histogram(dynamics, resolution, observer, edges)
+    def solve() -> Profile:
+        model = as_atlas(atlas)
+        dynamics = ergodic(model)
+        resolution = Resolution.of(model, effort)
+        observer = observe(model, place, resolution)
+        axes = _checked(edges, observer.shapes.size, model.drift.dtype)
+        chances, is_resolved = histogram(dynamics, resolution, observer, axes)
         if correct is None and checks.is_known_false(is_resolved):
             remedy = "" if observer.table is None else ", or learn with more n_landmarks"
             raise ValueError(
                 "edges has bins so narrow that the atlas has no state in some of them, and they "
                 f"would seem empty. Widen them{remedy}."
             )
+        warn_unless(chances.converged, "free_energy")
+        return _profile(chances, axes)
 
-        def pose() -> Means:
-            refuse_other_slopes(observer, edges)
-            solution = stationary_solution(dynamics, resolution).fine
-            guide = chain_of_charts(atlas, solution, n_regions=0)
-            return Means(guide, observe(atlas, is_in_each_bin, resolution), flattened(plain.value))
+    if correct is None:
+        return solve()
+    setting = setting_of(atlas, correct)
+    axes = _checked(edges, setting.closed(place).shapes.size, setting.dtype)
+    index = setting.closed(lambda y: bin_of(place(y).astype(setting.dtype), axes))
+    question = Histogram(index, math.prod(len(own) - 1 for own in axes))
+    own = _profile(own_estimate(setting, question, correct, key, "free_energy"), axes)
+    return with_correction(own, plain_result(atlas, solve, own))  # type: ignore[return-value]
 
-        return plain, pose
 
-    chances = corrected(atlas, solve, correct, key, "free_energy")
-    energies = _energies(chances.value, chances.stderr, chances.correction, shape)
-    return Profile(**vars(chances) | energies, edges=edges)
+def _profile(chances: Estimate, edges: Edges) -> Profile:
+    shape = tuple(len(own) - 1 for own in edges)
+    return Profile(**vars(chances) | _energies(chances.value, chances.stderr, shape), edges=edges)
 
 
 def _checked(edges: Any, n_numbers: int, dtype: np.dtype) -> Edges:
@@ -132,19 +138,9 @@ def _checked(edges: Any, n_numbers: int, dtype: np.dtype) -> Edges:
 
 
 @compiled
-def _energies(
-    chances: Array, errors: Array, correction: Array | None, shape: tuple[int, ...]
-) -> dict[str, Any]:
+def _energies(chances: Array, errors: Array, shape: tuple[int, ...]) -> dict[str, Any]:
     """The fields of an `Estimate`."""
-
-    def energy(chances: Array) -> Array:
-        is_empty = chances <= 0
-        logarithms = jnp.log(jnp.where(is_empty, 1, chances))
-        return jnp.where(is_empty, jnp.inf, -logarithms).reshape(shape)
-
-    value = energy(chances)
-    stderr = jnp.where(chances > 0, errors / chances, jnp.inf).reshape(shape)
-    if correction is not None:
-        plain = energy(chances - correction)
-        correction = lax.stop_gradient(jnp.where(value == plain, 0, value - plain))
-    return {"value": value, "stderr": lax.stop_gradient(stderr), "correction": correction}
+    is_empty = chances <= 0
+    value = jnp.where(is_empty, jnp.inf, -jnp.log(jnp.where(is_empty, 1, chances)))
+    stderr = lax.stop_gradient(jnp.where(chances > 0, errors / chances, jnp.inf))
+    return {"value": value.reshape(shape), "stderr": stderr.reshape(shape)}

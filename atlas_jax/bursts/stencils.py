@@ -42,8 +42,10 @@ class Stencil(NamedTuple):
 
     moves: Float[Array, "2"]
 
-    def slope(self, function: Callable, theta: Array, direction: Array) -> Any:
-        both = lax.map(lambda move: function(theta + move * direction), self.moves)
+    def slope(
+        self, function: Callable, theta: Array, direction: Array, each: Callable = lax.map
+    ) -> Any:
+        both = each(lambda move: function(theta + move * direction), self.moves)
         width = self.moves[0] - self.moves[1]
         return jax.tree.map(lambda a: (a[0] - a[1]) / width.astype(a.dtype), both)
 
@@ -56,10 +58,15 @@ class _Search(NamedTuple):
     is_done: Bool[Array, ""]
 
 
-def find_stencil(probe: Callable[[Array], Probe], theta: Array, direction: Array) -> Stencil:
-    """One over which the probe changes linearly, and by more than rounding."""
+def find_stencil(
+    probe: Callable[[Array], Probe], theta: Array, direction: Array, reach: float = 1.0
+) -> Stencil:
+    """One over which the probe changes linearly, and by more than rounding.
+
+    The steps that are tried first are `reach` times the usual ones.
+    """
     size = length(theta * direction) / jnp.sum(direction**2)
-    first_step = _RELATIVE_STEP * jnp.where(size > 0, size, 1)
+    first_step = reach * _RELATIVE_STEP * jnp.where(size > 0, size, 1)
     most_tries = jnp.where(size > 0, 8, 24)  # further ones would lose the step in `theta` itself
     all_ends = jnp.asarray(_ENDS, theta.dtype)
 
@@ -78,7 +85,7 @@ def find_stencil(probe: Callable[[Array], Probe], theta: Array, direction: Array
         rounding = _ROUNDINGS * jnp.finfo(change.dtype).eps
         bend = _beyond_noise(change - (near_high - near_low) / (width * _PART))
         is_long = ~(bend <= _BEND * effect + rounding / 3)  # NaN counts as too long
-        is_short = (effect < jnp.where(size > 0, rounding, _AIM)) & ~search.has_shrunk
+        is_short = (effect < jnp.where(size > 0, rounding, reach * _AIM)) & ~search.has_shrunk
         is_last = search.n_tried + 1 == most_tries
 
         is_central = search.ends == 0
