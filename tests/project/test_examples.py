@@ -94,6 +94,14 @@ def test_neural_drift(tmp_path):
     assert numbers(output, "L1 distance of the trained SDE from the target")[0] < 0.1
 
 
+@in_two_sizes({"1e-3, 150": "1e-3, 40", "-1, 1, 8)": "-1, 1, 2)"}, 0.15, 0.35)
+def test_neural_force(changes, tolerance, tmp_path):
+    output = run_small("neural_force.py", changes, folder=tmp_path)
+    np.testing.assert_allclose(numbers(output, "Exact occupancies"), 0.7, atol=tolerance / 4)
+    np.testing.assert_allclose(numbers(output, "Exact rates"), 1e-3, rtol=tolerance)
+    assert (tmp_path / "neural_force.png").exists()
+
+
 @long
 def test_alanine_references(tmp_path):
     """So hot that a direct run reaches the rare basin many times in a nanosecond."""
