@@ -161,7 +161,7 @@ def _differentiable(
         deviations = jnp.pad(
             jnp.nan_to_num(run.gradient.deviations, posinf=0), ((0, 1), (0, 0), (0, 0))
         )
-        change = jnp.concatenate([changes[i].ravel().astype(jacobian.dtype) for i in places])
+        change = jnp.concatenate([jnp.ravel(changes[i]).astype(jacobian.dtype) for i in places])
         of_value, of_deviations = (
             jnp.matmul(a, change, precision="highest") for a in (jacobian, deviations)
         )

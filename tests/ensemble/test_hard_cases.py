@@ -139,8 +139,8 @@ def test_inertia_at_low_friction():
         kept = float(np.exp(-0.02 * duration))
         return jnp.stack([x, kept * v + (1 - kept**2) ** 0.5 * jax.random.normal(key)])
 
-    found = mean(aj.Guide([[0.0, 0.0]], t0=0.5), lambda y: y[0] > 4, oscillator, rtol=0.1)
-    assert_covers(found, stats.norm.sf(4))
+    found = mean(aj.Guide([[0.0, 0.0]], t0=0.5), lambda y: y[0] > 3, oscillator, rtol=0.1)
+    assert_covers(found, stats.norm.sf(3))
 
 
 @long

@@ -94,7 +94,7 @@ def test_neural_drift(tmp_path):
     assert numbers(output, "L1 distance of the trained SDE from the target")[0] < 0.1
 
 
-@in_two_sizes({"1e-3, 150": "1e-3, 40", "-1, 1, 8)": "-1, 1, 2)"}, 0.15, 0.35)
+@in_two_sizes({"-1, 1, 8)": "-1, 1, 2)"}, 0.15, 0.35)
 def test_neural_force(changes, tolerance, tmp_path):
     output = run_small("neural_force.py", changes, folder=tmp_path)
     np.testing.assert_allclose(numbers(output, "Exact occupancies"), 0.7, atol=tolerance / 4)
@@ -150,6 +150,7 @@ def test_alanine_from_distances_on_a_stand_in(tmp_path):
         "import atlas_jax as aj": "import atlas_jax as aj, two_conformers",
         "molecule.run, executor=pool": "two_conformers.run",
         "n_bursts=1000": "n_bursts=4000",
+        "tolerance=1e-6": "tolerance=1e-4",  # its barrier is low, and its coordinates fold far out
     }
     output = run_small("alanine_distances.py", changes, folder=tmp_path)
     assert output.count("A basin around phi") == 2
