@@ -110,7 +110,9 @@ def _high(y):
 )
 def test_the_other_statistics(atlas, ask, statistic):
     slope = SLOPES["well"]()._replace(question=SHALLOW._replace(ask=ask))
-    assert_covers(slope.answer(atlas, KEY, rtol=0.04), by_tilt(statistic), 0.06)
+    # d(1 / rate) = -d(rate) / rate**2, which adds twice the rate's error to that of its derivative.
+    most = 0.04 * 5**0.5 if ask is slowest else 0.06
+    assert_covers(slope.answer(atlas, KEY, rtol=0.04), by_tilt(statistic), most)
 
 
 @long
