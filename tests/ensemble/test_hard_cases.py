@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import out_of_reach
 from scipy import integrate, special, stats
 
 import atlas_jax as aj
@@ -128,7 +129,8 @@ def test_a_barrier_of_45_kt():
 
 
 @long
-def test_inertia_at_low_friction():
+@pytest.mark.parametrize("level", [3, out_of_reach(4, "bins are coarse where bursts go far")])
+def test_inertia_at_low_friction(level):
     """These steps keep the position standard normal. Its amplitude lasts for 16 periods."""
 
     def oscillator(key, y, duration, params):
@@ -139,8 +141,8 @@ def test_inertia_at_low_friction():
         kept = float(np.exp(-0.02 * duration))
         return jnp.stack([x, kept * v + (1 - kept**2) ** 0.5 * jax.random.normal(key)])
 
-    found = mean(aj.Guide([[0.0, 0.0]], t0=0.5), lambda y: y[0] > 3, oscillator, rtol=0.1)
-    assert_covers(found, stats.norm.sf(3))
+    found = mean(aj.Guide([[0.0, 0.0]], t0=0.5), lambda y: y[0] > level, oscillator, rtol=0.1)
+    assert_covers(found, stats.norm.sf(level))
 
 
 @long
