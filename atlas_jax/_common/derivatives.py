@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,20 +61,34 @@ def without_derivative(tree: T) -> T:
 
 def forbid_derivative(tree: T, message: str) -> T:
     """The identity, except that differentiating through it raises a TypeError."""
+    return opaque(lambda tree: tree, tree, message)
+
+
+def opaque(function: Callable[[Any], T], tree: Any, message: str) -> T:
+    """`function(tree)`, which autodiff does not look into. Its derivative raises a TypeError.
+
+    Reverse mode would else trace all of it again, even in a rule where it is a constant.
+    """
     if not checks.is_traced(tree):
-        return tree
+        return function(tree)
+    traced, rest = eqx.partition(tree, checks.is_traced)
 
     @jax.custom_jvp
-    def identity(tree: T) -> T:
-        return tree
+    def call(traced: Any) -> T:
+        return function(eqx.combine(traced, rest))
 
-    def refuse(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    def refuse(primals: tuple, tangents: tuple) -> tuple[T, T]:
         if not all(map(is_zero, jax.tree.leaves(tangents))):
             raise TypeError(message)
-        return primals[0], tangents[0]
+        result = call(*primals)
+        return result, zero_tangents(result)
 
-    identity.defjvp(refuse, symbolic_zeros=True)
-    return identity(tree)
+    call.defjvp(refuse, symbolic_zeros=True)
+    return call(traced)
+
+
+def zero_tangents(tree: T) -> T:
+    return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), tree)
 
 
 def first_order_only(tree: T, name: str) -> T:

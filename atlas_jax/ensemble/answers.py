@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import forbid_derivative, is_live
+from atlas_jax._common.derivatives import forbid_derivative, is_live, opaque, zero_tangents
 from atlas_jax._common.traced_functions import Closed
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.ensemble import loop, monitoring
@@ -150,16 +149,17 @@ def _differentiable(
         if not places and any(map(is_live, jax.tree.leaves(tangents[0].guide))):
             raise TypeError(_OTHER_DERIVATIVE)
 
-        request = forbid_derivative(request, "correct= has first derivatives only.")
-        parameters = Parameters(places) if places else None
-        answer, run = solve(request, parameters)
-        answer = _as_arrays(answer)
-        zeros = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), answer)
-        if run.gradient is None:
+        def with_gradient(request: Request) -> tuple[Answer, Gradient | None]:
+            answer, run = solve(request, Parameters(places) if places else None)
+            return _as_arrays(answer), run.gradient
+
+        answer, gradient = opaque(with_gradient, request, "correct= has first derivatives only.")
+        zeros = zero_tangents(answer)
+        if gradient is None:
             return answer, zeros
-        jacobian = run.gradient.value
+        jacobian = gradient.value
         deviations = jnp.pad(
-            jnp.nan_to_num(run.gradient.deviations, posinf=0), ((0, 1), (0, 0), (0, 0))
+            jnp.nan_to_num(gradient.deviations, posinf=0), ((0, 1), (0, 0), (0, 0))
         )
         change = jnp.concatenate([jnp.ravel(changes[i]).astype(jacobian.dtype) for i in places])
         of_value, of_deviations = (

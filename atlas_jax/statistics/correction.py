@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import jax
@@ -146,9 +147,8 @@ def request_for(
     least_age = max(_LEAST_AGE, setting.known_memory)
     n = _n_walkers(fresh, ensemble, model.example.size, least_age)
     with broadcasting():
-        walkers = walking.init(without_derivative(ensemble), setting.first_states(n))
-    if fresh.walkers is not None:
-        walkers = _like(walkers, fresh.walkers)
+        first = partial(walking.init, without_derivative(ensemble), setting.first_states(n))
+        walkers = first() if fresh.walkers is None else _like(jax.eval_shape(first), fresh.walkers)
     seed = noise.branch(noise.seed_from(key), 2**30)
     request = Request(ensemble, trial, walkers, seed, setting.derived_from)
     return request, _budget(fresh, n, least_age)
