@@ -54,7 +54,7 @@ def team_jit(function: Callable) -> Callable:
     """`function(team, *arguments)` compiled, as a function of the arguments."""
 
     def on_mesh(*arguments: Any) -> PyTree:
-        return _together(function, arguments)
+        return together(function, arguments)
 
     on_mesh.__name__ = function.__name__
     return compiled(on_mesh)
@@ -81,7 +81,7 @@ def over_rows(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows
     if mesh is None:
         return function(shared, rows)
     if _n(rows) % mesh.size:
-        return _together(lambda team, a, b: team.map(lambda b: function(a, b), b), (shared, rows))
+        return together(lambda team, a, b: team.map(lambda b: function(a, b), b), (shared, rows))
     spec = PartitionSpec(mesh.axis_names)
     return _mapped(function, function, (shared, rows), mesh, (PartitionSpec(), spec), spec)
 
@@ -147,7 +147,8 @@ def _added_over_devices(team: Team, counts: Array, _near: PyTree) -> Array:
     return lax.psum(counts, team.axes)
 
 
-def _together(function: Callable, arguments: tuple) -> PyTree:
+def together(function: Callable, arguments: tuple) -> PyTree:
+    """`function(team, *arguments)`, within a program that is being traced."""
     alone = functools.partial(function, Team())
     mesh = mesh_of(arguments)
     if mesh is None:

@@ -91,7 +91,15 @@ class Closed(eqx.Module):
     @classmethod
     def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Closed":
         """The `examples` are arrays, or their shapes. Later arguments get the same dtypes."""
-        traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
+        traced, shapes = trace(*examples)
+        # A trace that remembers its mesh cannot run inside a `shard_map`. Only arrays that are
+        # placed on the mesh need it.
+        mesh = jax.sharding.get_abstract_mesh()
+        is_placed = any(jax.typeof(a).sharding.mesh.explicit_axes for a in traced.consts)
+        if not (mesh.empty or mesh.manual_axes or is_placed):
+            with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+                traced, shapes = trace(*jax.tree.map(_like, examples))
         code, has_own_rules = _describe(traced.jaxpr)
         is_unknown = has_own_rules and checks.is_transformed(examples, traced.consts)
         fingerprint = object() if is_unknown else (code, jax.tree.structure(shapes))

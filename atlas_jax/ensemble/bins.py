@@ -26,16 +26,14 @@ _LOYALTY = 2.0
 #: Neighbours lie within so many times the reach of a burst, or the distance to the nearest centre.
 _NEAR = 3.0
 
-#: A new centre lies beyond the old ones if it is further from the nearest than so many times their
-#: spacing. Its novelty is multiplied by the second number in each window.
-_BEYOND = 1.0
+#: The novelty of a centre is multiplied by this in each window.
 _FADING = 0.75
 
 #: A unit is changed only if it is off by this factor, since that moves the borders of all bins.
 _SLACK = 1.5
 
-#: The reach of a bin stays between this and its inverse.
-_LEAST_REACH = 1e-5
+#: The scales of a bin stay between this and its inverse.
+_LEAST_SCALE = 1e-5
 
 #: A feature that hardly moves has at least this share of its spread as its unit.
 _LEAST_UNIT = 0.01
@@ -88,14 +86,15 @@ class Bins(NamedTuple):
     Attributes:
         units: How far a burst goes along each axis. Distances are measured in these, so that they
             depend on no unit of the user's, and fast variables count for little.
-        reach: How far a burst from each bin goes, in those units.
+        scales: In those units, how far a burst from each bin goes, which is its reach, and how
+            far apart two bursts from one state end, which is its noise.
         novelty: One for a centre that has just been found beyond all others. It then fades.
     """
 
     centres: Features
     marks: Int[Array, " bins"]
     units: Float[Array, " axes"]
-    reach: Float[Array, " bins"]
+    scales: Float[Array, "2 bins"]
     novelty: Float[Array, " bins"]
 
     def of(self, space: Space, features: Features, marks: Int[Array, " n"]) -> Int[Array, " n"]:
@@ -110,7 +109,7 @@ class Bins(NamedTuple):
     def are_neighbours(self, space: Space) -> Bool[Array, "bins bins"]:
         """Whether a diffusion could go between two bins in a burst."""
         squares = self._to_centres(space, self.centres, self.marks)
-        reach = _NEAR**2 * jnp.maximum(self.reach**2, self._spacings(space))
+        reach = _NEAR**2 * jnp.maximum(self.scales[0] ** 2, self._spacings(space))
         return (squares < _FAR) & (squares <= reach[:, None])
 
     def following(
@@ -124,12 +123,13 @@ class Bins(NamedTuple):
         """New centres, from among the old ones and the walkers, which have their bin's `priority`.
 
         Each is the candidate with the largest product of its priority and its distance from those
-        before it. That counts in bursts, so bins are small where those are short too.
+        before it. That counts in a burst's noise, so bins are small where the noise is.
         """
         candidates = jnp.concatenate([self.centres, features])
         all_marks = jnp.concatenate([self.marks, marks])
-        reach = jnp.append(self.reach, self.reach[bin_])
-        priority = jnp.append(_LOYALTY * priority, priority[bin_]) * reach.min() / reach
+        scales = jnp.append(self.scales, self.scales[:, bin_], 1)
+        noise = scales[1]
+        priority = jnp.append(_LOYALTY * priority, priority[bin_]) * noise.min() / noise
 
         def choose(gaps: Array, _: None) -> tuple[Array, Array]:
             i = jnp.argmax(priority**2 * gaps)
@@ -138,10 +138,9 @@ class Bins(NamedTuple):
 
         chosen = lax.scan(choose, jnp.full(len(priority), _FAR**2), length=len(self.marks))[1]
         centres = candidates[chosen]
-        squares = self._to_centres(space, centres, all_marks[chosen])
-        is_beyond = squares.min(1) > _BEYOND**2 * self._spacings(space)[squares.argmin(1)]
+        is_beyond = self._lie_beyond(space, centres, all_marks[chosen])
         novelty = jnp.maximum(is_beyond, _FADING * jnp.pad(self.novelty, (0, len(marks)))[chosen])
-        return Bins(centres, all_marks[chosen], self.units, reach[chosen], novelty)
+        return Bins(centres, all_marks[chosen], self.units, scales[:, chosen], novelty)
 
     def in_units_of(self, space: Space, moves: Float[Array, " axes"], features: Features) -> "Bins":
         spread = space.typical_displacement(features, jnp.roll(features, len(features) // 2, 0))
@@ -149,16 +148,29 @@ class Bins(NamedTuple):
         is_off = (units > _SLACK * self.units) | ((units > 0) & (units < self.units / _SLACK))
         return self._replace(units=jnp.where(is_off, units, self.units))
 
-    def with_reach(self, bin_: Int[Array, "..."], lengths: Float[Array, "..."]) -> "Bins":
-        """Half way to what bursts of these `lengths` from each `bin_` show."""
-        n, squares = (jnp.zeros_like(self.reach).at[bin_].add(a) for a in (1.0, lengths**2))
-        shown = jnp.sqrt(squares / jnp.maximum(n, 1)).clip(_LEAST_REACH, 1 / _LEAST_REACH)
-        return self._replace(reach=jnp.where(squares > 0, jnp.sqrt(self.reach * shown), self.reach))
+    def with_scales(
+        self, bin_: Int[Array, "generations n"], lengths: Float[Array, "generations 2 n"]
+    ) -> "Bins":
+        """Half way to what these `lengths` from each `bin_` show. NaN stands for none."""
+        index = jnp.arange(2)[:, None], bin_[:, None]
+        n = jnp.zeros_like(self.scales).at[index].add(~jnp.isnan(lengths))
+        squares = jnp.zeros_like(self.scales).at[index].add(jnp.nan_to_num(lengths) ** 2)
+        shown = jnp.sqrt(squares / jnp.maximum(n, 1)).clip(_LEAST_SCALE, 1 / _LEAST_SCALE)
+        scales = jnp.where(squares > 0, jnp.sqrt(self.scales * shown), self.scales)
+        return self._replace(scales=scales)
 
     def lengths(self, space: Space, a: Features, b: Features) -> Float[Array, " n"]:
         """Of the moves from `a` to `b`, in the units."""
         moves = jax.vmap(space.displacement)(a, b) * jnp.where(self.units > 0, 1 / self.units, 0)
         return jnp.nan_to_num(jnp.linalg.norm(moves, axis=1), posinf=0)
+
+    def _lie_beyond(self, space: Space, features: Features, marks: Array) -> Bool[Array, " n"]:
+        """Further from the nearest centre than its spacing, and not on the way to a neighbour."""
+        squares = self._to_centres(space, features, marks)
+        nearest = squares.argmin(1)
+        is_on_the_way = squares < self._to_centres(space, self.centres, self.marks)[nearest]
+        is_between = (is_on_the_way & self.are_neighbours(space)[nearest]).any(1)
+        return (squares.min(1) > self._spacings(space)[nearest]) & ~is_between
 
     def _spacings(self, space: Space) -> Float[Array, " bins"]:
         """The squared distance to the nearest other centre, or zero if none has the same mark."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from atlas_jax._common import noise
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.devices import Team, team_jit
+from atlas_jax._common.devices import Team, together
 from atlas_jax.ensemble.bins import Bins, Features, Space
 from atlas_jax.ensemble.questions import RESTARTING, Histogram, Means, Question, Restarted, Watched
 from atlas_jax.ensemble.resampling import resample
@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
         lost: Whether the end or its features were not finite. The walker then stayed where it was.
         fault: Any of `Reactions`, or -1. It comes with the state in which the first one showed.
         moves: The typical displacement of the features.
-        length: Of the move, in the bins' units.
+        lengths: In the bins' units, of the move, and to the end of a sibling's or else NaN.
         moments: The weighted sums of each entry of the state, of its change, and of the size
             and the square of that. They are kept only if the metric may hide something.
     """
@@ -71,7 +71,7 @@ class Outcome(NamedTuple):
     lost: Bool[Array, "*generations n"]
     fault: tuple[Int[Array, "*generations"], Array] | None
     moves: Float[Array, "*generations axes"]
-    length: Float[Array, "*generations n"]
+    lengths: Float[Array, "*generations 2 n"]
     moments: Float[Array, "*generations 4 entries"]
 
 
@@ -93,9 +93,8 @@ def run_window(
     keeps_starts: bool,
 ) -> tuple[States, Labels, History]:
     """`plan` has the seed of each generation with the bins' shares, or else draws to replay."""
-    if ensemble.on_host:
-        return _window(Team(), ensemble, bins, y, labels, plan, keeps_starts)
-    return _compiled_window(ensemble, bins, y, labels, plan, keeps_starts)
+    run = _window if ensemble.on_host else _compiled_window
+    return run(ensemble, bins, y, labels, plan, keeps_starts)
 
 
 def python_scan(function: Callable, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
@@ -108,8 +107,12 @@ def python_scan(function: Callable, carry: PyTree, inputs: PyTree) -> tuple[PyTr
     return carry, jax.tree.map(lambda *a: np.stack(a), *outputs)
 
 
+def one_fault(faults: Int[Array, " n"], y: States) -> tuple[Int[Array, ""], Array]:
+    """Of `Reactions`, or -1 if there is none, with the state in which it showed."""
+    return faults.max(), y[faults.argmax()]
+
+
 def _window(
-    team: Team,
     ensemble: Ensemble,
     bins: Bins,
     y: States,
@@ -125,9 +128,11 @@ def _window(
         labels, fresh = _inherited(question, draw, labels)
         previous = y[draw.parent]
         start = previous if fresh is None else _chosen(labels.mark == RESTARTING, fresh, previous)
-        bursts = _bursts(team, ensemble, draw.seed, start, labels.mark)
+        bursts = _bursts(ensemble, draw.seed, start, labels.mark)
         states = previous, start, bursts.ends
-        after, outcome = _observed(question, ensemble.space, bins, labels, states, bursts)
+        after, outcome = _observed(
+            question, ensemble.space, bins, labels, draw.parent, states, bursts
+        )
         end = _chosen(outcome.lost, start, bursts.ends)
         return (end, after), History(draw, labels, start if keeps_starts else None, outcome)
 
@@ -138,7 +143,7 @@ def _window(
     return y, labels, history
 
 
-_compiled_window = team_jit(_window)
+_compiled_window = compiled(_window)
 
 
 @compiled
@@ -158,18 +163,26 @@ def _inherited(question: Question, draw: Draw, labels: Labels) -> tuple[Labels, 
     return labels._replace(group=jnp.where(labels.mark == RESTARTING, group, labels.group)), fresh
 
 
-def _bursts(team: Team, ensemble: Ensemble, seed: noise.Seed, y: States, mark: Array) -> Bursts:
-    """The devices share these, with the walkers along the first axis of the notes too."""
+def _bursts(ensemble: Ensemble, seed: noise.Seed, y: States, mark: Array) -> Bursts:
     question = ensemble.question if isinstance(ensemble.question, Watched) else None
+    index = np.arange(len(y), dtype=np.int32)
+    if ensemble.on_host:
+        return _shared(Team(), ensemble.sampler, question, seed, (index, y, mark))
+    return together(_shared, (ensemble.sampler, question, seed, (jnp.asarray(index), y, mark)))
+
+
+def _shared(
+    team: Team, sampler: Sampler, question: Watched | None, seed: noise.Seed, rows: tuple
+) -> Bursts:
+    """The devices share the bursts, with the walkers along the first axis of the notes too."""
 
     def share(rows: tuple) -> Bursts:
         index, y, mark = rows
-        bursts = ensemble.sampler.bursts(seed, index, y, question, mark.clip(0))
+        bursts = sampler.bursts(seed, index, y, question, mark.clip(0))
         notes = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), bursts.notes)
         return Bursts(bursts.ends, notes=notes, fault=bursts.fault)
 
-    index = np.arange(len(y), dtype=np.int32)
-    return team.map(share, (index if ensemble.on_host else jnp.asarray(index), y, mark))
+    return team.map(share, rows)
 
 
 @compiled
@@ -178,6 +191,7 @@ def _observed(
     space: Space,
     bins: Bins,
     labels: Labels,
+    parent: Int[Array, " n"],
     states: tuple[States, States, States],
     bursts: Bursts,
 ) -> tuple[Labels, Outcome]:
@@ -203,17 +217,19 @@ def _observed(
     counts = marks[0] != RESTARTING
     fault = None
     if bursts.fault is not None:
-        faults = jnp.where(counts, bursts.fault, -1)
-        fault = faults.max(), end[faults.argmax()]
+        fault = one_fault(jnp.where(counts, bursts.fault, -1), end)
     after = _chosen(counts, after, before)
     moves = space.typical_displacement(before, after)
-    length = bins.lengths(space, before, after)
+    has_sibling = (parent == jnp.roll(parent, 1)) & counts & jnp.roll(counts, 1)
+    has_sibling &= labels.mark != RESTARTING
+    apart = jnp.where(has_sibling, bins.lengths(space, jnp.roll(after, 1, 0), after), jnp.nan)
+    lengths = jnp.stack([bins.lengths(space, before, after), apart])
     y, earlier = (a.reshape(len(a), -1).astype(float) for a in (end, previous))
     moments = jnp.stack(
         [labels.weight @ a for a in (y, y - earlier, abs(y - earlier), (y - earlier) ** 2)]
     )
     moments = moments if space.may_hide else moments[:, :0]
-    outcome = Outcome(next_bin, reward, column, ~is_finite, fault, moves, length, moments)
+    outcome = Outcome(next_bin, reward, column, ~is_finite, fault, moves, lengths, moments)
     return labels._replace(bin=next_bin[0], mark=marks[0]), outcome
 
 

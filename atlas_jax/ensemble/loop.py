@@ -23,7 +23,7 @@ from atlas_jax._common.devices import in_any_process
 from atlas_jax._common.progress import counter
 from atlas_jax._common.traced_functions import fingerprints
 from atlas_jax.bursts import checkpoint
-from atlas_jax.ensemble.generations import Ensemble
+from atlas_jax.ensemble.generations import Ensemble, one_fault
 from atlas_jax.ensemble.gradient import Jacobian, Parameters, Trail, extended, jacobian_of
 from atlas_jax.ensemble.questions import Question
 from atlas_jax.ensemble.readings import Batches, Doubt, Reading, Row, noise_of, reading_of
@@ -260,7 +260,7 @@ def _recorded(progress: Progress | None, window: Window, age: Array) -> Progress
     rows = Row.of(window)
     fault = window.history.outcome.fault
     if fault is not None:
-        fault = fault[0].max(), fault[1][fault[0].argmax()]
+        fault = one_fault(*fault)
     if progress is None:
         zero = jnp.int32(0)
         progress = Progress(Batches.empty(rows), age - len(rows.is_split), zero, zero, zero, fault)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from atlas_jax._common import noise
 from atlas_jax._common.compiling import compiled
@@ -73,6 +73,7 @@ class Walkers(NamedTuple):
         ancestors: The bin in which each of the latest bursts of a walker's line began.
         moves: The typical displacement in the last window.
         has_earned: Whether every reward was earned in that window.
+        modes: The last chain's slow left modes, by which each is known again in the next.
         memory: For how many windows the counts and the regression have been gathered.
         age: The generations so far.
     """
@@ -85,6 +86,7 @@ class Walkers(NamedTuple):
     has_earned: Bool[Array, ""]
     counts: Counts
     regression: Regression
+    modes: Complex[Array, "bins modes"]
     memory: Float[Array, ""]
     age: Int[Array, ""]
 
@@ -161,9 +163,8 @@ def _init(question: Question, space: Space, y: States) -> Walkers:
 
     features = jax.vmap(space.features)(y)
     spread = space.typical_displacement(features, jnp.roll(features, n // 2, 0))
-    bins = Bins(
-        features[zeros[:n_bins]], mark[zeros[:n_bins]], spread, jnp.ones(n_bins), jnp.zeros(n_bins)
-    )
+    first = zeros[:n_bins]
+    bins = Bins(features[first], mark[first], spread, jnp.ones((2, n_bins)), jnp.zeros(n_bins))
     n_rewards = question.n_rewards
     counts = Counts(*map(jnp.zeros, [n_bins, (n_bins, n_bins), (n_bins, n_rewards), n_bins]))
     n_stretches = n_rewards if n_rewards <= _COMBINATIONS else 1
@@ -178,6 +179,7 @@ def _init(question: Question, space: Space, y: States) -> Walkers:
         jnp.asarray(False),
         counts,
         regression,
+        jnp.zeros((n_bins, 2 * question.n_modes), complex),
         jnp.zeros(()),
         zeros[0],
     )
@@ -219,6 +221,7 @@ def _with_new_bins(space: Space, walkers: Walkers) -> Walkers:
         labels=labels._replace(bin=bin_),
         ancestors=successor.astype(jnp.int16)[walkers.ancestors],
         bins=bins,
+        modes=walkers.modes[old.of(space, bins.centres, bins.marks)],
         counts=walkers.counts.moved(overlap, bins.are_neighbours(space), bins.novelty < 1),
     )
 
@@ -242,6 +245,10 @@ def _counted(
     may_return = neighbours | is_minor[:, None]
     marks = walkers.bins.marks
     chain = Chain.of(counts, n_bursts, may_return, marks, shape.n_modes, shape.rare_pace)
+    if chain.modes is not None:
+        modes, left = chain.modes.following(walkers.modes, chain.stationary)
+        chain = chain._replace(modes=modes)
+        walkers = walkers._replace(modes=left)
     ancestors, lagged, origin = _descent(walkers.ancestors, history)
 
     long_memory = 1 + _REGRESSION_MEMORY * walkers.memory
@@ -265,7 +272,7 @@ def _counted(
     walkers = walkers._replace(
         labels=last,
         ancestors=ancestors,
-        bins=walkers.bins.with_reach(history.labels.bin, history.outcome.length),
+        bins=walkers.bins.with_scales(history.labels.bin, history.outcome.lengths),
         moves=history.outcome.moves.mean(0),
         has_earned=(sums.magnitude.sum(0) != 0).all(),
         counts=counts,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from atlas_jax._common.arrays import magnitude
 from atlas_jax.markov.elimination import Elimination
@@ -35,6 +35,32 @@ class Modes(NamedTuple):
     increments: Complex[Array, "branches modes"]
     left: Complex[Array, "states modes"]
     decay: Float[Array, " modes"]
+
+    def following(
+        self, earlier: Complex[Array, "states modes"], stationary: Float[Array, " states"]
+    ) -> tuple["Modes", Complex[Array, "states modes"]]:
+        """Each in the place of the `earlier` left mode that is most like it, and the next such.
+
+        Sums over many noisy chains must not mix two modes, whose kind and rank may change. A mode
+        that is unlike all earlier ones counts as missing this once: it is mostly a trap that a few
+        heavy walkers have made in a far tail.
+        """
+        old, new = (_unit(jnp.sqrt(stationary)[:, None] * a) for a in (earlier, self.left))
+        likeness = abs(old.conj().T @ new) ** 2
+
+        def swap(_: Array, order: Array) -> Array:
+            gains = likeness[:, order] - jnp.diag(likeness[:, order])[:, None]
+            i, j = jnp.divmod(jnp.argmax(gains + gains.T), len(order))
+            return order.at[i].set(order[j]).at[j].set(order[i])
+
+        order = lax.fori_loop(0, 2 * len(likeness), swap, jnp.arange(len(likeness)))
+        is_known = (likeness.sum(0) > 0.5) | (earlier == 0).all()
+        modes = Modes(*(a[..., order] for a in self._only(is_known)))
+        return modes, self.left[:, order]
+
+    def _only(self, is_there: Bool[Array, " modes"]) -> "Modes":
+        increments, left = (jnp.where(is_there, a, 0) for a in (self.increments, self.left))
+        return Modes(increments, left, jnp.where(is_there, self.decay, jnp.inf))
 
 
 def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
@@ -70,7 +96,7 @@ def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
     left = functions @ jnp.linalg.inv(vectors)[chosen].T
     turns_back = growth[chosen].imag < 0
     right, left = (jnp.where(turns_back, a.conj(), a) for a in (right, left))
-    return Modes(jnp.where(decay < jnp.inf, right, 0), jnp.where(decay < jnp.inf, left, 0), decay)
+    return Modes(right, left, decay)._only(decay < jnp.inf)
 
 
 def rates_of(change: Complex[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -78,6 +104,10 @@ def rates_of(change: Complex[Array, "..."]) -> tuple[Float[Array, "..."], Float[
     x = change.real
     y = change.imag
     return -jnp.log1p(2 * x + x**2 + y**2) / 2, jnp.arctan2(y, 1 + x)
+
+
+def _unit(columns: Complex[Array, "states k"]) -> Complex[Array, "states k"]:
+    return jnp.nan_to_num(columns / jnp.linalg.norm(columns, axis=0), posinf=0, neginf=0)
 
 
 def _orthonormal(basis: Array, weights: Array, increments: Float[Array, "branches k"]) -> Array:

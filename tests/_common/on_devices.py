@@ -8,7 +8,6 @@ JAX fixes its devices when it starts, so `test_devices.py` runs this as a progra
 import contextlib
 import functools
 import sys
-import warnings
 from pathlib import Path
 
 import jax
@@ -64,10 +63,7 @@ def comparisons(atlas, simulator, params):
     run, wells = {"key": KEY, "params": params}, [lambda y: y[0] < 0.4, lambda y: y[0] > 0.6]
     laws = aj.compare_laws(atlas, simulator, [0.0], duration=0.02, n_paths=100, **run)
     times = aj.compare_transition_times(atlas, simulator, [0.5] * 4, wells, duration=3.0, **run)
-    with warnings.catch_warnings():
-        # Along explicit axes the walkers are not shared out, and a warning says so.
-        warnings.filterwarnings("ignore", "Every device")
-        report = aj.validate(atlas, simulator, n_starts=4, n_bursts=100, **run)
+    report = aj.validate(atlas, simulator, n_starts=4, n_bursts=100, **run)
     return {"l1": laws.l1, "transitions": times.atlas.count, "spread": report.spread_ratio}
 
 

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from marks import out_of_reach
 from scipy import integrate, special, stats
 
 import atlas_jax as aj
@@ -129,7 +128,7 @@ def test_a_barrier_of_45_kt():
 
 
 @long
-@pytest.mark.parametrize("level", [3, out_of_reach(4, "bins are coarse where bursts go far")])
+@pytest.mark.parametrize("level", [3, 4])
 def test_inertia_at_low_friction(level):
     """These steps keep the position standard normal. Its amplitude lasts for 16 periods."""
 

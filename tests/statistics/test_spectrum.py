@@ -29,7 +29,7 @@ def test_the_modes_of_a_bowl_are_hermite_polynomials():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("rtol", [0.1, out_of_reach(0.01, "modes are constant within a bin")])
+@pytest.mark.parametrize("rtol", [0.03, out_of_reach(0.01, "modes are constant within a bin")])
 def test_an_oscillator(rtol):
     """It turns at a rate of 3 and decays at a rate of 1."""
 
