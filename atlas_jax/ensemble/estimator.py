@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from atlas_jax._common.arrays import einsum
 from atlas_jax.ensemble.generations import History
-from atlas_jax.ensemble.questions import RESTARTING, Sums, scales_of
+from atlas_jax.ensemble.questions import RESTARTING, Sums, n_followed, scales_of
 from atlas_jax.markov.elimination import Elimination
 from atlas_jax.markov.modes import Modes, slowest_modes
 
@@ -142,7 +142,7 @@ class Chain(NamedTuple):
         scale = scales_of(mean, stationary @ abs(rewards))
         source = _finite(ratio(rewards - mean, scale) * has_left[:, None])
         increments = _finite(chain.poisson(source))
-        modes = slowest_modes(chain, n_modes, rare_pace) if n_modes else None
+        modes = slowest_modes(chain, n_followed(n_modes), rare_pace) if n_modes else None
         return cls(steps, stationary, mean, scale, chain.basis, increments, source, modes, is_split)
 
 
@@ -250,27 +250,29 @@ def sums_of(
         rewards = rewards.at[generation, labels.group].add(each.swapaxes(1, 2)).swapaxes(1, 2)
         entered = jnp.zeros((n_generations, n_groups)).at[generation, labels.group].add(entering)
 
-    modes = jnp.zeros((n_generations, 2, ancestors.shape[1], 0), complex)
+    modes = jnp.zeros((n_generations, 2, ancestors.shape[1], 0, 0), complex)
     has_mode = jnp.zeros(0, bool)
     if chain.modes is not None:
         has_mode = jnp.isfinite(chain.modes.decay)
         right = chain.modes.increments
         both = jnp.stack([(chain.basis @ right)[labels.bin], _changes(chain, history, right)[:, 0]])
         left = weight[:, None, :, None] * chain.modes.left[ancestors]
-        modes = jnp.sum(left * both[:, :, None], 3).swapaxes(0, 1)
+        modes = einsum("glni,agnj->galij", left, both)
 
     total = weight.sum(1)
     expected = total[:, None] * chain.mean
     return Sums(total, rewards, expected, magnitude, entered, modes, total[:, None] * has_mode)
 
 
-def mode_residuals(chain: Chain, history: History) -> Float[Array, "generations n modes"]:
+def mode_residuals(
+    chain: Chain, history: History, n_wanted: int
+) -> Float[Array, "generations n modes"]:
     """What each burst adds to the noise of each slow mode's rate, relative to that."""
     if chain.modes is None:
         return jnp.zeros((*history.labels.bin.shape, 0))
     change = _changes(chain, history, chain.modes.increments)[:, 0]
     decay = chain.modes.decay
-    last_wanted = jnp.sort(decay)[len(decay) // 2 - 1]
+    last_wanted = jnp.sort(decay)[n_wanted - 1]
     relative = (last_wanted / decay).clip(max=1) ** 2 / decay
     return _finite(abs(change * chain.modes.left[history.labels.bin]) * relative)
 

@@ -29,6 +29,9 @@ NEAR_ZERO = 0.1
 #: A lag is too long for a mode once less than this share of it is left.
 _FADED = 0.05
 
+#: Two modes whose rates differ by less than this share are one, as those of a conjugate pair are.
+_ALIKE = 1e-3
+
 #: One path's mark, and its rewards so far.
 Notes = tuple[Int[Array, ""], Float[Array, " rewards"]]
 
@@ -41,8 +44,8 @@ class Sums(NamedTuple):
         expected: What the chain between the bins expects of the rewards.
         magnitude: Of the rewards' absolute values.
         entered: The weight of the walkers that started again, in each group.
-        modes: For each lag, a left mode at the ancestor times the right one before the burst, and
-            times its change in the burst.
+        modes: For each lag, each left mode at the ancestor times each right one before the burst,
+            and times its change in the burst.
         has_mode: The weight of the bursts whose chain had each mode.
     """
 
@@ -51,7 +54,7 @@ class Sums(NamedTuple):
     expected: Float[Array, " rewards"]
     magnitude: Float[Array, " rewards"]
     entered: Float[Array, " groups"]
-    modes: Complex[Array, "2 lags modes"]
+    modes: Complex[Array, "2 lags modes modes"]
     has_mode: Float[Array, " modes"]
 
 
@@ -117,17 +120,16 @@ class Means(Question):
         means = sums.rewards[:, 0] / sums.weight
         if not self.n_modes:
             return means
-        before, change = sums.modes
-        is_left = abs(before) > _FADED * abs(before[0])
-        decay, angle = rates_of(change / jnp.where(is_left, before, 1))
+        before = jnp.diagonal(sums.modes[0], 0, 1, 2)
+        is_there = sums.has_mode > sums.weight / 2
+        is_left = is_there & (abs(before) > _FADED * abs(before[0]))
+        decay, angle = rates_of(_unmixed(*sums.modes, is_left))
         # The modes are ranked at the middle lag, or at the first if they do not last so long.
         middle = len(decay) // 2
         rate = lax.stop_gradient(
             jnp.where(is_left[middle] & (decay[middle] > 0), decay[middle], decay[0])
         )
-        slowest = jnp.argsort(jnp.where(sums.has_mode > sums.weight / 2, rate, jnp.inf))[
-            : self.n_modes
-        ]
+        slowest = jnp.argsort(jnp.where(is_there, rate, jnp.inf))[: self.n_modes]
         decay, angle = (jnp.where(is_left, a, jnp.nan)[:, slowest] for a in (decay, angle))
         means = jnp.broadcast_to(means, (len(decay), self.n_rewards))
         return jnp.concatenate([decay / self.t0, angle / self.t0, means], 1)
@@ -303,6 +305,35 @@ class Transitions(Watched):
 
     def scales(self, values: Float[Array, " values"], sums: Sums) -> Float[Array, " values"]:
         return abs(values).at[1:].max(NEAR_ZERO)
+
+
+def n_followed(n_modes: int) -> int:
+    """Bins may rank modes wrongly and mix them, so more are followed than are wanted."""
+    return n_modes and 2 * n_modes + 3
+
+
+def _unmixed(
+    before: Complex[Array, "lags modes modes"],
+    change: Complex[Array, "lags modes modes"],
+    is_left: Bool[Array, "lags modes"],
+) -> Complex[Array, "lags modes"]:
+    """The eigenvalues `mu` of `change v = mu before v`, where both are nearly diagonal.
+
+    Each other mode `j` moves that of mode `i` as it would if the two were alone:
+
+        mu = mu_i + (sqrt(gap**2 + 4 c) - gap) / 2,      gap = mu_i - mu_j,
+        c = (change - mu_i before)[i, j] (change - mu_i before)[j, i] / (before[i, i] before[j, j]).
+
+    An eigenvalue solver would round a rate of 1e-12 away beside one of 0.1.
+    """
+    sizes = jnp.where(is_left, jnp.diagonal(before, 0, 1, 2), 1)
+    own = (jnp.diagonal(change, 0, 1, 2) / sizes)[..., None]
+    gap = own - own.mT
+    is_apart = is_left[..., None] & is_left[:, None] & (abs(gap) > _ALIKE * abs(own))
+    gap = jnp.where(is_apart, gap, 1)
+    there, back = ((a - own * b) / gap for a, b in [(change, before), (change.mT, before.mT)])
+    coupling = jnp.where(is_apart, there * back / (sizes[..., None] * sizes[:, None]), 0)
+    return own[..., 0] + jnp.sum(2 * gap * coupling / (1 + jnp.sqrt(1 + 4 * coupling)), -1)
 
 
 def scales_of(means: Float[Array, " n"], magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:

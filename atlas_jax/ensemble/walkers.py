@@ -33,7 +33,7 @@ from atlas_jax.ensemble.estimator import (
     sums_of,
 )
 from atlas_jax.ensemble.generations import Ensemble, History, Labels, run_window
-from atlas_jax.ensemble.questions import Question, Sums, Watched
+from atlas_jax.ensemble.questions import Question, Sums, Watched, n_followed
 from atlas_jax.ensemble.samplers import States
 
 T = TypeVar("T")
@@ -179,7 +179,7 @@ def _init(question: Question, space: Space, y: States) -> Walkers:
         jnp.asarray(False),
         counts,
         regression,
-        jnp.zeros((n_bins, 2 * question.n_modes), complex),
+        jnp.zeros((n_bins, n_followed(question.n_modes)), complex),
         jnp.zeros(()),
         zeros[0],
     )
@@ -260,7 +260,7 @@ def _counted(
     parts = Residuals.of(chain, history, _mixing(len(chain.mean), walkers.age, shape))
     regression = walkers.regression.of_window(parts, weight, lagged[:, _OF_THE_STRETCH])
     residuals = parts.earned + stretch * parts.change
-    residuals = jnp.concatenate([residuals, mode_residuals(chain, history)], -1)
+    residuals = jnp.concatenate([residuals, mode_residuals(chain, history, shape.n_modes)], -1)
     squares = squares_of(chain, history, residuals, neighbours[..., None] * parts.between)
     counts = counts._replace(squares=counts.squares + squares / memory)
 

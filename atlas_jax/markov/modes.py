@@ -21,10 +21,9 @@ _RARE = 1e-4
 
 
 class Modes(NamedTuple):
-    """The `n` slowest that decay before they turn by a radian, and then the `n` slowest others.
+    """Those whose eigenvalues are nearest to one, the nearest first.
 
-    Bins damp an oscillation far too much, so the two kinds cannot be ranked together. Both modes of
-    a conjugate pair are given as the one that turns forwards. A missing mode is zero.
+    Both modes of a conjugate pair are given as the one that turns forwards. A missing mode is zero.
 
     Attributes:
         increments: Of the right modes, as `Elimination` has them.
@@ -39,14 +38,15 @@ class Modes(NamedTuple):
     def following(
         self, earlier: Complex[Array, "states modes"], stationary: Float[Array, " states"]
     ) -> tuple["Modes", Complex[Array, "states modes"]]:
-        """Each in the place of the `earlier` left mode that is most like it, and the next such.
+        """Each in the place and phase of the `earlier` left mode most like it, and the next such.
 
-        Sums over many noisy chains must not mix two modes, whose kind and rank may change. A mode
+        Sums over many noisy chains must not mix two modes, whose rank may change. A mode
         that is unlike all earlier ones counts as missing this once: it is mostly a trap that a few
         heavy walkers have made in a far tail.
         """
         old, new = (_unit(jnp.sqrt(stationary)[:, None] * a) for a in (earlier, self.left))
-        likeness = abs(old.conj().T @ new) ** 2
+        overlaps = old.conj().T @ new
+        likeness = abs(overlaps) ** 2
 
         def swap(_: Array, order: Array) -> Array:
             gains = likeness[:, order] - jnp.diag(likeness[:, order])[:, None]
@@ -55,8 +55,10 @@ class Modes(NamedTuple):
 
         order = lax.fori_loop(0, 2 * len(likeness), swap, jnp.arange(len(likeness)))
         is_known = (likeness.sum(0) > 0.5) | (earlier == 0).all()
-        modes = Modes(*(a[..., order] for a in self._only(is_known)))
-        return modes, self.left[:, order]
+        phases = jnp.exp(1j * jnp.angle(jnp.diag(overlaps[:, order])))
+        increments, left, decay = (a[..., order] for a in self)
+        modes = Modes(increments * phases, left / phases, decay)
+        return modes._only(is_known[order]), modes.left
 
     def _only(self, is_there: Bool[Array, " modes"]) -> "Modes":
         increments, left = (jnp.where(is_there, a, 0) for a in (self.increments, self.left))
@@ -64,7 +66,7 @@ class Modes(NamedTuple):
 
 
 def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
-    """Further modes are carried along, since they speed up the iteration and may mix with these.
+    """Two further modes are carried along, since they speed up the iteration.
 
     Time in rare states counts for `rare_pace`. With less than one, the modes of a far tail rank
     last, and a rare well keeps the shape of its mode.
@@ -78,7 +80,7 @@ def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
     def iterate(_: Array, increments: Array) -> Array:
         return _orthonormal(chain.basis, weights, solved(increments))
 
-    first = np.random.default_rng(0).normal(size=(len(weights), 2 * n + 4))
+    first = np.random.default_rng(0).normal(size=(len(weights), n + 2))
     first_span = _orthonormal(chain.basis, weights, jnp.asarray(first, weights.dtype))
     span = lax.fori_loop(0, _ITERATIONS, iterate, first_span)
     functions = chain.basis @ span
@@ -86,12 +88,9 @@ def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
     growth, vectors = jnp.linalg.eig(jnp.nan_to_num(projected))
 
     # lambda = 1 - 1 / growth
-    decay, angle = rates_of(-1 / growth)
-    oscillates = abs(angle) > decay
-    is_of_kind = (decay > 0) & jnp.stack([~oscillates, oscillates])
-    chosen = jnp.argsort(jnp.where(is_of_kind, -abs(growth), 1))[:, :n]
-    decay = jnp.where(jnp.take_along_axis(is_of_kind, chosen, 1), decay[chosen], jnp.inf).ravel()
-    chosen = chosen.ravel()
+    decay = rates_of(-1 / growth)[0]
+    chosen = jnp.argsort(jnp.where(decay > 0, -abs(growth), 1))[:n]
+    decay = jnp.where(decay > 0, decay, jnp.inf)[chosen]
     right = span @ vectors[:, chosen]
     left = functions @ jnp.linalg.inv(vectors)[chosen].T
     turns_back = growth[chosen].imag < 0

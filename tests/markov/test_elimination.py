@@ -64,14 +64,14 @@ def test_slow_modes_of_very_different_rates():
     )
 
 
-def test_modes_keep_their_places_and_a_new_one_waits():
+def test_modes_keep_their_places_and_phases_and_a_new_one_waits():
     _, chain, weights = double_well(4)
     found = slowest_modes(eliminated(chain, weights), 3)
-    earlier = 1j * found.left[:, [3, 1, 4, 0, 5, 5]]  # without the third, and in another phase
+    earlier = found.left[:, [2, 1, 0]] * np.array([0, -1, 1j])
     modes, left = found.following(earlier, weights)
-    np.testing.assert_array_equal(modes.decay[np.array([3, 1])], found.decay[:2])
-    assert np.isfinite(modes.decay).sum() == 2
-    assert np.isfinite(found.following(left, weights)[0].decay).sum() == 3
+    np.testing.assert_array_equal(modes.decay, [np.inf, found.decay[1], found.decay[0]])
+    np.testing.assert_allclose(modes.left, earlier, atol=1e-5 * abs(earlier).max())
+    np.testing.assert_array_equal(found.following(left, weights)[0].decay, found.decay[::-1])
 
 
 def test_a_sparse_chain_keeps_probabilities_far_below_rounding():
