@@ -33,6 +33,9 @@ _BELIEVED = 1.5
 #: And only if the ancestors explain the rewards by so many of that sum's standard errors.
 _REMAINING = 4.0
 
+#: Where less of a mode is left than this, `psi` adds little to a gradient and its misfit is noise.
+_LEAST_REMAINING = 0.25
+
 
 def lightest() -> float:
     """No walker is lighter than this, which leaves room to split it and to invert its weight."""
@@ -211,6 +214,29 @@ class Regression(NamedTuple):
         # A mode that is gone within the lag leaves nothing but noise to regress on.
         believed *= size > _REMAINING**2 * (self.products[0, 0] - explained**2)
         return 1 / (1 + believed * (pace - 1)).clip(1 / _STRETCHES[1], 1 / _STRETCHES[0])
+
+
+class Misfit(NamedTuple):
+    """Of the stretch, for a gradient, which unlike a value is off by the same share as `psi`.
+
+    It is seen from ancestors as far back as a gradient follows a burst. With the last window's
+    misfit added, the stretch has no bias, and its noise shows in the scatter between windows.
+
+    Attributes:
+        residual: That window's regression of the residuals on the ancestors.
+        remaining: A running mean of the rewards' own, which is one for a very slow mode.
+    """
+
+    residual: Float[Array, " #rewards"]
+    remaining: Float[Array, " #rewards"]
+
+    def after(self, window: Regression, stretch: Array, length: int, memory: Array) -> "Misfit":
+        explained, decay = window.means / length
+        remaining = self.remaining + (explained - self.remaining) / memory
+        return Misfit(explained - stretch * decay, remaining)
+
+    def factor(self) -> Float[Array, " #rewards"]:
+        return 1 + (self.residual / jnp.maximum(self.remaining, _LEAST_REMAINING)).clip(-1, 1)
 
 
 def sums_of(

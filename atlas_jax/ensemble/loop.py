@@ -27,7 +27,7 @@ from atlas_jax.ensemble.generations import Ensemble, one_fault
 from atlas_jax.ensemble.gradient import Jacobian, Parameters, Trail, extended, jacobian_of
 from atlas_jax.ensemble.questions import Question
 from atlas_jax.ensemble.readings import Batches, Doubt, Reading, Row, noise_of, reading_of
-from atlas_jax.ensemble.samplers import NetworkSampler, Pieces
+from atlas_jax.ensemble.samplers import NetworkSampler, Pieces, ScoredSampler
 from atlas_jax.ensemble.walkers import Walkers, Window, advance
 from atlas_jax.reactions import refuse_faults
 
@@ -40,8 +40,10 @@ _LEAST_WINDOWS = 8
 #: Walkers give up on a reward that none has earned at so many times their least age.
 _PATIENCE = 2
 
-#: Where bins do not resolve the state, a gradient follows each burst for so many windows.
-_FOLLOWED = 3
+#: Where bins do not resolve the state, a gradient follows each burst for so many windows. By
+#: differences all of these run again for each parameter, so they are fewer.
+_FOLLOWED = 6
+_DIFFERENCED = 3
 
 #: A quarter of the walkers' life is left out, but beyond so many generations only an eighth.
 _SETTLING = 512
@@ -157,7 +159,8 @@ def step(
         )
         trail = gradient = None
         if parameters is not None:
-            n_followed = 1 if limits.is_resolved else min(_FOLLOWED, budget.n_windows)
+            most = _FOLLOWED if isinstance(ensemble.sampler, ScoredSampler) else _DIFFERENCED
+            n_followed = 1 if limits.is_resolved else min(most, budget.n_windows)
             trail = extended(run.trail, ensemble, parameters, window, reading, n_followed)
             jacobian = jacobian_of(ensemble, parameters, trail, walkers.bins, window, reading)
             arguments = jacobian, trail.is_differenced, progress, limits, n_followed

@@ -24,6 +24,7 @@ from atlas_jax.ensemble.bins import Bins, Space
 from atlas_jax.ensemble.estimator import (
     Chain,
     Counts,
+    Misfit,
     Regression,
     Residuals,
     lightest,
@@ -61,7 +62,8 @@ _RELEVANT = 1e4
 #: With more rewards than this, walkers are shared out by so many random combinations of them.
 _COMBINATIONS = 8
 
-#: Slow modes are seen from ancestors so many bursts back. The stretch is seen from the third.
+#: Slow modes are seen from ancestors so many bursts back. The stretch is seen from the third,
+#: and its misfit from the next if a gradient follows bursts for several windows.
 _LAGS = np.array([1, 4, 16, 48, 128])
 _OF_THE_STRETCH = 2
 
@@ -86,6 +88,7 @@ class Walkers(NamedTuple):
     has_earned: Bool[Array, ""]
     counts: Counts
     regression: Regression
+    misfit: Misfit
     modes: Complex[Array, "bins modes"]
     memory: Float[Array, ""]
     age: Int[Array, ""]
@@ -98,6 +101,7 @@ class Window(NamedTuple):
     """What a step has seen.
 
     Attributes:
+        stretch: As a gradient needs it.
         ancestors: Their bins, for each burst and each lag at which slow modes are seen.
         dependence: For each entry of the state, of its part that the bins do not tell: the
             variance, and the covariance with the residuals of a walker's descendants.
@@ -136,7 +140,8 @@ def advance(
         ensemble, walkers.bins, first, walkers.labels, plan, keeps_starts
     )
     is_watched = isinstance(question, Watched)
-    shape = _Shape(question.n_groups, question.n_modes, question.rare_pace, is_watched)
+    is_resolved = ensemble.space.is_resolved
+    shape = _Shape(question.n_groups, question.n_modes, question.rare_pace, is_watched, is_resolved)
     hidden = first if ensemble.space.may_hide else None
     walkers, window = _counted(
         walkers, labels, history._replace(start=None), neighbours, hidden, shape
@@ -151,6 +156,7 @@ class _Shape(NamedTuple):
     n_modes: int
     rare_pace: float
     ends_with_time: bool
+    is_resolved: bool
 
 
 @compiled
@@ -179,6 +185,7 @@ def _init(question: Question, space: Space, y: States) -> Walkers:
         jnp.asarray(False),
         counts,
         regression,
+        Misfit(jnp.zeros(n_stretches), jnp.zeros(n_stretches)),
         jnp.zeros((n_bins, n_followed(question.n_modes)), complex),
         jnp.zeros(()),
         zeros[0],
@@ -259,6 +266,10 @@ def _counted(
 
     parts = Residuals.of(chain, history, _mixing(len(chain.mean), walkers.age, shape))
     regression = walkers.regression.of_window(parts, weight, lagged[:, _OF_THE_STRETCH])
+    lag = _OF_THE_STRETCH + (not shape.is_resolved)
+    followed = walkers.regression.of_window(parts, weight, lagged[:, lag])
+    misfit = walkers.misfit.after(followed, stretch, len(weight), long_memory)
+    for_gradient = stretch * walkers.misfit.factor() if shape.n_groups == 1 else stretch
     residuals = parts.earned + stretch * parts.change
     residuals = jnp.concatenate([residuals, mode_residuals(chain, history, shape.n_modes)], -1)
     squares = squares_of(chain, history, residuals, neighbours[..., None] * parts.between)
@@ -277,11 +288,14 @@ def _counted(
         has_earned=(sums.magnitude.sum(0) != 0).all(),
         counts=counts,
         regression=_running_mean(walkers.regression, regression, long_memory),
+        misfit=misfit,
         memory=walkers.memory + 1,
         age=walkers.age + len(weight),
     )
     is_spreading = walkers.allocation().is_spreading(walkers.bins.novelty, growth, walkers.age)
-    return walkers, Window(sums, chain, stretch, None, lagged, dependence, n_lost, is_spreading)  # type: ignore[arg-type]
+    return walkers, Window(
+        sums, chain, for_gradient, None, lagged, dependence, n_lost, is_spreading
+    )  # type: ignore[arg-type]
 
 
 def _reweighted(
