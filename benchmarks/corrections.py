@@ -80,7 +80,7 @@ def placing():
         return np.mean(stderr**2 * bursts)
 
     for name in ("plane, passage time", "plane, timescale"):
-        with mock.patch.multiple(allocation, _EVENLY=1.0, _BY_WEIGHT=0.0):
+        with mock.patch.multiple(allocation, _EVENLY=1.0, _NEARBY=0.0, _BY_WEIGHT=0.0):
             jax.clear_caches()
             even = cost(QUESTIONS[name])
         jax.clear_caches()

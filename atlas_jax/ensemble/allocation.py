@@ -19,6 +19,11 @@ PerBin = Float[Array, " bins"]
 _EVENLY = 0.12
 _BY_WEIGHT = 0.1
 
+#: Coarse bins misjudge the needs, and a starved one makes rare large errors. So this share goes
+#: alike to the bins down to the second share of the lightest that adds much to an error.
+_NEARBY = 0.2
+_NEAR = 0.1
+
 #: A bin on the frontier gets this share more, and all of them at most the second. Only from many
 #: walkers does one go far enough to make the next bin. On the frontier is a bin that has just been
 #: found, or has under half the weight of its neighbours. The shares fade over so many generations.
@@ -68,7 +73,8 @@ class Allocation(NamedTuple):
 
     def shares(self) -> PerBin:
         evenly = _EVENLY * _normalised(1.0 * self.is_explored())
-        by_need = (1 - _EVENLY - _BY_WEIGHT) * self.needs
+        evenly += _NEARBY * _normalised(1.0 * self.is_explored(_NEAR / _EXPLORED))
+        by_need = (1 - _EVENLY - _NEARBY - _BY_WEIGHT) * self.needs
         return _normalised(evenly + _BY_WEIGHT * self.weights + by_need)
 
     def with_frontier(

@@ -123,7 +123,7 @@ class Means(Question):
         before = jnp.diagonal(sums.modes[0], 0, 1, 2)
         is_there = sums.has_mode > sums.weight / 2
         is_left = is_there & (abs(before) > _FADED * abs(before[0]))
-        decay, angle = rates_of(_unmixed(*sums.modes, is_left))
+        decay, angle = rates_of(_unmixed(sums.modes[0], sums.modes[1], is_left))
         # The modes are ranked at the middle lag, or at the first if they do not last so long.
         middle = len(decay) // 2
         rate = lax.stop_gradient(

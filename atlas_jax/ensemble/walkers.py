@@ -293,9 +293,8 @@ def _counted(
         age=walkers.age + len(weight),
     )
     is_spreading = walkers.allocation().is_spreading(walkers.bins.novelty, growth, walkers.age)
-    return walkers, Window(
-        sums, chain, for_gradient, None, lagged, dependence, n_lost, is_spreading
-    )  # type: ignore[arg-type]
+    seen = lagged, dependence, n_lost, is_spreading
+    return walkers, Window(sums, chain, for_gradient, None, *seen)  # type: ignore[arg-type]
 
 
 def _reweighted(

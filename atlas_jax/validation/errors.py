@@ -55,7 +55,7 @@ class _WithinTheNet(Means):
 
     @property
     def rare_pace(self) -> float:
-        return 0.1
+        return 0.01
 
 
 def errors_of_modes(atlas: Atlas, fresh: FreshBursts, key: PRNGKeyArray) -> Errors:

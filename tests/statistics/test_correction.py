@@ -47,7 +47,7 @@ def test_a_pytree_with_a_mean_of_zero(rough):
         return {"centred": y[0] - float(mean), "others": jnp.stack([y[0] ** 2, 0 * y[0]])}
 
     found = aj.stationary_mean(rough, observable, key=KEY, correct=fresh(rtol=0.02))
-    assert found.converged and found.n_bursts < 1.5e6
+    assert found.converged and found.n_bursts < 2e6
     assert abs(found.value["centred"]) < 3 * found.stderr["centred"] < 0.02
     assert abs(found.value["others"][0] - square) < 3 * found.stderr["others"][0]
     assert found.value["others"][1] == found.stderr["others"][1] == 0

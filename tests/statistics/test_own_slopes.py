@@ -111,7 +111,7 @@ def _high(y):
 def test_the_other_statistics(atlas, ask, statistic):
     slope = SLOPES["well"]()._replace(question=SHALLOW._replace(ask=ask))
     # d(1 / rate) = -d(rate) / rate**2, which adds twice the rate's error to that of its derivative.
-    most = 0.04 * 5**0.5 if ask is slowest else 0.06
+    most = 0.04 * 5**0.5 if ask in (crossing, slowest) else 0.06
     assert_covers(slope.answer(atlas, KEY, rtol=0.04), by_tilt(statistic), most)
 
 

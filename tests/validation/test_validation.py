@@ -131,7 +131,7 @@ def test_the_errors_of_the_timescale_and_of_the_wells_are_estimated(well):
 
 
 def test_an_error_that_is_not_known_is_not_trusted(well):
-    report = aj.validate(well, SYSTEM.simulator, key=KEY, n_starts=1, n_bursts=200)
+    report = aj.validate(well, SYSTEM.simulator, key=KEY, n_starts=1, n_bursts=100)
     assert "unknown" in report.problems and not report.trusted
 
 
