@@ -2,9 +2,10 @@
 
 speed: the wait for a first step and the time of each, beside the same fit through `refit` in 0.3.
 race: the error of a step's gradient, beside a likelihood ratio along direct runs as long.
-memory: over 1,000 steps.
+memory: over 1,000 steps, and over as many calls of an atlas's own statistic.
 """
 
+import dataclasses
 import sys
 import time
 from pathlib import Path
@@ -171,11 +172,24 @@ def memory():
         return lifetime(simulator, network, 0.0, -1.0, walkers, key)
 
     walkers = lifetime(simulator, NETWORK, 0.0, -1.0, None, KEY)[1]
+    growth("correct=", lambda walkers, key: gradient(NETWORK, walkers, key)[1], walkers)
+
+    @jax.jit
+    def mean(atlas, key):
+        drift = atlas.drift * jax.random.uniform(key, minval=0.9)
+        return aj.stationary_mean(dataclasses.replace(atlas, drift=drift), lambda y: y[0]).value
+
+    atlas = aj.systems.three_wells().learn(key=KEY, n_bursts=500)
+    growth("the atlas", lambda _, key: mean(atlas, key), None)
+
+
+def growth(name, step, carry):
     sizes = []
     for key in jax.random.split(KEY, 1000):
-        walkers = jax.block_until_ready(gradient(NETWORK, walkers, key))[1]
+        carry = jax.block_until_ready(step(carry, key))
         sizes.append(psutil.Process().memory_info().rss / 2**20)
-    print(f"Growth from step 100 to 1,000: {verdict(sizes[-1] - sizes[99], most=20, unit=' MiB')}")
+    grown = verdict(sizes[-1] - sizes[99], most=20, unit=" MiB")
+    print(f"Growth from call 100 to 1,000, for {name}: {grown}")
 
 
 if sys.argv[1:2] == ["--route"]:

@@ -1,7 +1,7 @@
 """The matrix as a `MarkovChain` on the host, where the solves run in float64."""
 
-import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 from scipy import sparse
-from scipy.sparse.linalg import ArpackNoConvergence
+from scipy.sparse.linalg import ArpackError
 
 from atlas_jax._common import checks
 from atlas_jax._common.callbacks import call_host
@@ -25,10 +25,11 @@ _MOST_KEPT_CHANCES = 2**25
 
 _latest = list["HostMatrix"]()
 
-_FAILURES = (ArpackNoConvergence, np.linalg.LinAlgError)
+_FAILURES = (ArpackError, np.linalg.LinAlgError)
 
-#: The devices of a mesh call at the same time, and share those chains.
-_lock = threading.Lock()
+#: SuperLU frees its factors only on the thread that made them, and XLA calls from many. The devices
+#: of a mesh also call at the same time, and share those chains.
+_solver = ThreadPoolExecutor(1)
 
 
 class HostMatrix:
@@ -103,14 +104,17 @@ def on_host(function: Callable[..., PyTree], shapes: PyTree, matrix: Matrix, *ar
     def run(matrix: Matrix, *arrays: Any) -> PyTree:
         inputs = [np.asarray(a) for a in arrays]
         if all(np.isfinite(a).all() for a in [np.asarray(matrix.chances), *inputs]):
-            with _lock, np.errstate(all="ignore"), suppress(*_FAILURES):
+            with np.errstate(all="ignore"), suppress(*_FAILURES):
                 results = function(host_matrix(matrix), *inputs)
                 return jax.tree.map(lambda a, like: np.asarray(a, like.dtype), results, shapes)
         return jax.tree.map(lambda like: np.full(like.shape, np.nan, like.dtype), shapes)
 
+    def run_in_turn(*arguments: Any) -> PyTree:
+        return _solver.submit(run, *arguments).result()
+
     if not checks.is_transformed(matrix, arrays):
-        return run(matrix, *arrays)
-    return call_host(run, shapes, matrix, *arrays)
+        return run_in_turn(matrix, *arrays)
+    return call_host(run_in_turn, shapes, matrix, *arrays)
 
 
 def shape_of(array: Any) -> jax.ShapeDtypeStruct:
