@@ -4,6 +4,7 @@
 |---|---|---|
 | 0.1 | Version 1 | Form 1 |
 | 0.2 | Version 2 | Form 2 |
+| 0.3 | Version 3 | Form 3 |
 
 This module records history. When a rule or a name changes elsewhere, its copy here stays.
 """

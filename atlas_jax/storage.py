@@ -36,7 +36,7 @@ from atlas_jax.model.family import Family, columns_of
 from atlas_jax.model.records import METHODS, Choice, Gauge, Moments, Origin, Recipe, step_for
 
 FORMAT = "atlas_jax"
-VERSION = 3
+VERSION = 4
 
 #: Each array's axes and kind. A name stands for one length wherever it appears.
 _LAYOUT = {
@@ -233,6 +233,7 @@ def _check_settings(header: dict[str, Any]) -> None:
     checks.one_of("method", recipe["method"], METHODS)
     checks.count("n_bursts", recipe["n_bursts"])
     checks.positive("relax", recipe["relax"], or_zero=True)
+    checks.positive("own_step", recipe.get("own_step", 0), or_zero=True)
     np.dtype(recipe["state_dtype"])
 
 

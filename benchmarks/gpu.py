@@ -108,7 +108,7 @@ def bowl():
 def statistic():
     """A look after each step misses crossings, as if the border lay further off (Siegmund)."""
     atlas = bowl()
-    border = 1 + 0.5826 * atlas.dt**0.5
+    border = 1 + 0.5826 * BOWL.dt**0.5
     truth = integrate.quad(
         lambda y: 2 * np.pi**0.5 * np.exp(y**2) * stats.norm.cdf(2**0.5 * y), 0, border
     )[0]

@@ -4,6 +4,7 @@ An Euler scheme is a Markov chain with a Gaussian kernel. Here that kernel is pu
 solved by linear algebra in float64, so these are the simulator's own values, step bias included.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -129,6 +130,11 @@ def binned_l1(samples, chain, width, weights=None):
     found = np.histogramdd(np.asarray(samples, float), edges, weights=weights)[0]
     exact = np.histogramdd(chain.points, edges, weights=chain.stationary())[0]
     return abs(found / found.sum() - exact).sum()
+
+
+def at_its_own_steps(atlas):
+    """As if its simulator stepped as it does, so that regions are seen as its paths show them."""
+    return dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, own_step=atlas.dt))
 
 
 def chain_of(atlas, cells=40):

@@ -120,6 +120,21 @@ def fit_by_the_simulator(target, n_steps, folder):
     return aj.optimize(atlas, bowl, 1.0, loss, key=key, n_steps=n_steps, **options)
 
 
+def fit_of_a_time(target, n_steps, folder):
+    """Form 3 only: two steps of a passage time, whose region was looked for after each `dt`."""
+    bowl = aj.SDE(lambda y, push: push - 8 * y, 1.0, dt=0.001)
+    scales = {"delta": 0.15, "t0": 0.02, "dim": 1, "relax": 0, "method": "paper"}
+    key = jax.random.key(0)
+    atlas = aj.learn(bowl, np.linspace(-1.4, 1.4, 200), key=key, params=0.0, n_bursts=500, **scales)
+
+    def loss(model, params, key):
+        time = aj.mean_passage_time(model, [0.0], lambda y: y[0] > 0.5, key=key, effort=0.1)
+        return jnp.log(time.value / target) ** 2
+
+    options = {"optimizer": optax.sgd(0.2), "checkpoint": folder / "time" / "fit", "follow": False}
+    return aj.optimize(atlas, bowl, 0.0, loss, key=key, n_steps=n_steps, **options)
+
+
 def correct_on_host(folder):
     """Form 3 only: the bursts of that ensemble."""
     simulator, key = on_host(1.0), jax.random.key(0)

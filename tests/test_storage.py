@@ -126,7 +126,7 @@ def test_a_file_of_version_1_opens_whole(name, metric, tmp_path):
             np.testing.assert_array_equal(new[member], old[member], strict=True)
         before, after = (json.loads(file["header.json"]) for file in (old, new))
         assert before.pop("recipe").items() <= after["recipe"].items()
-        assert (before | {"version": 3}).items() <= after.items()
+        assert (before | {"version": 4}).items() <= after.items()
     # Both were learned from dy = -rate y dt + dW, with a rate of 4 in the first entry.
     paths = aj.simulate(atlas, atlas.encode(atlas.net[np.zeros(4000, int)]), key=KEY, duration=2.0)
     assert atlas.decode(paths.final)[:, 0].var() == pytest.approx(1 / 8, rel=0.15)

@@ -40,6 +40,11 @@ def checked(key: PRNGKeyArray) -> PRNGKeyArray:
     return key
 
 
+def checked_if_given(key: PRNGKeyArray | None) -> None:
+    if key is not None:
+        checked(key)
+
+
 def split(key: PRNGKeyArray, n: int) -> PRNGKeyArray:
     return _key_by_key(lambda key: jax.random.split(key, n), checked(key))
 

@@ -5,18 +5,22 @@ The edges of that range give its step, and so the time for which it really ran.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import PyTree
 
 from atlas_jax._common import checks
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
 from atlas_jax.reactions import Reactions
-from atlas_jax.simulators import SDE
+from atlas_jax.simulators import SDE, HostSimulator, Simulator, run_paths
 
 #: From a duration to something that is equal wherever the simulator does the same.
 Outcome = Callable[[float], Hashable]
@@ -42,6 +46,11 @@ _SHORTEST = 2.0**-12
 _ALIKE = 0.995
 _UNLIKE = 0.9
 
+#: A loop's step is read off a run of about so many. A duration may be nudged by these factors to
+#: give exactly one, whichever way it is rounded.
+_LONG_RUN = 2**17
+_NUDGES = (1, 1 + 1e-4, 1 - 1e-4)
+
 
 class _Edge(NamedTuple):
     """Two close durations with different outcomes."""
@@ -66,6 +75,44 @@ class OwnStep(NamedTuple):
 
     def duration_for(self, n_steps: int) -> float:
         return n_steps * self.size + self.margin
+
+
+def traced_step(
+    simulator: Simulator, params: PyTree, example: jax.ShapeDtypeStruct, t0: float
+) -> OwnStep | None:
+    """Without a run: of an `SDE`, or a JAX function with a loop that grows with the duration."""
+    if isinstance(simulator, SDE):
+        return OwnStep(simulator.dt)
+    if isinstance(simulator, Reactions | HostSimulator):
+        return None
+
+    def lengths(duration: float) -> list[int]:
+        def run(seed: jax.Array, y: jax.Array) -> jax.Array:
+            index = jnp.zeros(1, jnp.int32)
+            return run_paths(simulator, seed, index, y[None], duration, params).ends
+
+        seed = jax.ShapeDtypeStruct((2,), jnp.uint32)
+        return list(_loop_lengths(jax.make_jaxpr(run)(seed, example).jaxpr))
+
+    short, long = lengths(t0), lengths(8 * t0)
+    grows = [i for i, (a, b) in enumerate(zip(short, long, strict=False)) if b > a]
+    if len(short) != len(long) or not grows:
+        return None
+    loop = grows[0]
+    duration = 8 * t0 * math.ceil(_LONG_RUN / long[loop])
+    size = duration / lengths(duration)[loop]
+    for nudge in _NUDGES:
+        if lengths(nudge * size)[loop : loop + 1] == [1]:
+            return OwnStep(size, (nudge - 1) * size)
+    return None
+
+
+def _loop_lengths(jaxpr: Jaxpr) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "scan":
+            yield equation.params["length"]
+        for inner in jaxprs_in_params(equation.params):
+            yield from _loop_lengths(inner)
 
 
 def own_step(source: Source) -> OwnStep | None:

@@ -6,23 +6,21 @@ which `readings` extrapolates, and outside `jit` more of them while that limits 
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Bool
 
 from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
-from atlas_jax.bursts.clock import OwnStep, own_step
+from atlas_jax.bursts.clock import OwnStep, own_step, traced_step
 from atlas_jax.ensemble.bins import Space
 from atlas_jax.ensemble.loop import Run
 from atlas_jax.ensemble.samplers import STRIDES, FunctionSampler, Model, Pieces, Sampler, States
 from atlas_jax.reactions import Reactions
-from atlas_jax.simulators import SDE, HostSimulator, SimulatorError
+from atlas_jax.simulators import SDE, SimulatorError
 
 #: The pieces of a burst if their number is fixed, and else at first. It grows by the third number,
 #: up to the last.
@@ -38,11 +36,6 @@ _LIMITING = 0.6
 _UNNOTICED = 0.2
 _FAR_FROM_DONE = 1.5
 
-#: A loop's step is read off a run of about so many. A duration may be nudged by these factors to
-#: give exactly one, whichever way it is rounded.
-_LONG_RUN = 2**17
-_NUDGES = (1, 1 + 1e-4, 1 - 1e-4)
-
 #: A simulator rounds durations if one that is longer by this factor changes no path.
 _LONGER = 1.02
 
@@ -54,7 +47,7 @@ def first_pieces(model: Model, t0: float, may_grow: bool) -> Pieces:
     """From traces alone."""
     if isinstance(model.simulator, SDE | Reactions):
         return Pieces.whole(t0)
-    step = None if isinstance(model.simulator, HostSimulator) else _step_of_loop(model, t0)
+    step = traced_step(model.simulator, model.params, model.example, t0)
     if step is not None:
         return _cut(t0, math.ceil(t0 / step.size), step)
     return _cut(t0, _FIRST if may_grow else _FIXED, None)
@@ -141,35 +134,6 @@ def _cut(t0: float, n: int, step: OwnStep | None) -> Pieces:
 
 def _step_of_runs(model: Model, inputs: list[Array], y: States, t0: float) -> OwnStep | None:
     return own_step(model.source_at(inputs, y[:1], t0))
-
-
-def _step_of_loop(model: Model, t0: float) -> OwnStep | None:
-    """Of a JAX function that has a loop whose length grows with the duration."""
-
-    def lengths(duration: float) -> list[int]:
-        sampler = model.sampler(model.inputs, Pieces.whole(duration))
-        assert isinstance(sampler, FunctionSampler)
-        return list(_loop_lengths(sampler.piece.jaxpr))
-
-    short, long = lengths(t0), lengths(8 * t0)
-    grows = [i for i, (a, b) in enumerate(zip(short, long, strict=False)) if b > a]
-    if len(short) != len(long) or not grows:
-        return None
-    loop = grows[0]
-    duration = 8 * t0 * math.ceil(_LONG_RUN / long[loop])
-    size = duration / lengths(duration)[loop]
-    for nudge in _NUDGES:
-        if lengths(nudge * size)[loop : loop + 1] == [1]:
-            return OwnStep(size, (nudge - 1) * size)
-    return None
-
-
-def _loop_lengths(jaxpr: Jaxpr) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "scan":
-            yield equation.params["length"]
-        for inner in jaxprs_in_params(equation.params):
-            yield from _loop_lengths(inner)
 
 
 def _ends(sampler: Sampler, seed: noise.Seed, y: States) -> States:

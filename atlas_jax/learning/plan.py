@@ -35,6 +35,7 @@ class Plan:
         state_dtype: Of the states as the user gave them, which JAX may have narrowed.
         form: If the user's states are pytrees.
         gauge: If charts have sizes of their own, what is needed to measure these.
+        own_step: The simulator's, or zero if its time is continuous or it shows no steps.
         finds_walls: Whether bursts are sent out to look for walls.
         limits: The bounds and any walls.
         drops_strays: Whether parts of the net that hold hardly any points are dropped.
@@ -55,6 +56,7 @@ class Plan:
     gauge: Gauge | None
     form: Form | None = None
     dt: float = 0.0
+    own_step: float = 0.0
     n_landmarks: int = 0
     n_bursts: int = 0
     finds_walls: bool = False
@@ -83,6 +85,7 @@ class Plan:
             gauge=atlas.gauge,
             form=atlas.embedding.form,
             dt=atlas.dt,
+            own_step=recipe.own_step,
             n_landmarks=frames.landmarks.shape[1] - 1,
             n_bursts=recipe.n_bursts,
             limits=atlas.embedding.limits,
@@ -149,6 +152,7 @@ class Plan:
             steep=self.steep,
             denoised=self.denoised,
             absorbs=absorbs,
+            own_step=self.own_step,
         )
 
     def stamped_on(self, atlas: Atlas) -> Atlas:

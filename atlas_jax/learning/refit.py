@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +23,7 @@ from atlas_jax.learning.tables.burst_range import warn_if_out_of_range
 from atlas_jax.learning.tables.fit import checked_tables
 from atlas_jax.metrics import Euclidean, Periodic
 from atlas_jax.metrics.base import as_float
-from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.atlas import Atlas, as_atlas, with_recipe
 from atlas_jax.model.centroids import offsets_over_cells
 from atlas_jax.model.records import Choice, Moments, Origin
 from atlas_jax.reactions import Reactions
@@ -57,12 +56,12 @@ def refitted(
     """`aj.refit`, for callers that see to it themselves that the charts cover the new law."""
     atlas = as_atlas(atlas)
     gradient = _checked_gradient(gradient, simulator)
-    atlas = _with_recipe(atlas, denoised=False, n_lost=0)  # which told of the old moments
+    atlas = with_recipe(atlas, denoised=False, n_lost=0)  # which told of the old moments
     if n_bursts is not None:
         n_bursts = checked_bursts(n_bursts, atlas.dim)
     if n_bursts not in (None, atlas.recipe.n_bursts):
         choices = Choice.of("n_bursts", n_bursts, "given").among(atlas.recipe.choices)
-        atlas = _with_recipe(atlas, n_bursts=n_bursts, choices=choices)
+        atlas = with_recipe(atlas, n_bursts=n_bursts, choices=choices)
 
     # This is the one place that asks whether the call is traced.
     burst_key, tables_key = noise.split(key, 2)
@@ -86,10 +85,6 @@ def _checked_gradient(gradient: str | None, simulator: Simulator) -> str:
     return checks.one_of("gradient, for this simulator,", gradient or allowed[0], allowed)
 
 
-def _with_recipe(atlas: Atlas, **changes: Any) -> Atlas:
-    return dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, **changes))
-
-
 def _measured(
     atlas: Atlas,
     source: Source,
@@ -106,10 +101,10 @@ def _measured(
         if atlas.recipe.from_centroids and legacy.is_first_form(form()):
             choice = Choice.of("from_centroids", False, legacy.FIRST_FORM_REASON)
             choices = choice.among(atlas.recipe.choices)
-            atlas = _with_recipe(atlas, from_centroids=False, choices=choices)
+            atlas = with_recipe(atlas, from_centroids=False, choices=choices)
             source = bursts_of(atlas, simulator, params, source.key)
         moments, n_lost = measure_bursts(atlas, source, progress)
-    atlas = dataclasses.replace(_with_recipe(atlas, n_lost=n_lost), moments=moments, origin=origin)
+    atlas = dataclasses.replace(with_recipe(atlas, n_lost=n_lost), moments=moments, origin=origin)
     warn_if_out_of_range(atlas)
     return atlas
 

@@ -16,7 +16,7 @@ from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax._common.polynomials import monomials, upper_entries
 from atlas_jax.matrix.gaussians import inverse
 from atlas_jax.matrix.grid import Grid, Probes
-from atlas_jax.matrix.rows import Move, Origins, Stops, cost_of_rows, moves_of, probe_chances
+from atlas_jax.matrix.rows import Move, Origins, cost_of_rows, moves_of, probe_chances
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
@@ -136,13 +136,3 @@ def observed(
 
 def n_outputs(observer: Observer) -> int:
     return max(1, sum(a.size for a in jax.tree.leaves(observer.shapes)))
-
-
-@compiled
-def stops_of(team: Team, dynamics: Dynamics, regions: Observer, probes: Probes) -> Stops:
-    """No other program holds the regions."""
-
-    def of_chart(chart: Array, ends: Array) -> Array:
-        return regions(State(dynamics.delta * ends, jnp.full(ends.shape[:2], chart)))
-
-    return map_rows(team, of_chart, probes.ends, cost=probes.slots[0].size, n_used=dynamics.n_used)

@@ -6,30 +6,14 @@ time: what was visited last comes from following the stationary law forwards out
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.devices import Team
-from atlas_jax._common.loops import map_rows
-from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.rows import N_EXITS, Matrix
 from atlas_jax.matrix.solves import AtNodes, arrivals, total, visits
-from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.embedding import Observer
-from atlas_jax.model.state import State
 
 #: Which nodes lie in one region.
 Members = Bool[Array, "charts nodes"]
-
-
-@compiled
-def at_nodes(team: Team, dynamics: Dynamics, observer: Observer, grid: Grid) -> Array:
-    """The value of an observable at each."""
-
-    def of_chart(chart: Int[Array, ""], x: Float[Array, "nodes dim"]) -> Array:
-        return observer(State(dynamics.delta * x, jnp.full(len(x), chart)))
-
-    return map_rows(team, of_chart, grid.nodes.x, cost=grid.nodes.x[0].size, n_used=dynamics.n_used)
 
 
 @compiled
@@ -46,9 +30,9 @@ class Regions:
         self.members = members
         self.stopped, self._entering = _stopped_in(matrix, members)
 
-    def last_in(self, region: int, law: AtNodes) -> AtNodes:
-        """The part of the stationary `law` whose latest visit was to this region."""
-        return visits(self.stopped, _within(self.members[region], law))
+    def last_in(self, within: AtNodes) -> AtNodes:
+        """The part of the stationary law that was last in a region, from that `within` it."""
+        return visits(self.stopped, within)
 
     def next_in(self, region: int) -> AtNodes:
         """The chance that the next visit after a step is to this region: the committor."""
@@ -75,11 +59,6 @@ def _stopped_in(matrix: Matrix, members: list[Members]) -> tuple[Matrix, list[At
     going_on = jnp.where(jnp.any(jnp.stack(at_entries), 0), 0, moves)
     exits = jnp.pad(jnp.sum(jnp.stack(entering), 0)[..., None], [(0, 0), (0, 0), (N_EXITS - 1, 0)])
     return matrix.with_chances(jnp.concatenate([going_on, exits], -1)), entering
-
-
-@compiled
-def _within(members: Members, law: AtNodes) -> AtNodes:
-    return jnp.where(members, law, 0)
 
 
 @compiled

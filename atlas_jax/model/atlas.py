@@ -229,6 +229,10 @@ def as_atlas(atlas: object, advice: str = "") -> Atlas:
     return atlas
 
 
+def with_recipe(atlas: Atlas, **changes: Any) -> Atlas:
+    return dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, **changes))
+
+
 def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:
     arrays = (as_atlas(atlas).drift, atlas.diffusion, atlas.charts)
     n_used = None

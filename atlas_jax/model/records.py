@@ -94,6 +94,7 @@ class Recipe:
     steep: bool = False
     denoised: bool = False
     absorbs: bool = False
+    own_step: float = 0.0
 
 
 class Moments(eqx.Module):

@@ -22,7 +22,7 @@ from atlas_jax.bursts.replays import (
 )
 from atlas_jax.learning.exploring.following import followed
 from atlas_jax.learning.refit import refitted
-from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.atlas import Atlas, as_atlas, with_recipe
 from atlas_jax.model.records import Origin
 from atlas_jax.optimization.objective import Loss, Objective, Step
 from atlas_jax.optimization.saving import Fit, Saved
@@ -143,7 +143,10 @@ def optimize(
                 f"n_steps={n_steps}, but checkpoint {checkpoint} holds {len(fit.losses)} steps."
             )
         if len(fit.losses):
-            _refuse_if_changed(stepper.last_loss(fit, key), objective, saved)
+            last = fit
+            if not saved.is_by_this_release():  # 0.3 looked for a region after each `dt`
+                last = fit._replace(atlas=with_recipe(fit.atlas, own_step=fit.atlas.dt))
+            _refuse_if_changed(stepper.last_loss(last, key), objective, saved)
 
     for _ in progress_bar(range(len(fit.losses), n_steps), "optimize", progress):
         fit, step = stepper.settle(fit, key)
@@ -267,7 +270,7 @@ def _refuse_if_changed(last_loss: Replay, objective: Objective, saved: Saved) ->
     try:
         refuse_unless_repeated(last_loss, "loss or simulator", saved.path)
     except ChangedError:
-        if saved.is_by_this_ensemble() or not objective.is_eager:
+        if saved.is_by_this_release() or not objective.is_eager:
             raise
         checks.warn(
             f"checkpoint {saved.path} cannot tell whether the loss has changed, since an earlier "

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, PyTree
 
 from atlas_jax.bursts.checkpoint import Store
 from atlas_jax.bursts.folders import open_folder
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, with_recipe
 from atlas_jax.storage import load, save
 
-#: The name of an empty entry. Change it whenever `correct=` gives other numbers for the same key.
-_ENSEMBLE = "ensemble 2"
+#: The name of an empty entry. Change it whenever a statistic gives other numbers for the same key.
+_STATISTICS = "statistics of 0.4"
 
 
 class Fit(NamedTuple):
@@ -58,18 +58,18 @@ class Saved:
             example = atlas.embedding.form and atlas.embedding.form.tree(atlas.flat_net[0])
             loaded = load(self._file_of_net(n_nets), metric=metric, state=example)
             assert isinstance(loaded, Atlas)
-            atlas = loaded
+            atlas = with_recipe(loaded, own_step=atlas.recipe.own_step)  # which old files lack
         return Fit(atlas, int(n_nets), float(tolerated), free, state, losses, history)
 
     def keep(self, fit: Fit) -> None:
         if fit.n_nets and not self._file_of_net(fit.n_nets).exists():
             save(self._file_of_net(fit.n_nets), fit.atlas)
         self.store.put("fit", [_plain(leaf) for leaf in jax.tree.leaves(fit[1:])])
-        self.store.put(_ENSEMBLE, [])
+        self.store.put(_STATISTICS, [])
 
-    def is_by_this_ensemble(self) -> bool:
-        """Whether `correct=` would give the numbers that it gave at the last step."""
-        return self.store.get(_ENSEMBLE) is not None
+    def is_by_this_release(self) -> bool:
+        """Whether the statistics would give the numbers that they gave at the last step."""
+        return self.store.get(_STATISTICS) is not None
 
     def _file_of_net(self, number: int) -> Path:
         return self.path / f"net-{int(number)}.atlas"

@@ -155,9 +155,13 @@ def request_for(
 
 
 def own_estimate(
-    setting: Setting, question: Question, fresh: FreshBursts, key: PRNGKeyArray, name: str
+    setting: Setting, question: Question, fresh: FreshBursts, key: PRNGKeyArray | None, name: str
 ) -> Estimate:
     """The values of `question` as one flat array, with a warning unless they have converged."""
+    if key is None:
+        raise TypeError(
+            "correct= draws fresh bursts, so it needs a key. Pass key=jax.random.key(0)."
+        )
     listener = _listener.get() or Listener()
     needs_python = setting.on_host or fresh.checkpoint is not None
     if checks.is_staging() and (needs_python or (listener.insists and fresh.n_bursts is None)):

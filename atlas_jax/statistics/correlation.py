@@ -47,7 +47,7 @@ def correlation(
     observable: Observable,
     times: ArrayLike,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     other: Observable | None = None,
     effort: float = 1.0,
 ) -> Estimate:
@@ -65,7 +65,7 @@ def correlation(
         other: By default `observable` itself. Its values must have the same shapes.
     """
     dynamics = ergodic(atlas)
-    noise.checked(key)
+    noise.checked_if_given(key)
     counts = steps_at(times, atlas.dt)
     resolution = Resolution.of(atlas, effort)
     earlier = observe(atlas, observable, resolution)

@@ -42,7 +42,7 @@ def expectation(
     observable: Observable,
     start: State,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     duration: float,
     effort: float = 1.0,
 ) -> Estimate:
@@ -59,7 +59,7 @@ def expectation(
     atlas, forcing = atlas_and_forcing(atlas)
     dynamics = ordinary(atlas)
     start = as_starts(atlas, start)
-    noise.checked(key)
+    noise.checked_if_given(key)
     n_steps = steps_of_run(duration, atlas.dt, 62)
     resolution = Resolution.of(atlas, effort, absorbs=True)
     observer = observe(atlas, observable, resolution)

@@ -23,7 +23,7 @@ _LEAST = 1e-12
 
 @task("transition_matrix")
 def transition_matrix(
-    atlas: Atlas, *, key: PRNGKeyArray, lag: float | None = None, effort: float = 1.0
+    atlas: Atlas, *, key: PRNGKeyArray | None = None, lag: float | None = None, effort: float = 1.0
 ) -> sparse.csr_matrix:
     """The chance of being nearest to each centre after `lag`, from each chart at stationarity.
 
@@ -32,7 +32,7 @@ def transition_matrix(
     its timescales are too short unless `lag` is long; `timescales` has no such bias.
     """
     dynamics = ergodic(atlas)
-    noise.checked(key)
+    noise.checked_if_given(key)
     lag = atlas.t0 if lag is None else checks.positive("lag", lag)
     n_steps = max(1, steps_in("lag", lag, atlas.dt, 31))
     solved = stationary_solution(dynamics, Resolution.of(atlas, effort))

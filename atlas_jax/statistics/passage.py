@@ -15,15 +15,15 @@ from atlas_jax._common.devices import Team, driver, replicated
 from atlas_jax._common.progress import task
 from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Committor, Passage
+from atlas_jax.matrix.crossings import Borders, stops_at
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import N_EXITS, Matrix, Origins, Stops, first_steps, matrix_of
-from atlas_jax.matrix.seen import one_step_on, stops_of
+from atlas_jax.matrix.seen import one_step_on
 from atlas_jax.matrix.solves import AtNodes, total, visits
 from atlas_jax.matrix.stepping import Law
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
 from atlas_jax.statistics.correction import (
     FreshBursts,
@@ -65,11 +65,11 @@ def mean_passage_time(
     start: State | ArrayLike,
     region: Region,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     effort: float = 1.0,
     correct: FreshBursts | None = None,
 ) -> Estimate:
-    """The mean time until a path is first in `region`, which is checked after every step.
+    """The mean time until a path is first in `region`, as the simulator's own steps would see it.
 
     Outside `jit` there is a warning if it is so narrow that paths step over it. No path is run to
     its end, so a long time costs no more than a short one.
@@ -80,9 +80,9 @@ def mean_passage_time(
             They may be reduced, or states of the original space, which `correct` uses whole.
         region: A function that says whether one state of the original space lies in it.
         key, effort: As for `stationary_mean`.
-        correct: The same. The region is then checked after each of the simulator's own steps.
+        correct: The same.
     """
-    noise.checked(key)
+    noise.checked_if_given(key)
     solve = partial(plain_passage_time, atlas, start, region, effort)
     if correct is None:
         return solve()
@@ -118,11 +118,11 @@ def _passage_time(
     dynamics: Dynamics,
     resolution: Resolution,
     start: State,
-    region: Observer,
+    region: Borders,
     keep: bool,
 ) -> tuple[Estimate, Solution | None]:
     levels = on_both_levels(team, dynamics, resolution)
-    stops = stops_of(team, dynamics, region, levels[0][1].probes)
+    stops = stops_at(team, dynamics, region, levels[0][1].probes.ends)
     is_moving = is_outside(region, start)
 
     solutions = []
@@ -174,7 +174,7 @@ def committor(
     source: Region,
     target: Region,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     effort: float = 1.0,
     correct: FreshBursts | None = None,
 ) -> Estimate:
@@ -184,7 +184,7 @@ def committor(
     in the rest of `target`, with a warning if the two overlap. The other arguments are as for
     `mean_passage_time`.
     """
-    noise.checked(key)
+    noise.checked_if_given(key)
     solve = partial(_plain_committor, atlas, start, source, target, effort)
     if correct is None:
         return solve()
@@ -221,12 +221,12 @@ def _committor(
     dynamics: Dynamics,
     resolution: Resolution,
     start: State,
-    regions: Observer,
+    regions: Borders,
     keep: bool,
 ) -> tuple[Estimate, Solution | None]:
     """The solution that is kept has the visits of paths from anywhere."""
     levels = on_both_levels(team, dynamics, resolution)
-    stops = stops_of(team, dynamics, regions, levels[0][1].probes)
+    stops = stops_at(team, dynamics, regions, levels[0][1].probes.ends)
 
     matrices = []
     chances = []
@@ -256,9 +256,9 @@ def _after_a_step(
 
 @compiled
 def _chances(
-    regions: Observer, start: State, both_met: Array, fine: Array, coarse: Array
+    regions: Borders, start: State, both_met: Array, fine: Array, coarse: Array
 ) -> Estimate:
-    which = regions(lax.stop_gradient(start))
+    which = regions.regions(lax.stop_gradient(start))
     is_lost = jnp.isnan(start.x).any(-1)
     value = jnp.where(which < 0, fine.clip(0, 1), which.astype(fine.dtype))
     error = jnp.where(which < 0, error_of(fine, coarse), 0)

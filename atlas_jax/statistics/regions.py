@@ -17,6 +17,7 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, team_jit
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.trees import as_flat
+from atlas_jax.matrix.crossings import Borders
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.atlas import Atlas
@@ -91,14 +92,17 @@ def first_holding(regions: Sequence[Region]) -> Callable[[Array], Int[Array, ""]
     return first
 
 
-def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Observer:
-    """What gives the `Stops` of reduced states."""
-    return atlas.embedding.pull_back(first_holding(regions))
+def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Borders:
+    """No region is shrunk beside a wall that absorbs, or one that is the wall would vanish."""
+    recipe = atlas.recipe
+    step = min(recipe.own_step, atlas.dt) if recipe.absorbs else recipe.own_step
+    own_step = np.asarray(step, atlas.drift.dtype)
+    return Borders(atlas.embedding.pull_back(first_holding(regions)), own_step)
 
 
 @compiled
-def is_outside(regions: Observer, state: State) -> Bool[Array, "*batch"]:
-    return regions(lax.stop_gradient(state)) < 0
+def is_outside(borders: Borders, state: State) -> Bool[Array, "*batch"]:
+    return borders.regions(lax.stop_gradient(state)) < 0
 
 
 def warn_of_regions(
@@ -130,9 +134,9 @@ def warn_of_regions(
     for name, over, into in zip(regions, passing, entering, strict=True):
         if not are_wide and over > _PASSED_OVER * into:
             checks.warn(
-                f"{name} is narrower than a step of dt={atlas.dt:g}, and is looked for only after "
-                "each step. Paths pass over it unseen, so they seem to reach it late. Widen it, "
-                "or let it include what lies beyond."
+                f"{name} is narrower than a step of dt={atlas.dt:g}. Paths may pass over it "
+                "unseen, and then seem to reach it late. Widen it, or let it include what "
+                "lies beyond."
             )
 
 

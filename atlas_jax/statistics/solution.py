@@ -1,12 +1,12 @@
 """The stationary law on both levels, which most statistics are read off."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import checks
 from atlas_jax._common.compiling import compiled
@@ -18,7 +18,7 @@ from atlas_jax.matrix.host import host_matrix
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Matrix, Stops, matrix_of, no_stops
 from atlas_jax.matrix.seen import OnProbes, one_step_on
-from atlas_jax.matrix.solves import AtNodes, home_of, visits, with_exit
+from atlas_jax.matrix.solves import AtNodes, Powers, home_of, scaled_visits, times_power, with_exit
 from atlas_jax.model.dynamics import Dynamics
 
 #: The points that the net was built on are within delta of a centre. This many delta is outside.
@@ -42,11 +42,18 @@ class Solution(NamedTuple):
 
     Attributes:
         law: The stationary law, or the visits of paths before they stop.
+        scaled, powers: The stationary law again as `scaled * 2**powers`, which never underflows.
     """
 
     grid: Grid
     matrix: Matrix
     law: AtNodes
+    scaled: Any = None
+    powers: Any = None
+
+    def within(self, members: Bool[Array, "charts nodes"]) -> tuple[AtNodes, Int[Array, ""]]:
+        """The stationary law in some nodes, in the unit of a power of two that suits them."""
+        return _within(self.scaled, self.powers, members)
 
     def shares(self) -> Float[np.ndarray, " charts"]:
         """Of the charts that are not padding. If the solve has failed, they are all alike."""
@@ -92,7 +99,8 @@ def law_on(team: Team, dynamics: Dynamics, grid: Grid) -> Solution:
     """The visits between two to a home node are in proportion to the stationary law."""
     matrix = matrix_of(team, dynamics, grid, no_stops(grid.probes))
     home = home_of(matrix)
-    return Solution(grid, matrix, _normalised(visits(with_exit(matrix, home), home)))
+    counts, powers = scaled_visits(with_exit(matrix, home), home)
+    return Solution(grid, matrix, *_normalised(counts, powers), powers)
 
 
 def stationary(team: Team, dynamics: Dynamics, resolution: Resolution) -> Stationary:
@@ -135,9 +143,16 @@ def _solved(team: Team, dynamics: Dynamics, resolution: Resolution) -> Stationar
 
 
 @compiled
-def _normalised(counts: AtNodes) -> AtNodes:
+def _normalised(counts: AtNodes, powers: Powers) -> tuple[AtNodes, AtNodes]:
     counts /= lax.stop_gradient(counts.max())
-    return counts / counts.sum()
+    scaled = counts / times_power(counts, powers).sum()
+    return times_power(scaled, powers), scaled
+
+
+@compiled
+def _within(scaled: AtNodes, powers: Powers, members: Array) -> tuple[AtNodes, Int[Array, ""]]:
+    power = powers.max(where=members.any(1), initial=powers.min())
+    return jnp.where(members, times_power(scaled, (powers - power).clip(max=0)), 0), power
 
 
 @compiled

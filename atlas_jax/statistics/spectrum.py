@@ -66,7 +66,7 @@ class Spectrum(eqx.Module):
         """
         atlas = as_atlas(self.atlas)
         if self._polynomials is None:
-            return spectrum(atlas, self.timescales.value.size, key=jax.random.key(0))(y)
+            return spectrum(atlas, self.timescales.value.size)(y)
         state = as_state(atlas, y, "y") if isinstance(y, State) else atlas.encode(y)
         features = monomials(state.x / atlas.delta)
         return einsum("...f,...fm->...m", features, self._polynomials[state.chart])
@@ -81,7 +81,7 @@ def spectrum(
     atlas: Atlas | Guide,
     n: int,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     effort: float = 1.0,
     correct: FreshBursts | None = None,
 ) -> Spectrum:
@@ -90,7 +90,7 @@ def spectrum(
     The arguments are as for `stationary_mean`. With `correct`, the timescales and frequencies are
     the simulator's, and `rtol` applies to the timescales. The shapes stay those of the atlas.
     """
-    noise.checked(key)
+    noise.checked_if_given(key)
     n = checks.count("n", n) if isinstance(atlas, Guide) else _checked_count(atlas, n)
 
     def solve() -> Spectrum:
@@ -119,7 +119,7 @@ def spectrum(
 
 @task("timescales")
 def timescales(
-    atlas: Atlas, n: int, *, key: PRNGKeyArray, effort: float = 1.0
+    atlas: Atlas, n: int, *, key: PRNGKeyArray | None = None, effort: float = 1.0
 ) -> Float[Array, " n"]:
     """The `n` slowest relaxation times, slowest first, without the errors that `spectrum` gives.
 
@@ -129,7 +129,7 @@ def timescales(
     """
     n = _checked_count(atlas, n)
     dynamics = ergodic(atlas)
-    noise.checked(key)
+    noise.checked_if_given(key)
     both, _ = _spectrum(dynamics, Resolution.of(atlas, effort), n, None)
     warn_unless(both.converged, "timescales")
     if checks.is_traced(both.converged):

@@ -49,7 +49,7 @@ def stationary_mean(
     atlas: Atlas | Guide,
     observable: Observable,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     effort: float = 1.0,
     correct: FreshBursts | None = None,
 ) -> Estimate:
@@ -61,13 +61,13 @@ def stationary_mean(
         atlas: The model. With `correct` it may be a `Guide`.
         observable: A function of one state of the original space. It may return any pytree of
             numbers or truth values.
-        key: A JAX random key. Only `correct` draws from it.
+        key: A JAX random key. It is needed only with `correct`.
         effort: Scales the number of nodes, and about in proportion the cost. Four times the effort
             about halves `stderr` in dim 2. It gains more on a line, and less in higher dimensions.
         correct: With this, fresh bursts of the simulator turn the atlas's value into the
             simulator's own, and `stderr` covers that.
     """
-    noise.checked(key)
+    noise.checked_if_given(key)
 
     def solve() -> Estimate:
         model = as_atlas(atlas)

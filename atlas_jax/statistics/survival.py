@@ -9,14 +9,13 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
+from atlas_jax.matrix.crossings import Borders, stops_at
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.powers import MOST_DOUBT
-from atlas_jax.matrix.seen import stops_of
 from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.embedding import Observer
 from atlas_jax.model.family import Driven
 from atlas_jax.model.forcing import Forcing, atlas_and_forcing
 from atlas_jax.model.state import State
@@ -43,7 +42,7 @@ def survival(
     region: Region,
     times: ArrayLike,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     effort: float = 1.0,
 ) -> Estimate:
     """The chance of not having been in `region` by each of the `times`, in their shape.
@@ -58,7 +57,7 @@ def survival(
     atlas, forcing = atlas_and_forcing(atlas)
     dynamics = ordinary(atlas)
     start = as_starts(atlas, encoded(atlas, start))
-    noise.checked(key)
+    noise.checked_if_given(key)
     counts = steps_at(times, atlas.dt)
     resolution = Resolution.of(atlas, effort, absorbs=True)
     regions = stopping_in(atlas, [region])
@@ -78,13 +77,13 @@ def _survival(
     dynamics: Dynamics,
     forcing: Forcing | None,
     resolution: Resolution,
-    regions: Observer,
+    regions: Borders,
     start: State,
     counts: tuple[int, ...],
     shape: tuple[int, ...],
 ) -> tuple[Estimate, Grid]:
     levels = Evolution.on_both_levels(team, dynamics, forcing, resolution, start)
-    stops = stops_of(team, dynamics, regions, levels[0].grid.probes)
+    stops = stops_at(team, dynamics, regions, levels[0].grid.probes.ends)
     is_moving = is_outside(regions, start)
     readings = []
     for level in levels:

@@ -11,6 +11,7 @@ from old_checkpoints import (
     correct_on_host,
     fit,
     fit_by_the_simulator,
+    fit_of_a_time,
     learn_and_refit,
     learn_by_a_wall,
     learn_counts,
@@ -86,6 +87,16 @@ def test_a_fit_by_an_earlier_ensemble_resumes_and_is_then_checked_again(tmp_path
     assert result.history[2] < result.params < 2.4  # the mean is an eighth of it
     with pytest.raises(ValueError, match="made with another loss"):
         fit_by_the_simulator(0.4, 3, tmp_path)
+
+
+@pytest.mark.long
+def test_an_old_fit_of_a_passage_time_resumes_unless_its_loss_is_another(tmp_path):
+    unpacked(3, tmp_path)
+    with pytest.raises(ValueError, match="made with another loss"):
+        fit_of_a_time(1.05, 3, tmp_path)
+    result = fit_of_a_time(1.0, 3, tmp_path)
+    np.testing.assert_array_equal(result.history[:2], np.load(tmp_path / "time" / "history.npy"))
+    assert len(fit_of_a_time(1.0, 4, tmp_path).losses) == 4
 
 
 def test_the_folder_of_an_earlier_ensemble_is_accepted_and_kept(tmp_path):

@@ -23,7 +23,7 @@ def test_a_target_that_steps_pass_over(atlas):
         return aj.mean_passage_time(atlas, start, lambda y: abs(y[0] - 1) < width / 2, key=KEY)
 
     with pytest.warns(aj.AtlasWarning, match="region is narrower than a step"):
-        assert time(0.002).value > 20
+        assert time(0.002).value > 10
     assert time(0.2).value < 5
 
 

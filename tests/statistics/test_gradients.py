@@ -60,6 +60,7 @@ def test_parameters_to_stationary_means(calibrated):
 
 @pytest.mark.long
 def test_passage_time_in_both_modes_from_a_charts_exact_centre(well):
+    well = exact.at_its_own_steps(well)
     start = aj.State(jnp.zeros(1), well.encode([0.0]).chart)
 
     def time(theta):

@@ -34,8 +34,8 @@ def test_two_wells(calibrated):
     assert flux.rate.value == pytest.approx(chain.fluxes([is_left, is_right])[0, 1], rel=0.05)
     assert flux.via is None and "transitions in a unit of time" in repr(flux)
     np.testing.assert_allclose(calibrated.decode(flux.sample(50, key=KEY)), 0.5, atol=0.06)
-    # Each transition carries the state across the gap, and at each end by a step's mean overshoot.
-    length = 0.5 + 2 * 0.5826 * calibrated.dt**0.5
+    # A transition carries the state across the gap, and at each end by the simulator's overshoot.
+    length = 0.5 + 2 * 0.5826 * calibrated.recipe.own_step**0.5
     assert flux.current().sum() == pytest.approx(length * float(flux.rate.value), rel=0.03)
 
     sets = aj.metastable_sets(calibrated, key=KEY)

@@ -1,6 +1,9 @@
 """A bead in a trap whose centre moves, for which all is known."""
 
+import dataclasses
+
 import equinox as eqx
+import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +45,10 @@ def test_a_ramp_by_the_matrix_and_by_paths(models):
     chunks = aj.stream(driven, start, chunk_duration=END / 2, **run)
     np.testing.assert_array_equal(np.concatenate([a.values for a in chunks], 1), is_above)
 
-    staying = aj.survival(driven, [0.0], is_above_one, [END / 2, END], key=KEY)
+    models = dataclasses.replace(models, atlas=exact.at_its_own_steps(models.atlas))
+    staying = aj.survival(
+        models.along(lambda t: 0.4 * t), [0.0], is_above_one, [END / 2, END], key=KEY
+    )
     never = ~np.maximum.accumulate(is_above, 1)
     np.testing.assert_allclose(staying.value, never[:, [100, 200]].mean(0), atol=0.008)
 

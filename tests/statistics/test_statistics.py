@@ -48,6 +48,7 @@ def test_stationary_mean(well, chain):
 
 
 def test_mean_passage_time(well, chain):
+    well = exact.at_its_own_steps(well)
     y = chain.points[chain.nearest([0.0])]
     assert_honest(aj.mean_passage_time(well, y, right, key=KEY), chain.passage_time(y, right))
     assert aj.mean_passage_time(well, well.encode([1.0]), right, key=KEY).value == 0
@@ -65,6 +66,7 @@ def test_expectation(well, chain, n_steps):
 
 
 def test_committor(well, chain):
+    well = exact.at_its_own_steps(well)
     y = chain.points[[chain.nearest([x]) for x in (-0.1, 0.1, 0.3, 0.5, 0.7, 0.9)]]
     truth = np.array([chain.committor(a, left, right) for a in y])
     assert_honest(aj.committor(well, well.encode(y), left, right, key=KEY), truth)
@@ -86,6 +88,7 @@ COUNTS = np.array([0, 1, 2, 10, 100, 514, 600, 1000, 2500])
 
 
 def test_survival(well, chain):
+    well = exact.at_its_own_steps(well)
     y = chain.points[chain.nearest([0.0])]
     alive = [1.0 * ~right(chain.points)]
     for _ in range(COUNTS[-1]):

@@ -13,7 +13,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.devices import in_any_process
 from atlas_jax._common.progress import task
 from atlas_jax.bursts import checkpoint
-from atlas_jax.bursts.clock import check_clock
+from atlas_jax.bursts.clock import check_clock, traced_step
 from atlas_jax.bursts.contract import check_noise
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of, has_few_entries
@@ -106,7 +106,17 @@ def plan_for(problem: Problem, options: Options, key: PRNGKeyArray, is_exploring
             if getattr(plan, name):
                 plan = plan.choose(name, False, legacy.FIRST_FORM_REASON)
     bursts = plain_bursts(plan, problem.simulator, problem.params, points[:1], key)
+    plan = dataclasses.replace(plan, own_step=_own_step(bursts, plan.scales.t0))
     return _with_walls(plan, bursts, points, problem.bounds, 2**20)
+
+
+def _own_step(bursts: Source, t0: float) -> float:
+    example = jax.ShapeDtypeStruct(bursts.starts.shape[1:], bursts.starts.dtype)
+    try:
+        step = traced_step(bursts.simulator, bursts.params, example, t0)
+    except Exception:  # to refuse odd durations is honest, and any other fault will recur
+        return 0.0
+    return step.size if step else 0.0
 
 
 def with_further_walls(plan: Plan, bursts: Source, points: Points) -> Plan:

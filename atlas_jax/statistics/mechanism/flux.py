@@ -1,10 +1,12 @@
 """Transitions between two regions: how many there are, and which way they take."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import sparse
 
 from atlas_jax._common import checks, noise
@@ -14,15 +16,16 @@ from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
 from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Transitions
+from atlas_jax.matrix.crossings import Borders, stops_at
 from atlas_jax.matrix.host import host_matrix
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Matrix
-from atlas_jax.matrix.solves import AtNodes
-from atlas_jax.matrix.transitions import Members, Regions, arriving, at_nodes
+from atlas_jax.matrix.solves import AtNodes, times_power
+from atlas_jax.matrix.transitions import Members, Regions, arriving
 from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.embedding import Observable, Observer
+from atlas_jax.model.embedding import Observable
 from atlas_jax.model.state import State
 from atlas_jax.statistics.correction import (
     FreshBursts,
@@ -46,13 +49,14 @@ class _Reactive(eqx.Module):
     """The transitions on the nodes of the fine level, which lie at `x` in units of delta.
 
     Attributes:
-        from_source: The part of the stationary law that was last in the source.
+        from_source: The part of the stationary law that was last in the source, over `2**power`.
         committor: Zero in the source, and one in the target.
     """
 
     matrix: Matrix
     x: Float[Array, "charts nodes dim"]
     from_source: AtNodes
+    power: Int[Array, ""]
     committor: AtNodes
 
 
@@ -60,7 +64,8 @@ class Flux(eqx.Module):
     """The result of `flux`. A transition runs from its last state in the source to the target.
 
     Attributes:
-        rate: An `Estimate` of the number of transitions in a unit of time.
+        rate: An `Estimate` of the number of transitions in a unit of time. One too small for
+            float32 is NumPy's float64, or under a transformation zero.
         via: An `Estimate` of their share that visits that region, or None if none was given.
         atlas: The model. The density, the current and the samples are always its own.
     """
@@ -82,9 +87,13 @@ class Flux(eqx.Module):
 
     @property
     def density(self) -> Float[Array, " charts"]:
-        """The share of all time that transitions spend in each chart of `atlas.net`."""
+        """The share of all time that transitions spend in each chart of `atlas.net`.
+
+        Outside a transformation it is NumPy's float64 if float32 could not hold it.
+        """
         reactive = self._reactive
-        return (reactive.from_source * reactive.committor)[: as_atlas(self.atlas).n_charts].sum(1)
+        shares = (reactive.from_source * reactive.committor)[: as_atlas(self.atlas).n_charts].sum(1)
+        return _in_true_unit(shares, reactive.power)
 
     def current(self, coordinate: Observable | None = None) -> Float[np.ndarray, "charts ..."]:
         """The net velocity of transitions in each chart, times their `density`. Not under `jit`.
@@ -117,7 +126,7 @@ class Flux(eqx.Module):
             # Half of a step counts at each end, or the current would hold the density's own slope.
             for end in (tail, head):
                 current += _summed(end // host.n_nodes, own / 2, move, atlas.n_charts)
-        return current / atlas.dt
+        return np.ldexp(current / atlas.dt, int(reactive.power))
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> State:
         """`n` reduced states on the dividing surface, where the committor is about one half.
@@ -136,6 +145,14 @@ class Flux(eqx.Module):
         if self._solved is not None:
             rows.append(["share of the time in transit", f"{float(self.density.sum()):.2g}"])
         return table(rows, self.rate if self.via is None or self.via.converged else self.via)
+
+
+def _in_true_unit(values: Array, power: Int[Array, ""]) -> Any:
+    """As NumPy's float64 if they would lose digits, unless they are traced."""
+    limits = jnp.finfo(values.dtype)
+    if checks.is_traced(values, power) or int(power) > limits.minexp // 2:
+        return times_power(values, power)
+    return np.ldexp(np.asarray(values, np.float64), int(power))
 
 
 def _summed(chart: np.ndarray, weights: np.ndarray, moves: np.ndarray, n_charts: int) -> np.ndarray:
@@ -159,7 +176,7 @@ def flux(
     source: Region,
     target: Region,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     via: Region | None = None,
     effort: float = 1.0,
     correct: FreshBursts | None = None,
@@ -175,7 +192,7 @@ def flux(
         key, effort: As for `stationary_mean`.
         correct: The same, for the rate and the share.
     """
-    noise.checked(key)
+    noise.checked_if_given(key)
     named = {"source": source, "target": target} | ({} if via is None else {"via": via})
 
     def solve() -> Flux:
@@ -185,6 +202,8 @@ def flux(
         rate, share, reactive, fine = _flux(
             dynamics, Resolution.of(model, effort), regions, len(named)
         )
+        value, stderr = (_in_true_unit(a, reactive.power) for a in (rate.value, rate.stderr))
+        rate = Estimate(value, stderr, rate.converged)
         if not checks.is_transformed(rate.value):
             warn_of_regions(model, dynamics, named, fine.grid, fine.law)
         warn_unless(rate.converged, "flux (do all regions lie within the atlas?)")
@@ -203,24 +222,27 @@ def flux(
 
 @driver
 def _flux(
-    team: Team, dynamics: Dynamics, resolution: Resolution, regions: Observer, n_regions: int
+    team: Team, dynamics: Dynamics, resolution: Resolution, regions: Borders, n_regions: int
 ) -> tuple[Estimate, Estimate | None, _Reactive, Solution]:
     solved = stationary(team, dynamics, resolution)
     fluxes = []
     for solution in (solved.coarse, solved.fine):
-        members = _members(at_nodes(team, dynamics, regions, solution.grid), n_regions)
+        members = _members(stops_at(team, dynamics, regions, solution.grid.nodes.x), n_regions)
         ends = Regions(solution.matrix, members[:2])
-        from_source = ends.last_in(0, solution.law)
+        within, power = solution.within(members[0])
+        from_source = ends.last_in(within)
         committor = ends.next_in(1)
         by_way = None
         if n_regions == 3:
-            direct = Regions(solution.matrix, members).last_in(0, solution.law)
+            direct = Regions(solution.matrix, members).last_in(within)
             by_way = arriving(solution.matrix, direct, members[2]), committor
-        fluxes.append((ends.flux(from_source), by_way))
+        fluxes.append((ends.flux(from_source), by_way, power))
 
     rate, share = _with_errors(dynamics.dt, fluxes[1], fluxes[0], solved.converged)
     fine = solved.fine
-    reactive = _Reactive(fine.matrix, fine.grid.nodes.x, from_source, ends.with_ends(1, committor))
+    reactive = _Reactive(
+        fine.matrix, fine.grid.nodes.x, from_source, power, ends.with_ends(1, committor)
+    )
     return rate, share, reactive, without_derivative(fine)
 
 
@@ -233,11 +255,14 @@ def _members(first_region: Array, n_regions: int) -> list[Members]:
 def _with_errors(
     dt: Array, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
 ) -> tuple[Estimate, Estimate | None]:
-    """From the flux into each end and, for `via`, the first arrivals there and their committor."""
-    rates = [into_ends[1] / dt for into_ends, _ in (fine, coarse)]
+    """From the flux into each end and, for `via`, the first arrivals there and their committor.
+
+    Each level has these in the unit of its power of two, and the rate is in that of the fine one.
+    """
+    rates = [times_power(into_ends[1], own - fine[2]) / dt for into_ends, _, own in (fine, coarse)]
     converged &= error_of(*rates) < MOST_DIFFERENCE * rates[0]
     rate = estimate(rates[0], error_of(*rates), converged)
     if fine[1] is None:
         return rate, None
-    shares = [jnp.vdot(*by_way) / into_ends[1] for into_ends, by_way in (fine, coarse)]
+    shares = [jnp.vdot(*by_way) / into_ends[1] for into_ends, by_way, _ in (fine, coarse)]
     return rate, estimate(shares[0].clip(0, 1), error_of(*shares), converged)

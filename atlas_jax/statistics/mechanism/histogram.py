@@ -19,10 +19,11 @@ from scipy.stats import qmc
 from atlas_jax._common import checks
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, driver
-from atlas_jax._common.loops import sum_rows
+from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax.matrix.grid import Probes, probes_of
 from atlas_jax.matrix.levels import Layout, Resolution
 from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, observed, one_step_on
+from atlas_jax.matrix.solves import Powers, times_power
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.statistics.estimate import Estimate, error_of, estimate
@@ -39,6 +40,9 @@ _TOO_FEW = 4
 #: The most points of all lattices together, which take some seconds.
 _MOST_POINTS = 2**24
 
+#: The power of a bin that no chart reaches.
+_NO_POWER = -1000
+
 
 class _Sums(NamedTuple):
     """Over the points in each bin, and last over those in none.
@@ -46,6 +50,7 @@ class _Sums(NamedTuple):
     Attributes:
         fine, coarse: The probability on each level.
         outside, undefined: Its parts beyond the net, and where the coordinate is NaN.
+        powers: Of two, as the unit of those four in each bin.
         n_points: Of those that lie in their own chart's cell, which carry most of it.
     """
 
@@ -54,6 +59,11 @@ class _Sums(NamedTuple):
     outside: Float[Array, " bins+1"]
     undefined: Float[Array, " bins+1"]
     n_points: Float[Array, " bins+1"]
+    powers: Int[Array, " bins+1"]
+
+    def in_unit(self, powers: Int[Array, " bins+1"]) -> "_Sums":
+        masses = (times_power(a, self.powers - powers) for a in self[:4])
+        return _Sums._make([*masses, self.n_points, powers])
 
     def are_judged(self) -> Bool[Array, " bins"]:
         """The bins that have points, and do not reach beyond the net."""
@@ -76,9 +86,10 @@ def bin_of(place: Float[Array, "*batch axes"], edges: Edges) -> Int[Array, "*bat
 @driver
 def histogram(
     team: Team, dynamics: Dynamics, resolution: Resolution, observer: Observer, edges: Edges
-) -> tuple[Estimate, Bool[Array, ""]]:
-    """The probabilities, and whether the atlas resolves bins as narrow as these."""
+) -> tuple[Estimate, Int[Array, " bins"], Bool[Array, ""]]:
+    """The probabilities over `2**powers`, those, and whether the atlas resolves such bins."""
     solved = stationary(team, dynamics, resolution)
+    powers = solved.fine.powers, solved.coarse.powers
 
     def on_lattice(shift: Float[Array, " dim"]) -> _Sums:
         layout = resolution.layout
@@ -90,18 +101,18 @@ def histogram(
             (lax.stop_gradient(dynamics), solved.coarse),
         ):
             grid = dataclasses.replace(level.grid, probes=probes)
-            masses.append(one_step_on(team, tables, grid, level.law, level.law))
-        return _binned(team, dynamics, observer, edges, probes, masses)
+            masses.append(one_step_on(team, tables, grid, level.scaled, level.scaled))
+        return _binned(team, dynamics, observer, edges, probes, masses, powers)
 
     shifts = _shifts(resolution.layout, dynamics.capacity)
-    nothing = np.zeros(math.prod(len(own) - 1 for own in edges) + 1, shifts.dtype)
-    sums = _Sums(*[nothing] * 5)  # type: ignore[arg-type]
+    zeros = np.zeros(math.prod(len(own) - 1 for own in edges) + 1, shifts.dtype)
+    sums = nothing = _Sums._make([zeros] * 5 + [np.full(len(zeros), _NO_POWER, np.int32)])
 
     if checks.is_staging():
 
         @jax.checkpoint
         def further(is_needed: Array, shift: Array) -> _Sums:
-            return lax.cond(is_needed, on_lattice, lambda _: _Sums(*[nothing] * 5), shift)  # type: ignore[arg-type]
+            return lax.cond(is_needed, on_lattice, lambda _: nothing, shift)
 
         def add(sums: _Sums, shift: Array) -> tuple[_Sums, None]:
             return _added(sums, further(unvmap_any(_needs_more(sums, edges)), shift)), None
@@ -132,24 +143,44 @@ def _binned(
     edges: Edges,
     probes: Probes,
     masses: list[OnProbes],
+    powers: tuple[Powers, Powers],
 ) -> _Sums:
     n_bins = math.prod(len(own) - 1 for own in edges)
 
-    def of_chart(chart: Array, own: Probes, fine: Array, coarse: Array) -> Array:
-        place = lax.stop_gradient(observed(observer, dynamics, chart, own.ends))
+    def places(chart: Array, ends: Array) -> tuple[Array, Array]:
+        place = lax.stop_gradient(observed(observer, dynamics, chart, ends))
+        return bin_of(place, edges), jnp.isnan(place).any(-1)
+
+    cost = 8 * probes.slots[0].size
+    bins, is_undefined = map_rows(team, places, probes.ends, cost=cost, n_used=dynamics.n_used)
+    # A bin's unit is the largest of the charts that give it any probability.
+    offered = jnp.where(masses[0] != 0, powers[0][:, None, None], _NO_POWER)
+    units = jnp.full(n_bins + 1, _NO_POWER, jnp.int32).at[bins].max(offered)
+
+    def of_chart(
+        _: Array, own: Probes, bins: Array, is_undefined: Array, masses: list, powers: tuple
+    ) -> Array:
+        fine, coarse = (
+            times_power(mass, power - units[bins])
+            for mass, power in zip(masses, powers, strict=True)
+        )
         outside = jnp.where(own.radii > OUTSIDE, fine, 0)
-        undefined = jnp.where(jnp.isnan(place).any(-1), abs(fine), 0)
+        undefined = jnp.where(is_undefined, abs(fine), 0)
         is_in_cell = ((own.slots == 0) & (own.radii <= OUTSIDE)).astype(fine.dtype)
         columns = jnp.stack([fine, coarse, outside, undefined, is_in_cell], -1).reshape(-1, 5)
-        return jax.ops.segment_sum(columns, bin_of(place, edges).ravel(), n_bins + 1)
+        return jax.ops.segment_sum(columns, bins.ravel(), n_bins + 1)
 
-    cost = 8 * probes.slots[0].size + 5 * n_bins
-    return _Sums(*sum_rows(team, of_chart, probes, *masses, cost=cost, n_used=dynamics.n_used).T)
+    tables = probes, bins, is_undefined, masses, powers
+    sums = sum_rows(team, of_chart, *tables, cost=cost + 5 * n_bins, n_used=dynamics.n_used)
+    return _Sums._make([*sums.T, units])
 
 
 @compiled
 def _added(first: _Sums, second: _Sums) -> _Sums:
-    return jax.tree.map(jnp.add, first, second)
+    powers = jnp.maximum(first.powers, second.powers)
+    return jax.tree.map(jnp.add, first.in_unit(powers), second.in_unit(powers))._replace(
+        powers=powers
+    )
 
 
 @compiled
@@ -165,11 +196,12 @@ def _needs_more(sums: _Sums, edges: Edges) -> Bool[Array, ""]:
 @compiled
 def _probabilities(
     sums: _Sums, stored: Float[Array, "states axes"] | None, edges: Edges, converged: Array
-) -> tuple[Estimate, Bool[Array, ""]]:
+) -> tuple[Estimate, Int[Array, " bins"], Bool[Array, ""]]:
     """`stored` has the coordinate of every state that decoding can give, if these are few."""
-    total = sums.fine.sum()
+    whole = sums.in_unit(0 * sums.powers)
+    total = whole.fine.sum()
     probabilities = sums.fine[:-1] / total
-    error = error_of(probabilities, sums.coarse[:-1] / sums.coarse.sum())
+    error = error_of(probabilities, sums.coarse[:-1] / whole.coarse.sum())
     error += abs(sums.outside[:-1]) / total
 
     # A few bins may be slivers that a wall has left.
@@ -179,5 +211,6 @@ def _probabilities(
         n_states = jnp.bincount(bin_of(stored, edges), length=len(sums.fine))[:-1]
         is_resolved &= 2 * jnp.sum((n_states > 0) & (n_states < _TOO_FEW)) <= jnp.sum(n_states > 0)
 
-    is_defined = sums.undefined.sum() <= NEGLIGIBLE * total
-    return estimate(probabilities, error, converged & is_defined & is_resolved), is_resolved
+    is_defined = whole.undefined.sum() <= NEGLIGIBLE * total
+    result = estimate(probabilities, error, converged & is_defined & is_resolved)
+    return result, sums.powers[:-1], is_resolved

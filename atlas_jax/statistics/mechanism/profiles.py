@@ -69,7 +69,7 @@ def free_energy(
     coordinate: Observable,
     edges: Any,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     effort: float = 1.0,
     correct: FreshBursts | None = None,
 ) -> Profile:
@@ -85,7 +85,7 @@ def free_energy(
         key, effort: As for `stationary_mean`.
         correct: The same. Its `rtol` bounds the error of each bin's free energy.
     """
-    noise.checked(key)
+    noise.checked_if_given(key)
 
     def place(y: Array) -> Array:
         return jnp.ravel(jnp.asarray(coordinate(y)))
@@ -96,7 +96,7 @@ def free_energy(
         resolution = Resolution.of(model, effort)
         observer = observe(model, place, resolution)
         axes = _checked(edges, observer.shapes.size, model.drift.dtype)
-        chances, is_resolved = histogram(dynamics, resolution, observer, axes)
+        chances, powers, is_resolved = histogram(dynamics, resolution, observer, axes)
         if correct is None and checks.is_known_false(is_resolved):
             remedy = "" if observer.table is None else ", or learn with more n_landmarks"
             raise ValueError(
@@ -104,7 +104,7 @@ def free_energy(
                 f"would seem empty. Widen them{remedy}."
             )
         warn_unless(chances.converged, "free_energy")
-        return _profile(chances, axes)
+        return _profile(chances, axes, powers)
 
     if correct is None:
         return solve()
@@ -116,9 +116,12 @@ def free_energy(
     return with_correction(own, plain_result(atlas, solve, own))  # type: ignore[return-value]
 
 
-def _profile(chances: Estimate, edges: Edges) -> Profile:
+def _profile(chances: Estimate, edges: Edges, powers: Any = 0) -> Profile:
+    """Of the probabilities `chances * 2**powers`."""
     shape = tuple(len(own) - 1 for own in edges)
-    return Profile(**vars(chances) | _energies(chances.value, chances.stderr, shape), edges=edges)
+    return Profile(
+        **vars(chances) | _energies(chances.value, chances.stderr, powers, shape), edges=edges
+    )
 
 
 def _checked(edges: Any, n_numbers: int, dtype: np.dtype) -> Edges:
@@ -138,9 +141,10 @@ def _checked(edges: Any, n_numbers: int, dtype: np.dtype) -> Edges:
 
 
 @compiled
-def _energies(chances: Array, errors: Array, shape: tuple[int, ...]) -> dict[str, Any]:
+def _energies(chances: Array, errors: Array, powers: Any, shape: tuple[int, ...]) -> dict[str, Any]:
     """The fields of an `Estimate`."""
     is_empty = chances <= 0
     value = jnp.where(is_empty, jnp.inf, -jnp.log(jnp.where(is_empty, 1, chances)))
+    value -= math.log(2) * jnp.asarray(powers, value.dtype)
     stderr = lax.stop_gradient(jnp.where(chances > 0, errors / chances, jnp.inf))
     return {"value": value.reshape(shape), "stderr": stderr.reshape(shape)}

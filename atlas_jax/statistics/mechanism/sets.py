@@ -20,7 +20,7 @@ from atlas_jax.chains.sets import GAP, cores_of, n_sets_before_gap
 from atlas_jax.matrix.host import HostMatrix, host_matrix, on_host
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.modes import polynomials_of
-from atlas_jax.matrix.solves import AtNodes
+from atlas_jax.matrix.solves import AtNodes, times_power
 from atlas_jax.matrix.transitions import Members, Regions
 from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
@@ -99,7 +99,7 @@ class MetastableSets(eqx.Module):
 
 @task("metastable_sets")
 def metastable_sets(
-    atlas: Atlas, *, key: PRNGKeyArray, n: int | None = None, effort: float = 1.0
+    atlas: Atlas, *, key: PRNGKeyArray | None = None, n: int | None = None, effort: float = 1.0
 ) -> MetastableSets:
     """The long-lived sets of states, with their weights and the rates between them.
 
@@ -113,7 +113,7 @@ def metastable_sets(
         key, effort: As for `stationary_mean`.
     """
     dynamics = ergodic(atlas)
-    noise.checked(key)
+    noise.checked_if_given(key)
     resolution = Resolution.of(atlas, effort)
     if n is not None and checks.count("n", n, 2) > atlas.n_charts // 2:
         raise ValueError(f"n={n}, but {atlas.n_charts} charts resolve at most half as many sets.")
@@ -168,8 +168,9 @@ def _weights_and_rates(
     levels = []
     for solution in (solved.coarse, solved.fine):
         regions = Regions(solution.matrix, _members(cores, solution.law, n))
-        laws = [regions.last_in(i, solution.law) for i in range(n)]
-        levels.append((laws, [regions.flux(law) for law in laws]))
+        within, powers = zip(*map(solution.within, regions.members), strict=True)
+        laws = [regions.last_in(own) for own in within]
+        levels.append((laws, [regions.flux(law) for law in laws], powers))
     return _with_errors(dynamics.dt, levels[1], levels[0], solved.converged)
 
 
@@ -223,19 +224,23 @@ def _members(cores: Int[Array, " charts"], like: AtNodes, n: int) -> list[Member
 
 @compiled
 def _with_errors(
-    dt: Array, fine: tuple[list, list], coarse: tuple[list, list], converged: Bool[Array, ""]
+    dt: Array, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
 ) -> tuple[Estimate, Estimate]:
-    """From the law that was last in each region, and its flux into each."""
+    """From the law that was last in each region, its flux into each, and the unit of both."""
 
-    def weights_and_rates(laws: list[AtNodes], fluxes: list[Array]) -> tuple[Array, Array]:
+    def weights_and_rates(
+        laws: list[AtNodes], fluxes: list[Array], powers: tuple
+    ) -> tuple[Array, Array]:
         weights = jnp.stack(laws).sum((1, 2))
         is_diagonal = jnp.eye(len(laws), dtype=bool)
         rates = jnp.where(is_diagonal, 0, jnp.stack(fluxes)) / (dt * weights[:, None])
+        weights = times_power(weights, jnp.stack(powers))
         return weights, jnp.where(is_diagonal, -rates.sum(1, keepdims=True), rates)
 
     weights, rates = weights_and_rates(*fine)
     errors = jax.tree.map(error_of, (weights, rates), weights_and_rates(*coarse))
-    converged &= (jnp.diag(errors[1]) < -MOST_DIFFERENCE * jnp.diag(rates)).all()
+    least = jnp.finfo(dt.dtype).tiny / jnp.finfo(dt.dtype).eps / dt  # below this, rates underflow
+    converged &= (jnp.diag(errors[1]) < least - MOST_DIFFERENCE * jnp.diag(rates)).all()
     return estimate(weights, errors[0], converged), estimate(rates, errors[1], converged)
 
 
