@@ -8,7 +8,7 @@ from atlas_jax._common import checks
 from atlas_jax.from_data.histogram import with_the_histogram
 from atlas_jax.learning.data.atlas import Task, atlas_from
 from atlas_jax.learning.options import Options
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, with_recipe
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.validation.recorded import compared_with
 from atlas_jax.validation.replicas import TooLittleDataError
@@ -105,8 +105,7 @@ def _better(
     recipe = trial.atlas.recipe
     chosen = [name for name in lags if getattr(options, name) is None] + ["delta"] * (width != 1)
     reasons = dict(recipe.reasons) | dict.fromkeys(chosen, "it predicts held-out data best")
-    recipe = dataclasses.replace(recipe, reasons=tuple(reasons.items()))
-    return trial._replace(atlas=dataclasses.replace(trial.atlas, recipe=recipe))
+    return trial._replace(atlas=with_recipe(trial.atlas, reasons=tuple(reasons.items())))
 
 
 def _gap(report: DataReport) -> float:
@@ -135,5 +134,4 @@ def _passed(report: DataReport) -> str:
 
 
 def _noted(atlas: Atlas, note: str) -> Atlas:
-    recipe = dataclasses.replace(atlas.recipe, notes=(*atlas.recipe.notes, note))
-    return dataclasses.replace(atlas, recipe=recipe)
+    return with_recipe(atlas, notes=(*atlas.recipe.notes, note))

@@ -223,10 +223,8 @@ class _Stepper:
         choices = report.choices
         for choice in model.recipe.choices:
             choices = choice.among(choices)
-        recipe = dataclasses.replace(
-            model.recipe, reasons=report.reasons, choices=choices, notes=report.notes
-        )
-        model = dataclasses.replace(model, recipe=recipe, origin=Origin.of(params))
+        model = with_recipe(model, reasons=report.reasons, choices=choices, notes=report.notes)
+        model = dataclasses.replace(model, origin=Origin.of(params))
         return Optimization(params, model, fit.losses, fit.history)
 
     def _tried(self, fit: Fit, key: PRNGKeyArray, may_fail: bool) -> Step | None:

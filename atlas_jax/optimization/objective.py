@@ -14,7 +14,7 @@ from atlas_jax._common import noise
 from atlas_jax._common.arrays import all_finite
 from atlas_jax._common.programs import Program
 from atlas_jax.ensemble.answers import NotEagerError
-from atlas_jax.model.atlas import Atlas, noting_states
+from atlas_jax.model.atlas import Atlas, noting_states, with_recipe
 from atlas_jax.model.padding import padded_charts, padded_overlaps
 from atlas_jax.statistics.correction import Listener
 
@@ -140,8 +140,8 @@ def _padded_like(first: Atlas, atlas: Atlas) -> Atlas:
         widths = (own.overlapping.shape[1] for own in (first.embedding.overlaps, overlaps))
         overlaps = padded_overlaps(overlaps, (atlas.n_charts, _with_room(*widths)))
     embedding = dataclasses.replace(atlas.embedding, overlaps=overlaps)
-    recipe = dataclasses.replace(atlas.recipe, reasons=(), choices=(), notes=(), n_lost=0)
-    return dataclasses.replace(atlas, charts=charts, embedding=embedding, recipe=recipe)
+    atlas = with_recipe(atlas, reasons=(), choices=(), notes=(), n_lost=0)
+    return dataclasses.replace(atlas, charts=charts, embedding=embedding)
 
 
 def _with_room(first: int, needed: int) -> int:
