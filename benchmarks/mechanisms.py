@@ -16,7 +16,6 @@ import numpy as np
 from timing import machine, verdict
 
 import atlas_jax as aj
-from atlas_jax.matrix import host
 from atlas_jax.statistics import solution
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -40,7 +39,6 @@ def timed(call):
     """The result, and the seconds of a second call that finds no solve kept."""
     for _ in range(2):
         solution._latest.clear()
-        host._latest.clear()
         start = time.perf_counter()
         result = jax.block_until_ready(call())
     return result, time.perf_counter() - start

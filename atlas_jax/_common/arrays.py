@@ -133,3 +133,11 @@ def map_in_chunks(
 def paths_in_flight(entries: int = 1) -> int:
     """A CPU wants its paths, of `entries` numbers each, in the cache. An accelerator wants many."""
     return min(4096, max(128, 2**15 // entries)) if on_cpu() else 2**18
+
+
+def times_power(values: Array, powers: Integer[Array, "..."]) -> Array:
+    """`values * 2**powers`, which have the same leading axes. The factor is kept finite."""
+    limits = jnp.finfo(values.dtype)
+    exponents = powers.astype(f"int{limits.bits}").clip(limits.minexp - 1, limits.maxexp - 1)
+    factors = lax.bitcast_convert_type(exponents - limits.minexp + 1 << limits.nmant, values.dtype)
+    return values * factors.reshape(factors.shape + (1,) * (values.ndim - factors.ndim))

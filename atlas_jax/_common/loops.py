@@ -149,3 +149,11 @@ def _unless_unused(function: Callable[[tuple], PyTree], n_used: Array | None) ->
         return lax.cond(rows[0].min() < n_used, work, lambda _: zeros, rows)
 
     return work if n_used is None else unless_unused
+
+
+def do_while(body: Callable[[Any], tuple[Any, Any, Array]], carry: Any) -> tuple[Any, Any]:
+    """`carry, result, goes_on = body(carry)`, at least once. It gives the last carry and result."""
+    body = jax.jit(body)  # so that it is traced only once
+    shapes = jax.eval_shape(body, carry)
+    nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes[1])
+    return lax.while_loop(lambda a: a[2], lambda a: body(a[0]), (carry, nothing, True))[:2]

@@ -14,9 +14,9 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from atlas_jax._common import checks
-from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.learning.data.binning import Bins
 from atlas_jax.learning.data.bursts import Stored
+from atlas_jax.learning.exploring.restarts import Restarts
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas, dynamics_of
 from atlas_jax.statistics.estimate import has_law
@@ -61,7 +61,7 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
     histogram = _smoothed(bins.counts / bins.counts.sum(), chain)
     law = _smoothed(_law_of(atlas), chain)
     at_first = _misplaced(law, histogram)
-    balanced = chain.law_with_restarts(1e-12, np.arange(chain.size))
+    balanced = Restarts(1e-12, np.arange(len(law))).stationary(chain)
     if at_first < _OFF or _misplaced(balanced, histogram) > _BALANCED * at_first:
         return atlas, None
 
@@ -93,13 +93,13 @@ def _law_of(atlas: Atlas) -> Law:
     return stationary_solution(dynamics_of(atlas), Resolution.of(atlas, 1.0)).fine.shares()
 
 
-def _smoothed(law: Law, chain: MarkovChain) -> Law:
+def _smoothed(law: Law, chain: sparse.csr_array) -> Law:
     for _ in range(_SMOOTHING):
-        law = law @ chain.chances
+        law = law @ chain
     return law
 
 
-def _chain_of_pairs(stored: Stored, bins: Bins) -> MarkovChain | None:
+def _chain_of_pairs(stored: Stored, bins: Bins) -> sparse.csr_array | None:
     """It counts them from chart to chart. None if most ends begin no pair, as in short runs."""
     n_charts = len(bins.counts)
     chart_of = np.full(stored.recording.n_frames, -1, np.int32)
@@ -115,7 +115,7 @@ def _chain_of_pairs(stored: Stored, bins: Bins) -> MarkovChain | None:
     if 2 * counts.sum() < bins.n_pairs:
         return None
     counts += sparse.diags_array(1.0 * (counts.sum(1) == 0))
-    return MarkovChain(sparse.diags_array(1 / counts.sum(1)) @ counts)
+    return sparse.csr_array(sparse.diags_array(1 / counts.sum(1)) @ counts)
 
 
 def _tilted(atlas: Atlas, change: Law) -> Atlas:

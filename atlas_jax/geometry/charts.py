@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from atlas_jax._common import checks
 from atlas_jax.geometry.regression import locality
+from atlas_jax.markov.banded import Band
 
 
 class Charts(eqx.Module):
@@ -26,6 +27,7 @@ class Charts(eqx.Module):
         damping: A linear map that each step applies after switching into a chart, or None.
         walls: The planes that paths cannot cross, or None. Each is a unit normal that points
             inwards, its distance from the centre, and one if it absorbs. Padding is all zero.
+        band: An order of the charts for the solver, or None.
         parts: The first chart and the size of each connected part of the graph.
     """
 
@@ -35,6 +37,7 @@ class Charts(eqx.Module):
     switch_offset: Float[Array, "charts slots dim"]
     damping: Float[Array, "charts dim dim"] | None
     walls: Float[Array, "charts walls dim+2"] | None
+    band: Band | None
     parts: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     def __init__(
@@ -46,6 +49,7 @@ class Charts(eqx.Module):
         damping: ArrayLike | None = None,
         walls: ArrayLike | None = None,
         parts: tuple[tuple[int, int], ...] | None = None,
+        band: Band | None = None,
     ) -> None:
         self.neighbours = jnp.asarray(neighbours, jnp.int32)
         self.centres = jnp.asarray(centres)
@@ -54,6 +58,7 @@ class Charts(eqx.Module):
         self.damping = None if damping is None else jnp.asarray(damping, self.centres.dtype)
         self.walls = None if walls is None else jnp.asarray(walls, self.centres.dtype)
         self.parts = _parts(np.asarray(neighbours)) if parts is None else parts
+        self.band = Band.of(np.asarray(neighbours)) if parts is None else band
 
     def ways_back(self) -> tuple[Int[Array, "charts slots"], Bool[Array, "charts slots"]]:
         """The slot in which each neighbour holds this chart, and which slots are not padding."""

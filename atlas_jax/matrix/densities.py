@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, Int
 from atlas_jax._common.arrays import map_in_chunks, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, team_jit
-from atlas_jax.matrix.dense import StepCount, advanced
+from atlas_jax.markov.chain import AtNodes
+from atlas_jax.markov.powers import StepCount, advanced
 from atlas_jax.matrix.gaussians import product, whitening
 from atlas_jax.matrix.grid import Grid, probes_of
 from atlas_jax.matrix.kernels import Kernel
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Origins, matrix_of, no_stops
-from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
 

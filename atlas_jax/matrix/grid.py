@@ -18,6 +18,7 @@ from atlas_jax._common.arrays import einsum, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team
+from atlas_jax._common.float64 import in_float64
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.polynomials import monomials
 from atlas_jax.matrix.gaussians import inverse, product
@@ -38,6 +39,9 @@ _LEAST_VOLUME = 0.5
 #: that is constant there. They are spread by this power of the ratio of the variances. On bowls in
 #: dim 3 and 4 a variance is too small without it, and too large at the full power of one half.
 _SPREADING = 0.25
+
+#: It is added to the mean square of each monomial at a chart's nodes, which may be too few for all.
+_RIDGE = 1e-5
 
 #: It is added to a squared distance to rule a point out.
 _FAR = 1e3
@@ -259,3 +263,18 @@ def nearest_point(
     index = lax.broadcasted_iota(jnp.int32, squares.shape, squares.ndim - 1)
     best = (lax.bitcast_convert_type(squares, jnp.int32) & ~mask | index).min(-1)
     return best & mask, lax.bitcast_convert_type(best, jnp.float32).astype(x.dtype)
+
+
+def polynomials_of(
+    grid: Grid, values: Float[Array, "charts nodes k"]
+) -> Float[Array, "charts monomials k"]:
+    """Quadratic fits to some functions of the nodes, which carry them to any state."""
+    return _fitted(grid.nodes.x, grid.level.is_node, values)
+
+
+@in_float64
+def _fitted(x: Array, is_node: Bool[np.ndarray, " nodes"], values: Array) -> Array:
+    features = is_node[:, None] * monomials(x.astype(float))
+    ridge = _RIDGE * is_node.sum() * jnp.diag(jnp.arange(features.shape[2]) > 0)
+    fits = inverse(features.mT @ features + ridge) @ (features.mT @ values)
+    return fits.astype(values.dtype)

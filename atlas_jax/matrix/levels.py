@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import padded
 from atlas_jax._common.memory import check_fits
+from atlas_jax.markov.banded import Band
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.padding import capacity_for
+from atlas_jax.model.padding import capacity_for, padded_rows
 
 #: By `dim`, at an effort of one: the most nodes in a cell, and the coarse level's share of them.
 #: That share makes its error about twice as large.
@@ -71,6 +72,7 @@ class Resolution(eqx.Module):
     layout: Layout
     fine: Level
     coarse: Level
+    band: Band
 
     @classmethod
     def of(cls, atlas: Atlas, effort: float, absorbs: bool = False) -> "Resolution":
@@ -98,7 +100,8 @@ class Resolution(eqx.Module):
 
         layout = Layout(n_slots, n_sticky, probe_scale, _lattice(n_probes, dim).astype(dtype))
         fine = _level(n_fine, layout, probe_stride=1)
-        return cls(layout, fine, _level(n_coarse, layout, probe_stride=2))
+        coarse = _level(n_coarse, layout, probe_stride=2)
+        return cls(layout, fine, coarse, padded_rows(atlas.charts.band))
 
     @property
     def levels(self) -> tuple[Level, Level]:

@@ -7,7 +7,6 @@ lands, walls included. The chances of the nodes are then `matched` to the moment
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,15 +21,13 @@ from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.polynomials import monomials, symmetric
+from atlas_jax.markov.chain import N_EXITS, SparseChain
 from atlas_jax.matrix.gaussians import at_least, product, whitened_points, whitening
 from atlas_jax.matrix.grid import Grid, Nodes, Probes
 from atlas_jax.matrix.matching import matched
 from atlas_jax.model.dynamics import Dynamics, stepper_of
 from atlas_jax.model.state import State
 from atlas_jax.model.step import join, split
-
-#: A step leads to a node, or else ends in one of this many regions.
-N_EXITS = 2
 
 #: For the end of each probe, the first region that holds it, or -1.
 Stops = Int[Array, "*charts layers probes"]
@@ -52,24 +49,6 @@ _AT_THE_EDGE = 60.0
 
 #: This share of a step counts as going on even if all of it stops, so that it has moments.
 _LEAST_ALIVE = 1e-9
-
-
-class Matrix(eqx.Module):
-    """From each node: the chances of its chart's entries, and then of the exits.
-
-    Attributes:
-        n_used: The charts that are not padding.
-        n_nodes: The same for the nodes of a chart.
-    """
-
-    chances: Float[Array, "charts nodes entries+exits"]
-    neighbours: Int[Array, "charts slots"]
-    n_used: Int[Array, ""]
-    n_nodes: Int[Array, ""]
-    dim: int = eqx.field(static=True)
-
-    def with_chances(self, chances: Float[Array, "charts nodes entries+exits"]) -> "Matrix":
-        return eqx.tree_at(lambda matrix: matrix.chances, self, chances)
 
 
 class Move(NamedTuple):
@@ -131,14 +110,14 @@ def cost_of_rows(n_rows: int, grid: Grid) -> int:
     return n_weights if on_cpu() else math.ceil(n_weights / 32)
 
 
-def matrix_of(team: Team, dynamics: Dynamics, grid: Grid, stops: Stops) -> Matrix:
+def matrix_of(team: Team, dynamics: Dynamics, grid: Grid, stops: Stops) -> SparseChain:
     return _matrix(team, dynamics, grid, moves_of(dynamics, grid), stops)
 
 
 @compiled
 def _matrix(
     team: Team, dynamics: Dynamics, grid: Grid, moves: tuple[Move, Probes], stops: Stops
-) -> Matrix:
+) -> SparseChain:
     def of_chart(_: Array, move: Move, probes: Probes, nodes: Nodes, stops: Stops) -> Array:
         return jax.vmap(lambda x: _row(x, move, probes, nodes, stops))(nodes.origins)
 
@@ -147,7 +126,7 @@ def _matrix(
     chances = map_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
     n_used = jnp.int32(dynamics.n_charts) if dynamics.n_used is None else dynamics.n_used
     n_nodes = jnp.sum(grid.level.is_node, dtype=jnp.int32)
-    return Matrix(chances, grid.neighbours, n_used, n_nodes, dynamics.dim)
+    return SparseChain(chances, grid.neighbours, n_used, n_nodes)
 
 
 def first_steps(

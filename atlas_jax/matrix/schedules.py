@@ -22,9 +22,10 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import chebyshev
+from atlas_jax.markov.chain import SparseChain
+from atlas_jax.markov.propagation import BLOCK, Distributions, Reader, chosen, stepped
 from atlas_jax.matrix.grid import Grid
-from atlas_jax.matrix.rows import Matrix, Stops, matrix_of
-from atlas_jax.matrix.stepping import BLOCK, Law, Reader, chosen, stepped
+from atlas_jax.matrix.rows import Stops, matrix_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.family import Family
 from atlas_jax.model.forcing import Forcing, dynamics_at
@@ -49,7 +50,7 @@ def degrees_for(family: Family) -> tuple[int, int]:
 
 def matrices_in_box(
     team: Team, dynamics: Dynamics, family: Family, degree: int, grid: Grid, stops: Stops
-) -> Matrix:
+) -> SparseChain:
     """With a leading axis. They do not depend on the schedule, so a new one compiles little."""
     places = _design(family.is_free, degree)[1].astype(dynamics.drift.dtype)
     n_chances = grid.nodes.x.shape[1] * grid.nodes.log_volumes.size
@@ -59,7 +60,7 @@ def matrices_in_box(
         "Lower effort, or let fewer parameters vary.",
     )
 
-    def matrix_at(place: Array) -> Matrix:
+    def matrix_at(place: Array) -> SparseChain:
         return matrix_of(team, dynamics_at(dynamics, family, place[None]), grid, stops)
 
     if checks.is_staging():
@@ -69,20 +70,20 @@ def matrices_in_box(
 
 def laws_along(
     forcing: Forcing,
-    matrices: Matrix,
+    matrices: SparseChain,
     degree: int,
-    law: Law,
+    law: Distributions,
     read: Reader,
     counts: Int[np.ndarray, " times"],
-) -> Law:
+) -> Distributions:
     """What is read after each number of further steps. The law has taken the schedule's first."""
     n_steps = int(counts.max())
     counts = counts.astype(np.int32)
     if checks.is_staging():
         return _piece(forcing, matrices, degree, (law, None), read, counts, 0, n_steps)[1]
     matrices = jax.tree.map(jnp.asarray, matrices)
-    length = BLOCK * max(1, _PRODUCTS_AT_ONCE // matrices.chances.size)
-    carry: tuple[Law, Any] = law, None
+    length = BLOCK * max(1, _PRODUCTS_AT_ONCE // matrices.probabilities.size)
+    carry: tuple[Distributions, Any] = law, None
     for first in range(0, max(n_steps, 1), length):
         own = np.int32(first), np.int32(min(length, n_steps - first))
         carry = _piece(forcing, matrices, degree, carry, read, counts, *own)
@@ -92,24 +93,26 @@ def laws_along(
 @compiled
 def _piece(
     forcing: Forcing,
-    matrices: Matrix,
+    matrices: SparseChain,
     degree: int,
-    carry: tuple[Law, Law | None],
+    carry: tuple[Distributions, Distributions | None],
     read: Reader,
     counts: Int[Any, " times"],
     n_before: Any,
     n_steps: Any,
-) -> tuple[Law, Law]:
+) -> tuple[Distributions, Distributions]:
     """It carries the law and any earlier readings over `n_steps` more."""
     powers, _, inverse = _design(forcing.family.is_free, degree)
-    dtype = matrices.chances.dtype
+    dtype = matrices.probabilities.dtype
     first_matrix = jax.tree.map(lambda a: a[0], matrices)
 
-    def matrix_at(first: Array) -> Matrix:
+    def matrix_at(first: Array) -> SparseChain:
         steps = 1 + n_before + jnp.minimum(first + jnp.arange(BLOCK, dtype=jnp.int32), n_steps - 1)
         terms = chebyshev(jax.vmap(forcing.places)(steps), powers, degree).mean((0, 1))
         shares = einsum("t,tm->m", terms, inverse.astype(dtype))
-        return first_matrix.with_chances(einsum("m,m...->...", shares, matrices.chances))
+        return first_matrix._replace(
+            probabilities=einsum("m,m...->...", shares, matrices.probabilities)
+        )
 
     law, earlier = carry
     law, readings = stepped(matrix_at, law, read, counts - n_before, n_steps)

@@ -14,10 +14,10 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax._common.polynomials import monomials, upper_entries
+from atlas_jax.markov.chain import AtNodes
 from atlas_jax.matrix.gaussians import inverse
 from atlas_jax.matrix.grid import Grid, Probes
 from atlas_jax.matrix.rows import Move, Origins, cost_of_rows, moves_of, probe_chances
-from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State

@@ -93,7 +93,14 @@ def padded_charts(charts: Charts, slots_only: bool = False) -> Charts:
     ]
     if slots_only:
         return Charts(
-            neighbours, centres, matrix, offset, charts.damping, charts.walls, charts.parts
+            neighbours,
+            centres,
+            matrix,
+            offset,
+            charts.damping,
+            charts.walls,
+            charts.parts,
+            charts.band,
         )
     damping, walls = jax.tree.map(padded_table, (charts.damping, charts.walls))
     return Charts(neighbours, centres, matrix, offset, damping, walls, parts=())

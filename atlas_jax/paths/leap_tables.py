@@ -16,7 +16,7 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
-from atlas_jax.matrix.dense import Table, power_of, times_table
+from atlas_jax.markov.powers import Table, power_of, times_table
 from atlas_jax.matrix.gaussians import at_least, product, whitening
 from atlas_jax.matrix.grid import Grid, probes_of
 from atlas_jax.matrix.levels import Resolution

@@ -17,12 +17,11 @@ from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
+from atlas_jax.markov.chain import arrivals
+from atlas_jax.markov.propagation import MOST_STAGE_ERROR, Distributions, Reader, propagate
 from atlas_jax.matrix.grid import Probes
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.powers import MOST_DOUBT, laws_after
 from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, n_outputs, observed, one_step_on
-from atlas_jax.matrix.solves import arrivals
-from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
@@ -121,7 +120,7 @@ def _correlation(
     for level in levels:
         at_once, law, read = _both_ends(team, *level)
         further = np.maximum(np.array(counts) - 1, 0)
-        parts.append((at_once, *laws_after(level[1].matrix, law, read, further)))
+        parts.append((at_once, *propagate(level[1].matrix, resolution.band, law, read, further)))
     return _covariances(parts, np.reshape(counts, shape) > 0, powers, earlier, solved.converged)
 
 
@@ -152,7 +151,7 @@ def _mean(mass: OnProbes, values: Values) -> Float[Array, "1 1 1 outputs"]:
 @compiled
 def _both_ends(
     team: Team, dynamics: Dynamics, solution: Solution, mass: OnProbes, values: list[Values]
-) -> tuple[Float[Array, " outputs"], Law, Reader]:
+) -> tuple[Float[Array, " outputs"], Distributions, Reader]:
     """The covariance at no lag, the law times the first observable, and the second's reader."""
     earlier, later = (a - _mean(mass, a) for a in values)
     weighted = mass[..., None] * earlier
@@ -162,20 +161,20 @@ def _both_ends(
         flat = weighted.reshape(landings.size, -1)
         return jax.ops.segment_sum(flat, landings.ravel(), nodes.entries.shape[1])
 
-    at_nodes = arrivals(solution.matrix, jax.vmap(landed)(weighted, nodes.landings))
+    at_nodes = arrivals(solution.matrix.neighbours, jax.vmap(landed)(weighted, nodes.landings))
 
     def step(law: Array) -> OnProbes:
         return one_step_on(team, dynamics, solution.grid, law, solution.law)
 
     back = jax.vjp(step, solution.law)[1]
     after_a_step = jax.vmap(lambda values: back(values)[0], 3, 2)(later)
-    law = Law(at_nodes, jnp.zeros_like(at_nodes[0, 0]))
+    law = Distributions(at_nodes, jnp.zeros_like(at_nodes[0, 0]))
     return jnp.sum(weighted * later, (0, 1, 2)), law, Reader(after_a_step)
 
 
 @compiled
 def _covariances(
-    parts: list[tuple[Array, Law, Array]],
+    parts: list[tuple[Array, Distributions, Array]],
     is_lagged: Bool[np.ndarray, "*times"],
     powers: list[Int[Array, " outputs"]],
     observer: Observer,
@@ -185,7 +184,9 @@ def _covariances(
     for at_once, lagged, _ in parts:
         covariances = jnp.where(is_lagged.reshape(-1, 1), lagged.at_nodes, at_once[None])
         levels.append(covariances.reshape(*is_lagged.shape, -1))
-    result = estimate_of_means(levels, observer.shapes, converged & (parts[0][2] <= MOST_DOUBT))
+    result = estimate_of_means(
+        levels, observer.shapes, converged & (parts[0][2] <= MOST_STAGE_ERROR)
+    )
     power = jnp.broadcast_to(powers[0] + powers[1], levels[0].shape)
     return result, parted(power, observer.shapes)
 

@@ -18,7 +18,7 @@ from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.geometry.lattices import Lattice
-from atlas_jax.matrix.dense import StepCount
+from atlas_jax.markov.powers import StepCount
 from atlas_jax.matrix.densities import after_a_step, after_steps
 from atlas_jax.matrix.kernels import Kernel
 from atlas_jax.matrix.levels import Resolution

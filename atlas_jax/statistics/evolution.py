@@ -13,12 +13,13 @@ from atlas_jax._common import checks
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team
+from atlas_jax.markov.banded import Band
+from atlas_jax.markov.chain import N_EXITS
+from atlas_jax.markov.propagation import Distributions, Reader, propagate
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.powers import laws_after
-from atlas_jax.matrix.rows import N_EXITS, Origins, Stops, first_steps, matrix_of
+from atlas_jax.matrix.rows import Origins, Stops, first_steps, matrix_of
 from atlas_jax.matrix.schedules import degrees_for, laws_along, matrices_in_box
-from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.forcing import Forcing, dynamics_at
 from atlas_jax.model.state import State
@@ -40,6 +41,7 @@ class Evolution(NamedTuple):
     forcing: Forcing | None
     degree: int
     grid: Grid
+    band: Band
     start: State
 
     @classmethod
@@ -54,8 +56,9 @@ class Evolution(NamedTuple):
         degrees = (0, 0) if forcing is None else degrees_for(forcing.family)
         fine, coarse = (grid for _, grid in on_both_levels(team, dynamics, resolution))
         sparser = forcing and dataclasses.replace(forcing, n_times=forcing.n_times // 2)
-        judge = cls(dynamics, sparser, degrees[1], coarse, start)
-        return cls(dynamics, forcing, degrees[0], fine, start), without_derivative(judge)
+        judge = cls(dynamics, sparser, degrees[1], coarse, resolution.band, start)
+        own = cls(dynamics, forcing, degrees[0], fine, resolution.band, start)
+        return own, without_derivative(judge)
 
     def dynamics_at(self, step: int) -> Dynamics:
         if self.forcing is None:
@@ -69,12 +72,13 @@ class Evolution(NamedTuple):
         is_moving: Bool[Array, " starts"],
         read: Reader,
         counts: Int[np.ndarray, " times"],
-    ) -> tuple[Law, Float[Array, ""]]:
-        """After each number of steps, which is at least one. The second is as for `laws_after`."""
+    ) -> tuple[Distributions, Float[Array, ""]]:
+        """After each number of steps, which is at least one. The second is as for `propagate`."""
         law = entered(self.dynamics_at(0), self.grid, stops, self.start, is_moving)
         further = counts - 1
         if self.forcing is None:
-            return laws_after(matrix_of(team, self.dynamics, self.grid, stops), law, read, further)
+            matrix = matrix_of(team, self.dynamics, self.grid, stops)
+            return propagate(matrix, self.band, law, read, further)
         family = self.forcing.family
         matrices = matrices_in_box(team, self.dynamics, family, self.degree, self.grid, stops)
         readings = laws_along(self.forcing, matrices, self.degree, law, read, further)
@@ -84,7 +88,7 @@ class Evolution(NamedTuple):
 @compiled
 def entered(
     dynamics: Dynamics, grid: Grid, stops: Stops, start: State, is_moving: Bool[Array, " starts"]
-) -> Law:
+) -> Distributions:
     """The law after one step from all starts alike. Those that are not moving have stopped."""
     origins = Origins.of(dynamics, start)
     chances = first_steps(dynamics, grid, stops, origins)
@@ -95,7 +99,7 @@ def entered(
     )
     stopped = chances[:, -N_EXITS:].sum() + jnp.mean(~is_moving, dtype=chances.dtype)
     is_lost = jnp.isnan(start.x).any()
-    return Law(jnp.where(is_lost, jnp.nan, at_nodes)[..., None], stopped[None])
+    return Distributions(jnp.where(is_lost, jnp.nan, at_nodes)[..., None], stopped[None])
 
 
 def followed_for(forcing: Forcing | None, n_steps: int) -> Forcing | None:

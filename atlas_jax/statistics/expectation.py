@@ -9,12 +9,11 @@ from atlas_jax._common.arrays import joined
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
+from atlas_jax.markov.propagation import MOST_STAGE_ERROR, Distributions, Reader
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.powers import MOST_DOUBT
 from atlas_jax.matrix.rows import Origins, no_stops
 from atlas_jax.matrix.seen import OnProbes, means_of, one_step_from, one_step_on
-from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
@@ -114,11 +113,11 @@ def _after_one_step(dynamics: Dynamics, grid: Grid, start: State) -> tuple[OnPro
 
 
 @compiled
-def _only(laws: Law) -> Float[Array, "charts nodes"]:
+def _only(laws: Distributions) -> Float[Array, "charts nodes"]:
     return laws.at_nodes[0, ..., 0]
 
 
 @compiled
 def _is_sure(masses: tuple[OnProbes, OnProbes], doubt: Array) -> Array:
     misplaced = abs((masses[0] - masses[1]).sum((1, 2))).sum() / 2
-    return (misplaced < MOST_DIFFERENCE) & (doubt <= MOST_DOUBT)
+    return (misplaced < MOST_DIFFERENCE) & (doubt <= MOST_STAGE_ERROR)

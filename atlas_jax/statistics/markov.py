@@ -1,21 +1,24 @@
 """The chain on the charts as a Markov state model."""
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy import sparse
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import padded
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.progress import task
-from atlas_jax.matrix.host import host_matrix
+from atlas_jax.markov.chain import SparseChain
+from atlas_jax.markov.powers import StepCount, advanced
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.estimate import ergodic, warn_unless
 from atlas_jax.statistics.solution import stationary_solution
 
-#: So many charts are followed at a time, as a dense array once that is this full.
-_TOGETHER = 128
-_DENSE = 0.1
+#: The charts that are followed together fill so many numbers in a step.
+_TOGETHER = 2**26
 
 #: Smaller chances are dropped, which keeps the result sparse.
 _LEAST = 1e-12
@@ -38,21 +41,22 @@ def transition_matrix(
     solved = stationary_solution(dynamics, Resolution.of(atlas, effort))
     warn_unless(solved.converged, "transition_matrix")
 
-    host = host_matrix(solved.fine.matrix)
-    step = host.chain.chances[:, : host.size]
-    index = np.arange(host.size) // host.n_nodes, np.arange(host.size)
-    starts = sparse.csr_array((solved.fine.weights_within().ravel(), index))
-    members = sparse.csr_array((np.ones(host.size), index)).T
-
+    matrix = solved.fine.matrix
+    within = padded(solved.fine.weights_within(), len(matrix.neighbours)).astype(atlas.drift.dtype)
+    n_together = min(atlas.n_charts, max(1, _TOGETHER // matrix.probabilities[:, 0].size))
     blocks = []
-    for first in range(0, host.n_charts, _TOGETHER):
-        laws = starts[first : first + _TOGETHER]
-        for _ in range(n_steps):
-            if sparse.issparse(laws) and laws.nnz > _DENSE * np.prod(laws.shape):
-                laws = laws.toarray()
-            laws = laws @ step
-        blocks.append(sparse.csr_array(laws @ members))
+    for first in range(0, atlas.n_charts, n_together):
+        charts = np.arange(first, first + n_together, dtype=np.int32)
+        rows = np.asarray(_rows_of(matrix, within, charts, StepCount.of(n_steps)), np.float64)
+        rows = rows[: atlas.n_charts - first, : atlas.n_charts]
+        blocks.append(sparse.csr_array(np.where(rows < _LEAST, 0, rows)))
     chances = sparse.vstack(blocks, "csr")
-    chances.data[chances.data < _LEAST] = 0
-    chances.eliminate_zeros()
     return sparse.csr_matrix(sparse.diags_array(1 / chances.sum(1)) @ chances)
+
+
+@compiled
+def _rows_of(
+    matrix: SparseChain, within: np.ndarray, charts: Int[np.ndarray, " n"], count: StepCount
+) -> Float[Array, "n charts"]:
+    is_start = jnp.arange(len(within), dtype=jnp.int32)[:, None, None] == charts[None, None]
+    return advanced(matrix, jnp.where(is_start, within[..., None], 0), count).sum(1).T

@@ -15,13 +15,14 @@ from atlas_jax._common.devices import Team, driver, replicated
 from atlas_jax._common.progress import task
 from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Committor, Passage
+from atlas_jax.markov.chain import N_EXITS, AtNodes, SparseChain
+from atlas_jax.markov.propagation import Distributions
+from atlas_jax.markov.solver import Solver
 from atlas_jax.matrix.crossings import Borders, stops_at
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.rows import N_EXITS, Matrix, Origins, Stops, first_steps, matrix_of
+from atlas_jax.matrix.rows import Origins, Stops, first_steps, matrix_of
 from atlas_jax.matrix.seen import one_step_on
-from atlas_jax.matrix.solves import AtNodes, total, visits
-from atlas_jax.matrix.stepping import Law
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
@@ -130,7 +131,8 @@ def _passage_time(
     for (tables, grid), own_start in zip(levels, (start, without_derivative(start)), strict=True):
         matrix = matrix_of(team, tables, grid, stops)
         first_laws.append(entered(tables, grid, stops, own_start, is_moving))
-        solutions.append(Solution(grid, matrix, visits(matrix, first_laws[-1].at_nodes[..., 0])))
+        visits = Solver.of(matrix, resolution.band).visits(first_laws[-1].at_nodes[..., 0])
+        solutions.append(Solution(grid, matrix, visits))
 
     fine, coarse = solutions
     is_met = meets_the_net(dynamics, fine.grid.probes, stops, 1)
@@ -145,15 +147,15 @@ def _time(
     dt: Array,
     is_moving: Bool[Array, " starts"],
     is_met: Bool[Array, ""],
-    first: Law,
-    matrix: Matrix,
+    first: Distributions,
+    matrix: SparseChain,
     fine_visits: AtNodes,
     coarse_visits: AtNodes,
 ) -> Estimate:
     moving = jnp.mean(is_moving, dtype=dt.dtype)
     fine, coarse = (dt * (moving + counts.sum()) for counts in (fine_visits, coarse_visits))
     error = error_of(fine, coarse)
-    stopped = first.stopped[0] + jnp.sum(fine_visits * matrix.chances[..., -N_EXITS:].sum(-1))
+    stopped = first.stopped[0] + jnp.sum(fine_visits * matrix.probabilities[..., -N_EXITS:].sum(-1))
     is_sure = (error <= MOST_DIFFERENCE * fine) & (abs(stopped - 1) < _MOST_LOST)
     return estimate(fine, error, is_sure & is_met)
 
@@ -228,19 +230,20 @@ def _committor(
     levels = on_both_levels(team, dynamics, resolution)
     stops = stops_at(team, dynamics, regions, levels[0][1].probes.ends)
 
-    matrices = []
+    solvers = []
     chances = []
     for (tables, grid), own_start in zip(levels, (start, without_derivative(start)), strict=True):
-        matrices.append(matrix_of(team, tables, grid, stops))
-        at_nodes = total(matrices[-1], matrices[-1].chances[..., -1])
+        matrix = matrix_of(team, tables, grid, stops)
+        solvers.append(Solver.of(matrix, resolution.band))
+        at_nodes = solvers[-1].total(matrix.probabilities[..., -1])
         chances.append(_after_a_step(tables, grid, stops, at_nodes, own_start))
 
     both_met = meets_the_net(dynamics, levels[0][1].probes, stops, 2)
     result = _chances(regions, start, both_met, *chances)
     if not keep:
         return result, None
-    everywhere = jnp.ones_like(matrices[0].chances[..., 0])
-    return result, Solution(levels[0][1], matrices[0], visits(matrices[0], everywhere))
+    visits = solvers[0].visits(jnp.ones_like(solvers[0].chain.probabilities[..., 0]))
+    return result, Solution(levels[0][1], solvers[0].chain, visits)
 
 
 @compiled

@@ -17,9 +17,9 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, team_jit
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.trees import as_flat
+from atlas_jax.markov.chain import AtNodes
 from atlas_jax.matrix.crossings import Borders
 from atlas_jax.matrix.grid import Grid
-from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_of
 from atlas_jax.model.embedding import REACH, Embedding, Observer

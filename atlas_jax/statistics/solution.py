@@ -5,20 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from atlas_jax._common import checks
+from atlas_jax._common.arrays import times_power
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.memory import bytes_of
+from atlas_jax.markov.banded import Band
+from atlas_jax.markov.chain import AtNodes, SparseChain
+from atlas_jax.markov.solver import Powers, stationary_distribution
 from atlas_jax.matrix.grid import Grid, Probes, probes_of
-from atlas_jax.matrix.host import host_matrix
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.rows import Matrix, Stops, matrix_of, no_stops
+from atlas_jax.matrix.rows import Stops, matrix_of, no_stops
 from atlas_jax.matrix.seen import OnProbes, one_step_on
-from atlas_jax.matrix.solves import AtNodes, Powers, home_of, scaled_visits, times_power, with_exit
 from atlas_jax.model.dynamics import Dynamics
 
 #: The points that the net was built on are within delta of a centre. This many delta is outside.
@@ -46,7 +47,7 @@ class Solution(NamedTuple):
     """
 
     grid: Grid
-    matrix: Matrix
+    matrix: SparseChain
     law: AtNodes
     scaled: Any = None
     powers: Any = None
@@ -66,8 +67,7 @@ class Solution(NamedTuple):
 
     def weights_within(self) -> Float[np.ndarray, "charts nodes"]:
         """The law within each chart, without padding. It is even in one that holds nothing."""
-        host = host_matrix(self.matrix)
-        law = np.nan_to_num(host.trimmed(self.law)).clip(1e-300).reshape(host.n_charts, -1)
+        law = np.nan_to_num(self.matrix.trimmed(self.scaled)).clip(1e-300)
         return law / law.sum(1, keepdims=True)
 
 
@@ -95,12 +95,10 @@ def on_both_levels(
     return [(dynamics, fine), (without_derivative(dynamics), coarse)]
 
 
-def law_on(team: Team, dynamics: Dynamics, grid: Grid) -> Solution:
-    """The visits between two to a home node are in proportion to the stationary law."""
+def law_on(team: Team, dynamics: Dynamics, grid: Grid, band: Band) -> Solution:
     matrix = matrix_of(team, dynamics, grid, no_stops(grid.probes))
-    home = home_of(matrix)
-    counts, powers = scaled_visits(with_exit(matrix, home), home)
-    return Solution(grid, matrix, *_normalised(counts, powers), powers)
+    scaled, powers = stationary_distribution(matrix, band)
+    return Solution(grid, matrix, compiled(times_power)(scaled, powers), scaled, powers)
 
 
 def stationary(team: Team, dynamics: Dynamics, resolution: Resolution) -> Stationary:
@@ -135,18 +133,11 @@ def _solved(team: Team, dynamics: Dynamics, resolution: Resolution) -> Stationar
     solutions = []
     on_probes = []
     for tables, grid in on_both_levels(team, dynamics, resolution):
-        solutions.append(law_on(team, tables, grid))
+        solutions.append(law_on(team, tables, grid, resolution.band))
         on_probes.append(one_step_on(team, tables, grid, solutions[-1].law, solutions[-1].law))
     fine, coarse = solutions
     judged = dynamics, fine.grid.probes, on_probes[0], fine.law, coarse.law
     return Stationary(fine, coarse, on_probes, _is_sure(*without_derivative(judged)))
-
-
-@compiled
-def _normalised(counts: AtNodes, powers: Powers) -> tuple[AtNodes, AtNodes]:
-    counts /= lax.stop_gradient(counts.max())
-    scaled = counts / times_power(counts, powers).sum()
-    return times_power(scaled, powers), scaled
 
 
 @compiled

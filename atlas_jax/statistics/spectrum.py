@@ -1,9 +1,7 @@
 """Relaxation timescales, frequencies and the slow modes."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -12,13 +10,13 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
-from atlas_jax._common.polynomials import monomials, n_monomials
+from atlas_jax._common.polynomials import monomials
 from atlas_jax._common.progress import task
 from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Means
-from atlas_jax.matrix.host import HostMatrix, on_host
+from atlas_jax.markov.spectrum import slowest_modes
+from atlas_jax.matrix.grid import polynomials_of
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.modes import polynomials_of, rates
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
@@ -152,10 +150,11 @@ def _spectrum(
 ) -> tuple[Estimate, Float[Array, "charts monomials modes"] | None]:
     """The timescales beside the frequencies. With `n_charts`, also the modes' polynomials."""
     solved = stationary(team, dynamics, resolution)
-    fine = rates(solved.fine.matrix, n)
-    shapes = None if n_charts is None else _shapes(without_derivative(solved.fine), n, n_charts)
-    coarse = rates(solved.coarse.matrix, n)
-    return _with_errors(dynamics.dt, fine, coarse, solved.converged), shapes
+    fine, coarse = (slowest_modes(a.matrix, resolution.band, a.law, n) for a in solved[:2])
+    both = _with_errors(dynamics.dt, fine.rates, coarse.rates, solved.converged)
+    if n_charts is None:
+        return both, None
+    return both, _standardised(without_derivative(solved.fine), fine.shapes, n_charts)
 
 
 @compiled
@@ -166,20 +165,9 @@ def _with_errors(dt: Array, fine: Array, coarse: Array, converged: Bool[Array, "
     return estimate(tuple(fine), tuple(error), converged)
 
 
-def _shapes(solution: Solution, n: int, n_charts: int) -> Float[Array, "charts monomials modes"]:
-    def fit(host: HostMatrix, x: np.ndarray, law: np.ndarray) -> np.ndarray:
-        modes = host.modes(n)
-        right = modes.right[:, 1:]
-        weights = host.trimmed(law).clip(0)
-        # The phase makes a mode real and positive where it weighs most.
-        heaviest = (weights[:, None] * abs(right) ** 2).argmax(0)
-        right = right * np.exp(-1j * np.angle(right[heaviest, np.arange(n)]))
-        values = np.where(modes.rates[1:].imag > 0, right.imag, right.real)
-        values /= np.sqrt(weights @ values**2)
-        return polynomials_of(
-            *(a.reshape(n_charts, host.n_nodes, -1) for a in (host.trimmed(x), values))
-        )
-
-    x = solution.grid.nodes.x
-    shape = jax.ShapeDtypeStruct((n_charts, n_monomials(x.shape[-1]), n), x.dtype)
-    return jnp.asarray(on_host(fit, shape, solution.matrix, x, solution.law))
+@compiled
+def _standardised(
+    solution: Solution, shapes: Float[Array, "charts nodes modes"], n_charts: int
+) -> Float[Array, "charts monomials modes"]:
+    variances = jnp.sum(solution.law.clip(0)[..., None] * shapes**2, (0, 1), keepdims=True)
+    return polynomials_of(solution.grid, shapes / jnp.sqrt(variances))[:n_charts]

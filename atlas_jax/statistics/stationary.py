@@ -12,9 +12,9 @@ from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
 from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Means
+from atlas_jax.markov.chain import AtNodes
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.seen import means_of
-from atlas_jax.matrix.solves import AtNodes
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import Observable, Observer

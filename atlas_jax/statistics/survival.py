@@ -9,11 +9,10 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
+from atlas_jax.markov.propagation import MOST_STAGE_ERROR, Distributions, Reader
 from atlas_jax.matrix.crossings import Borders, stops_at
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.powers import MOST_DOUBT
-from atlas_jax.matrix.stepping import Law, Reader
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.family import Driven
@@ -96,12 +95,12 @@ def _survival(
 
 @compiled
 def _chances(
-    readings: list[tuple[Law, Array]],
+    readings: list[tuple[Distributions, Array]],
     is_met: Bool[Array, ""],
     is_moving: Bool[Array, " starts"],
     has_begun: Bool[np.ndarray, "*times"],
 ) -> Estimate:
-    def share_left(law: Law) -> Float[Array, "*times"]:
+    def share_left(law: Distributions) -> Float[Array, "*times"]:
         # Dividing by the sum takes out what rounding has added to the mass over many steps.
         left = (law.at_nodes / (law.at_nodes + law.stopped)).reshape(has_begun.shape)
         at_first = jnp.where(jnp.isnan(left), jnp.nan, jnp.mean(is_moving, dtype=left.dtype))
@@ -109,5 +108,5 @@ def _chances(
 
     fine, coarse = (share_left(law) for law, _ in readings)
     error = error_of(fine, coarse)
-    is_sure = (error < MOST_DIFFERENCE).all() & (readings[0][1] <= MOST_DOUBT)
+    is_sure = (error < MOST_DIFFERENCE).all() & (readings[0][1] <= MOST_STAGE_ERROR)
     return estimate(fine, error, is_sure & is_met)

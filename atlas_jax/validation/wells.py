@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import linalg
 
-from atlas_jax.chains.modes import real_parts
-from atlas_jax.matrix.host import host_matrix
+from atlas_jax.markov.spectrum import slowest_modes
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.padding import padded_rows
 from atlas_jax.statistics.solution import Solution
 
 #: The slow modes are those of wells if the next one is this much faster. In one well without a
@@ -31,11 +31,13 @@ class SlowModes(NamedTuple):
     @classmethod
     def of(cls, atlas: Atlas, solution: Solution, n: int) -> "SlowModes":
         """With `n` modes beside the law, if there are more charts than that."""
-        host = host_matrix(solution.matrix)
-        modes = host.modes(min(n, atlas.n_charts - 1))
-        right = real_parts(modes.right, modes.rates).reshape(atlas.n_charts, host.n_nodes, -1)
-        means = np.einsum("kn,knm->km", solution.weights_within(), right)
-        return cls(modes.rates / atlas.dt, np.asarray(solution.shares()), means)
+        band = padded_rows(atlas.charts.band)
+        modes = slowest_modes(solution.matrix, band, solution.law, min(n, atlas.n_charts - 1))
+        log_decay, frequency = np.asarray(modes.rates, float)
+        rates = np.r_[0, np.exp(log_decay) + 1j * frequency] / atlas.dt
+        shapes = solution.matrix.trimmed(modes.shapes)
+        means = np.einsum("kn,knm->km", solution.weights_within(), shapes)
+        return cls(rates, np.asarray(solution.shares()), np.c_[np.ones(len(means)), means])
 
 
 class Wells(NamedTuple):

@@ -3,9 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import sparse
 
-from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.loop import broadcasting
 from atlas_jax.markov.elimination import Elimination
 from atlas_jax.markov.modes import slowest_modes
@@ -72,14 +70,3 @@ def test_modes_keep_their_places_and_phases_and_a_new_one_waits():
     np.testing.assert_array_equal(modes.decay, [np.inf, found.decay[1], found.decay[0]])
     np.testing.assert_allclose(modes.left, earlier, atol=1e-5 * abs(earlier).max())
     np.testing.assert_array_equal(found.following(left, weights)[0].decay, found.decay[::-1])
-
-
-def test_a_sparse_chain_keeps_probabilities_far_below_rounding():
-    up = np.full(29, 0.01)
-    down = np.full(29, 0.3)
-    moves = sparse.diags_array([down, up], offsets=[-1, 1])
-    chain = MarkovChain(moves + sparse.diags_array(1 - moves.sum(1)))
-    law = (1 / 30) ** np.arange(30.0)
-    np.testing.assert_allclose(chain.law, law / law.sum(), rtol=1e-9)
-    slowest = 0.31 - 2 * 0.003**0.5 * np.cos(np.pi / 30)
-    assert chain.modes(1).rates[1].real == pytest.approx(-np.log1p(-slowest), rel=0.05)

@@ -45,7 +45,6 @@ LAYERS = [
     ["geometry"],
     ["series"],
     ["model"],
-    ["chains"],
     ["matrix"],
     ["paths"],
     ["learning"],

@@ -19,7 +19,6 @@ from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.bursts.lost import is_lost
 from atlas_jax.bursts.runner import run_on_host, run_once
 from atlas_jax.bursts.source import Source
-from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.ensemble.resampling import resample
 from atlas_jax.geometry.frames import Frames
 from atlas_jax.model.embedding import nearest_charts
@@ -89,22 +88,21 @@ class Counts(NamedTuple):
     def plus(self, other: "Counts") -> "Counts":
         return Counts(self.flux + other.flux, self.squares + other.squares)
 
-    def chain(self, prior: MarkovChain) -> MarkovChain:
+    def chain(self, prior: sparse.csr_array) -> sparse.csr_array:
         """Cells with few bursts lean on the `prior`."""
         weights = self.flux.sum(1)
         n_effective = _ratio(weights**2, self.squares)
         trust = n_effective / (n_effective + _PRIOR)
         seen = sparse.diags_array(_ratio(trust, weights)) @ self.flux
-        chances = seen + sparse.diags_array(1 - trust) @ prior.chances
-        return MarkovChain(chances, int(weights.argmax()))
+        chances = seen + sparse.diags_array(1 - trust) @ prior
+        return sparse.csr_array(chances)
 
 
-def chain_of_cells(charts: MarkovChain) -> MarkovChain:
+def chain_of_cells(charts: sparse.csr_array) -> sparse.csr_array:
     """Each cell moves as its chart does."""
-    rows = charts.chances[np.repeat(np.arange(charts.size), N_LAYERS)]
-    shape = (N_LAYERS * charts.size,) * 2
-    chances = sparse.csr_array((rows.data, N_LAYERS * rows.indices, rows.indptr), shape)
-    return MarkovChain(chances, N_LAYERS * charts.home)
+    rows = charts[np.repeat(np.arange(charts.shape[0]), N_LAYERS)]
+    shape = (N_LAYERS * charts.shape[0],) * 2
+    return sparse.csr_array((rows.data, N_LAYERS * rows.indices, rows.indptr), shape)
 
 
 class CellWalkers:

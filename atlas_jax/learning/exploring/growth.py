@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from atlas_jax.learning.exploring.restarts import Restarts
 from atlas_jax.learning.exploring.scouting import Scouts
-from atlas_jax.learning.exploring.walkers import Restarts
 
 
 class Outcome(NamedTuple):
@@ -34,7 +34,7 @@ def grow(
     due = np.arange(scouts.net.size)
     for round_ in itertools.count():
         scouts.send(due, jax.random.fold_in(key, round_))
-        weights = scouts.chain().law_with_restarts(*restarts)
+        weights = restarts.stationary(scouts.chain())
         leaving = float(weights @ scouts.left)
         negligible = tolerance / len(weights)
         doubtful = np.flatnonzero(weights * scouts.left > negligible)

@@ -16,7 +16,6 @@ from scipy import sparse
 
 from atlas_jax.bursts.runner import run_groups
 from atlas_jax.bursts.source import Source
-from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.learning.exploring.walkers import Walkers
 from atlas_jax.learning.fresh.pairs import local_bursts
@@ -87,13 +86,13 @@ class Scouts:
         features = self.net.cells.features[:0]
         self._arrivals = _Arrivals(none, none, np.zeros(0), features, self.net.centres[:0])
 
-    def chain(self) -> MarkovChain:
+    def chain(self) -> sparse.csr_array:
         n = self.net.size
         tails = np.concatenate([self._arrivals.origin, np.arange(n)])
         heads = np.concatenate([self._arrivals.cell, self.parent])
         counts = np.concatenate([np.ones(len(self._arrivals.origin)), np.full(n, _WAY_BACK)])
         chances = counts / np.bincount(tails, counts)[tails]
-        return MarkovChain(sparse.csr_array((chances, (tails, heads)), (n, n)))
+        return sparse.csr_array((chances, (tails, heads)), (n, n))
 
     def uncovered(self) -> Float[np.ndarray, " cells"]:
         """The share of each cell's bursts that ended `delta` or more from every centre."""

@@ -12,12 +12,12 @@ right for any system, but would have taken far longer from the start.
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
+from scipy import sparse
 
 from atlas_jax._common import checks
 from atlas_jax._common.arrays import CHUNK_ELEMENTS
@@ -25,7 +25,6 @@ from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.machine import on_cpu
 from atlas_jax._common.progress import progress_bar, task
 from atlas_jax.bursts.source import Pool, Source
-from atlas_jax.chains.chain import MarkovChain
 from atlas_jax.geometry.frames import Frames, frames_for_jit
 from atlas_jax.learning.exploring.cells import (
     N_LAYERS,
@@ -35,6 +34,7 @@ from atlas_jax.learning.exploring.cells import (
     Sample,
     chain_of_cells,
 )
+from atlas_jax.learning.exploring.restarts import Restarts
 from atlas_jax.learning.fresh.pools import most_starts
 from atlas_jax.learning.net import Net
 from atlas_jax.learning.plan import Plan, Points
@@ -80,16 +80,6 @@ _TIMESCALES_LEFT_OUT = 2
 
 #: Charts count in that, and new ones need a stage, if they weigh this many times the tolerance.
 _MARGIN = 1000
-
-
-class Restarts(NamedTuple):
-    """A return to the first `charts`, too rare to matter. It gives weights to separate parts."""
-
-    chance: float
-    charts: Int[np.ndarray, " first"]
-
-    def law_of_cells(self, chain: MarkovChain) -> Float[np.ndarray, " cells"]:
-        return chain.law_with_restarts(self.chance, N_LAYERS * self.charts)
 
 
 class Walkers:
@@ -161,7 +151,7 @@ class Walkers:
     def run_stage(
         self,
         net: Net,
-        guide: MarkovChain,
+        guide: sparse.csr_array,
         restarts: Restarts,
         length: int,
         key: PRNGKeyArray,
@@ -172,7 +162,7 @@ class Walkers:
         source = self.source.at(net.centres[:1], key)
         ensemble = CellWalkers(source, frames, self._n_walkers(net.size), not self.are_free)
         chain = chain_of_cells(guide)
-        law = restarts.law_of_cells(chain)
+        law = restarts.stationary(chain, N_LAYERS)
         known = law[: N_LAYERS * len(self.law) : N_LAYERS]
         known[:] = known.sum() * self.law
         ensemble.populate(*self._first_states(net, ensemble), law, self._shares(law))
@@ -192,14 +182,14 @@ class Walkers:
                 moves.append(ensemble.move(self._shares(law)))
                 ends.append(ensemble.sample)
             samples.append(Sample.joined(ends).thinned(n_of_a_block, random))
-            counts.append(Counts.of(moves, chain.size))
+            counts.append(Counts.of(moves, chain.shape[0]))
             latest = counts[-math.ceil(_WINDOW * n_blocks) :]
             chain = functools.reduce(Counts.plus, latest).chain(chain)
-            law = restarts.law_of_cells(chain)
+            law = restarts.stationary(chain, N_LAYERS)
         ensemble.report_losses()
 
         self.sample = Sample.joined(samples).thinned(n_kept, random)
-        law = restarts.law_of_cells(functools.reduce(Counts.plus, counts).chain(chain))
+        law = restarts.stationary(functools.reduce(Counts.plus, counts).chain(chain), N_LAYERS)
         self._compare(law.reshape(net.size, N_LAYERS).sum(1))
         self.length = length
         self.n_bursts += ensemble.n_bursts

@@ -10,18 +10,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import sparse
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import times_power
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.progress import task
 from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Transitions
+from atlas_jax.markov.chain import N_EXITS, AtNodes, SparseChain
+from atlas_jax.markov.transitions import Members, Regions, arriving
 from atlas_jax.matrix.crossings import Borders, stops_at
-from atlas_jax.matrix.host import host_matrix
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.rows import Matrix
-from atlas_jax.matrix.solves import AtNodes, times_power
-from atlas_jax.matrix.transitions import Members, Regions, arriving
 from atlas_jax.metrics import Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics
@@ -53,7 +52,7 @@ class _Reactive(eqx.Module):
         committor: Zero in the source, and one in the target.
     """
 
-    matrix: Matrix
+    matrix: SparseChain
     x: Float[Array, "charts nodes dim"]
     from_source: AtNodes
     power: Int[Array, ""]
@@ -103,9 +102,10 @@ class Flux(eqx.Module):
         """
         atlas = as_atlas(self.atlas)
         reactive = self._reactive
-        host = host_matrix(reactive.matrix)
-        x = host.trimmed(reactive.x).astype(reactive.x.dtype)
-        charts = jnp.arange(host.size, dtype=jnp.int32) // host.n_nodes
+        matrix = reactive.matrix
+        n_nodes = reactive.x.shape[1]
+        x = np.asarray(reactive.x)[: atlas.n_charts].reshape(-1, atlas.dim)
+        charts = jnp.arange(len(x), dtype=jnp.int32) // n_nodes
         nodes = State(atlas.delta * jnp.asarray(x), charts)
         observer = None if coordinate is None else atlas.embedding.pull_back(coordinate)
         places = np.asarray(
@@ -113,19 +113,24 @@ class Flux(eqx.Module):
         )
         wraps = coordinate is None and isinstance(atlas.metric, Periodic)
 
-        steps = host.chain.moves.tocoo()
-        law = host.trimmed(reactive.from_source)
-        flux = law[steps.row] * steps.data * host.trimmed(reactive.committor)[steps.col]
+        moves = matrix.trimmed(matrix.probabilities)[..., :-N_EXITS].reshape(len(x), -1)
+        tails, entries = moves.nonzero()
+        slots, nodes_ahead = np.divmod(entries, n_nodes)
+        heads = np.asarray(matrix.neighbours)[tails // n_nodes, slots] * n_nodes + nodes_ahead
+        law, committor = (
+            matrix.trimmed(a).ravel() for a in (reactive.from_source, reactive.committor)
+        )
+        flux = law[tails] * moves[tails, entries] * committor[heads]
         current = np.zeros((atlas.n_charts, *places.shape[1:]))
         n_at_once = max(1, 2**22 // places[0].size)
         for first in range(0, len(flux), n_at_once):
-            tail, head, own = (a[first : first + n_at_once] for a in (steps.row, steps.col, flux))
+            tail, head, own = (a[first : first + n_at_once] for a in (tails, heads, flux))
             move = places[head] - places[tail]
             if wraps:
                 move = atlas.metric.difference(0 * move, move)  # type: ignore[attr-defined]
             # Half of a step counts at each end, or the current would hold the density's own slope.
             for end in (tail, head):
-                current += _summed(end // host.n_nodes, own / 2, move, atlas.n_charts)
+                current += _summed(end // n_nodes, own / 2, move, atlas.n_charts)
         return np.ldexp(current / atlas.dt, int(reactive.power))
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> State:
@@ -228,13 +233,13 @@ def _flux(
     fluxes = []
     for solution in (solved.coarse, solved.fine):
         members = _members(stops_at(team, dynamics, regions, solution.grid.nodes.x), n_regions)
-        ends = Regions(solution.matrix, members[:2])
+        ends = Regions(solution.matrix, resolution.band, members[:2])
         within, power = solution.within(members[0])
         from_source = ends.last_in(within)
         committor = ends.next_in(1)
         by_way = None
         if n_regions == 3:
-            direct = Regions(solution.matrix, members).last_in(within)
+            direct = Regions(solution.matrix, resolution.band, members).last_in(within)
             by_way = arriving(solution.matrix, direct, members[2]), committor
         fluxes.append((ends.flux(from_source), by_way, power))
 

@@ -17,13 +17,14 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import qmc
 
 from atlas_jax._common import checks
+from atlas_jax._common.arrays import times_power
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows, sum_rows
+from atlas_jax.markov.solver import Powers
 from atlas_jax.matrix.grid import Probes, probes_of
 from atlas_jax.matrix.levels import Layout, Resolution
 from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, observed, one_step_on
-from atlas_jax.matrix.solves import Powers, times_power
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.statistics.estimate import Estimate, error_of, estimate

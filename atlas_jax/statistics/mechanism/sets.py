@@ -8,20 +8,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.arrays import einsum, times_power
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
-from atlas_jax._common.polynomials import monomials, n_monomials
+from atlas_jax._common.polynomials import monomials
 from atlas_jax._common.progress import task
 from atlas_jax._common.trees import as_flat, as_tree
-from atlas_jax.chains.modes import real_parts
-from atlas_jax.chains.sets import GAP, cores_of, n_sets_before_gap
-from atlas_jax.matrix.host import HostMatrix, host_matrix, on_host
+from atlas_jax.markov.chain import AtNodes
+from atlas_jax.markov.sets import GAP, cores_of, n_sets_before_gap
+from atlas_jax.markov.spectrum import Modes, slowest_modes
+from atlas_jax.markov.transitions import Members, Regions
+from atlas_jax.matrix.grid import polynomials_of
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.modes import polynomials_of
-from atlas_jax.matrix.solves import AtNodes, times_power
-from atlas_jax.matrix.transitions import Members, Regions
 from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
@@ -36,7 +35,7 @@ from atlas_jax.statistics.estimate import (
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import with_recording_error
 from atlas_jax.statistics.regions import Core, Region
-from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary, stationary_solution
+from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
 
 #: A gap is looked for among so many timescales.
 _LOOKED_AT = 10
@@ -118,32 +117,46 @@ def metastable_sets(
     if n is not None and checks.count("n", n, 2) > atlas.n_charts // 2:
         raise ValueError(f"n={n}, but {atlas.n_charts} charts resolve at most half as many sets.")
     n_modes = max(min(_LOOKED_AT, atlas.n_charts // 2), n or 0)
-    n = _number_of_sets(without_derivative(dynamics), resolution, n, n_modes)
+    rates, shapes, weights = _slow_modes(without_derivative(dynamics), resolution, n_modes)
+    n = _number_of_sets(rates, atlas.dt, n)
 
     entries = jnp.reshape(without_derivative(atlas.flat_net), (atlas.n_charts, -1))[:, :4]
     slant = _SLANT ** np.arange(entries.shape[1], dtype=atlas.drift.dtype)
     position = entries.astype(atlas.drift.dtype) @ slant
-    cores, centres = _cores(without_derivative(dynamics), resolution, position, n, n_modes)
+    cores, centres = _cores(shapes, weights, position, n)
 
     def on_these_cores(atlas: Atlas) -> tuple[Estimate, Estimate]:
         return _weights_and_rates(reflecting(dynamics_of(atlas)), resolution, cores, n)
 
-    weights, rates = with_recording_error(atlas, on_these_cores)
-    warn_unless(rates.converged, "metastable_sets")
+    found = with_recording_error(atlas, on_these_cores)
+    warn_unless(found[1].converged, "metastable_sets")
     polynomials = _memberships(without_derivative(dynamics), resolution, cores, n)
     typical = as_tree(atlas.embedding.form, atlas.flat_net[centres])
-    return MetastableSets(weights, rates, typical, atlas, cores, polynomials)
+    return MetastableSets(*found, typical, atlas, cores, polynomials)
 
 
-def _number_of_sets(dynamics: Dynamics, resolution: Resolution, n: int | None, n_modes: int) -> int:
+@driver
+def _slow_modes(
+    team: Team, dynamics: Dynamics, resolution: Resolution, n: int
+) -> tuple[Float[Array, "2 modes"], Float[Array, "charts modes"], Float[Array, " charts"]]:
+    """Their rates, their means in each chart, and the charts' weights."""
+    coarse = stationary(team, dynamics, resolution).coarse
+    return _by_charts(coarse, slowest_modes(coarse.matrix, resolution.band, coarse.law, n))
+
+
+@compiled
+def _by_charts(solution: Solution, modes: Modes) -> tuple[Array, Array, Array]:
+    n_nodes = solution.matrix.n_nodes.astype(modes.shapes.dtype)
+    return modes.rates, modes.shapes.sum(1) / n_nodes, solution.law.sum(1)
+
+
+def _number_of_sets(rates: Float[Array, "2 modes"], dt: float, n: int | None) -> int:
     """Where the timescales can be seen, a given `n` is checked against them."""
-    if checks.is_transformed(dynamics):
+    if not checks.is_readable(rates):
         if n is None:
             raise TypeError("Under jit or vmap, the number of sets must be known. Give n.")
         return n
-    matrix = stationary_solution(dynamics, resolution).coarse.matrix
-    rates = host_matrix(matrix).modes(n_modes).rates[1:].real
-    timescales = float(dynamics.dt) / rates.clip(np.finfo(float).eps)
+    timescales = dt * np.exp(-np.asarray(rates, float)[0])
     shown = ", ".join(f"{time:.3g}" for time in timescales)
     if n is None:
         n = n_sets_before_gap(timescales)
@@ -167,7 +180,7 @@ def _weights_and_rates(
     solved = stationary(team, dynamics, resolution)
     levels = []
     for solution in (solved.coarse, solved.fine):
-        regions = Regions(solution.matrix, _members(cores, solution.law, n))
+        regions = Regions(solution.matrix, resolution.band, _members(cores, solution.law, n))
         within, powers = zip(*map(solution.within, regions.members), strict=True)
         laws = [regions.last_in(own) for own in within]
         levels.append((laws, [regions.flux(law) for law in laws], powers))
@@ -179,41 +192,25 @@ def _memberships(
     team: Team, dynamics: Dynamics, resolution: Resolution, cores: Int[Array, " charts"], n: int
 ) -> Float[Array, "charts monomials sets"]:
     fine = stationary(team, dynamics, resolution).fine
-    regions = Regions(fine.matrix, _members(cores, fine.law, n))
+    regions = Regions(fine.matrix, resolution.band, _members(cores, fine.law, n))
     committors = [regions.with_ends(i, regions.next_in(i)) for i in range(n)]
     return _as_polynomials(fine, committors, len(cores))
 
 
-@driver
+@compiled
 def _cores(
-    team: Team,
-    dynamics: Dynamics,
-    resolution: Resolution,
+    shapes: Float[Array, "charts modes"],
+    weights: Float[Array, " charts"],
     position: Float[Array, " charts"],
     n: int,
-    n_modes: int,
 ) -> tuple[Int[Array, " charts"], Int[Array, " sets"]]:
     """The set in whose core each chart lies, or -1, and the heaviest chart of each core."""
-    solution = stationary(team, dynamics, resolution).coarse
-
-    def find(host: HostMatrix, law: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, ...]:
-        modes = host.modes(n_modes)
-        slowest = real_parts(modes.right, modes.rates)[:, :n]
-        of_charts = slowest.reshape(host.n_charts, host.n_nodes, n).mean(1)
-        weights = host.trimmed(law).reshape(host.n_charts, -1).sum(1)
-        cores = cores_of(of_charts, weights)
-        centres = np.array([np.where(cores == i, weights, -1).argmax() for i in range(n)])
-        order = np.argsort(position[centres])
-        return np.where(cores < 0, -1, np.argsort(order)[cores]), centres[order]
-
-    # As floats, they can be NaN if a solve fails.
-    shapes = tuple(jax.ShapeDtypeStruct((size,), position.dtype) for size in (len(position), n))
-    return _whole(on_host(find, shapes, solution.matrix, solution.law, position))
-
-
-@compiled
-def _whole(numbers: tuple[Array, Array]) -> tuple[Array, Array]:
-    return jax.tree.map(lambda a: jnp.nan_to_num(a, nan=-1).astype(jnp.int32), numbers)
+    weights = weights[: len(position)]
+    cores = cores_of(shapes[: len(position), : n - 1], weights)
+    is_member = cores[None] == jnp.arange(n, dtype=jnp.int32)[:, None]
+    centres = jnp.where(is_member, weights[None], -1).argmax(1).astype(jnp.int32)
+    order = jnp.argsort(position[centres])
+    return jnp.where(cores < 0, -1, jnp.argsort(order)[cores]).astype(jnp.int32), centres[order]
 
 
 @compiled
@@ -244,13 +241,8 @@ def _with_errors(
     return estimate(weights, errors[0], converged), estimate(rates, errors[1], converged)
 
 
+@compiled
 def _as_polynomials(
     solution: Solution, functions: list[AtNodes], n_charts: int
 ) -> Float[Array, "charts monomials functions"]:
-    def fit(host: HostMatrix, x: np.ndarray, *functions: np.ndarray) -> np.ndarray:
-        tables = host.trimmed(x), host.trimmed(np.stack(functions, -1))
-        return polynomials_of(*(a.reshape(n_charts, host.n_nodes, -1) for a in tables))
-
-    x = solution.grid.nodes.x
-    shape = jax.ShapeDtypeStruct((n_charts, n_monomials(x.shape[-1]), len(functions)), x.dtype)
-    return jnp.asarray(on_host(fit, shape, solution.matrix, x, *functions))
+    return polynomials_of(solution.grid, jnp.stack(functions, -1))[:n_charts]
