@@ -30,10 +30,19 @@ from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.metrics.functions import as_metric
 from atlas_jax.metrics.kinds import describe, for_flat_states
 from atlas_jax.metrics.learned import Fit
-from atlas_jax.model.atlas import Atlas, as_atlas
+from atlas_jax.model.atlas import Atlas, as_atlas, remarks_of
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.family import Family, columns_of
-from atlas_jax.model.records import METHODS, Choice, Gauge, Moments, Origin, Recipe, step_for
+from atlas_jax.model.records import (
+    METHODS,
+    Gauge,
+    Moments,
+    Origin,
+    Recipe,
+    Remarks,
+    Text,
+    step_for,
+)
 
 FORMAT = "atlas_jax"
 VERSION = 4
@@ -108,7 +117,7 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         "thickness": frames.thickness,
         "t0": atlas.t0,
         "dt": atlas.dt,
-        "recipe": dataclasses.asdict(atlas.recipe),
+        "recipe": dataclasses.asdict(atlas.recipe) | remarks_of(atlas)._asdict(),
         "metric": describe(frames.metric),
         "smooth": atlas.is_smooth,
     }
@@ -298,9 +307,8 @@ def _assemble(
     delta, thickness, t0, dt = (float(header[name]) for name in ("delta", "thickness", "t0", "dt"))
     recipe = header["recipe"]
     frames = Frames(metric=metric, delta=delta, thickness=thickness, **fields(Frames))
-    reasons = tuple((str(name), str(why)) for name, why in recipe["reasons"])
-    choices = tuple(Choice(*map(str, choice)) for choice in recipe.get("choices", ()))
-    notes = tuple(map(str, recipe["notes"]))
+    choices = recipe.get("choices", ())
+    remarks = Remarks.of(recipe["reasons"], choices, recipe["notes"], recipe.get("n_lost", 0))
     decoder = QuadraticDecoder if "coefficients" in arrays else NearestDecoder
     calibrated = recipe["method"] == "calibrated"
     overlaps = Overlaps(**fields(Overlaps)) if calibrated else None
@@ -323,7 +331,8 @@ def _assemble(
         is_smooth=bool(header["smooth"]),
         t0=t0,
         dt=dt,
-        recipe=Recipe(**recipe | {"reasons": reasons, "choices": choices, "notes": notes}),
+        recipe=Recipe(**{name: a for name, a in recipe.items() if name not in Remarks._fields}),
+        text=Text.of(remarks),
         **fields(Atlas),
     )
 

@@ -165,7 +165,7 @@ def _init(question: Question, space: Space, y: States) -> Walkers:
     n_bins = max(n // _FOR_EACH_BIN, 4)
     zeros = jnp.zeros(n, jnp.int32)
     mark = question.first_marks(y) if isinstance(question, Watched) else zeros
-    labels = Labels(jnp.full(n, 1 / n), zeros, mark, zeros)
+    labels = Labels(jnp.full(n, 1 / n, float), zeros, mark, zeros)
 
     features = jax.vmap(space.features)(y)
     spread = space.typical_displacement(features, jnp.roll(features, n // 2, 0))

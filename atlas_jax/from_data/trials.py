@@ -8,7 +8,7 @@ from atlas_jax._common import checks
 from atlas_jax.from_data.histogram import with_the_histogram
 from atlas_jax.learning.data.atlas import Task, atlas_from
 from atlas_jax.learning.options import Options
-from atlas_jax.model.atlas import Atlas, with_recipe
+from atlas_jax.model.atlas import Atlas, remarks_of, with_remarks
 from atlas_jax.series.scanner import Scanner
 from atlas_jax.validation.recorded import compared_with
 from atlas_jax.validation.replicas import TooLittleDataError
@@ -102,10 +102,11 @@ def _better(
     if _gap(trial.report) > _gap(best.report):  # then it has only wider errors to thank
         return best
 
-    recipe = trial.atlas.recipe
     chosen = [name for name in lags if getattr(options, name) is None] + ["delta"] * (width != 1)
-    reasons = dict(recipe.reasons) | dict.fromkeys(chosen, "it predicts held-out data best")
-    return trial._replace(atlas=with_recipe(trial.atlas, reasons=tuple(reasons.items())))
+    reasons = dict(trial.atlas.scales.reasons) | dict.fromkeys(
+        chosen, "it predicts held-out data best"
+    )
+    return trial._replace(atlas=with_remarks(trial.atlas, reasons=tuple(reasons.items())))
 
 
 def _gap(report: DataReport) -> float:
@@ -134,4 +135,4 @@ def _passed(report: DataReport) -> str:
 
 
 def _noted(atlas: Atlas, note: str) -> Atlas:
-    return with_recipe(atlas, notes=(*atlas.recipe.notes, note))
+    return with_remarks(atlas, notes=(*remarks_of(atlas).notes, note))

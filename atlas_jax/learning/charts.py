@@ -64,6 +64,7 @@ def build_charts(
             burst_spread=blank(dim, dim),
             burst_count=blank(),
         ),
+        text=plan.text(),
         t0=plan.scales.t0,
         dt=plan.dt,
         recipe=plan.recipe(absorbs),

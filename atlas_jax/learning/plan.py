@@ -14,8 +14,8 @@ from atlas_jax.geometry.limits import Limits
 from atlas_jax.learning.options import Options
 from atlas_jax.metrics import Euclidean, Metric, Periodic
 from atlas_jax.metrics.flat import FlatMetric
-from atlas_jax.model.atlas import Atlas
-from atlas_jax.model.records import Choice, Gauge, Recipe, Scales, step_for
+from atlas_jax.model.atlas import Atlas, remarks_of
+from atlas_jax.model.records import Choice, Gauge, Recipe, Remarks, Scales, Text, step_for
 
 Points = Shaped[np.ndarray, "n *shape"]
 
@@ -76,6 +76,7 @@ class Plan:
         """The plan that further charts must follow."""
         frames = atlas.embedding.frames
         recipe = atlas.recipe
+        remarks = remarks_of(atlas)
         return cls(
             metric=frames.metric,
             method=recipe.method,
@@ -93,9 +94,9 @@ class Plan:
             from_centroids=recipe.from_centroids,
             affine=recipe.affine,
             steep=recipe.steep,
-            n_lost=recipe.n_lost,
-            choices=recipe.choices,
-            notes=recipe.notes,
+            n_lost=remarks.n_lost,
+            choices=remarks.choices,
+            notes=remarks.notes,
         )
 
     @property
@@ -143,10 +144,6 @@ class Plan:
             n_bursts=self.n_bursts,
             relax=self.scales.relax,
             state_dtype=self.state_dtype,
-            reasons=self.scales.reasons,
-            choices=self.choices,
-            notes=self.notes,
-            n_lost=self.n_lost,
             from_centroids=self.from_centroids,
             affine=self.affine,
             steep=self.steep,
@@ -155,9 +152,14 @@ class Plan:
             own_step=self.own_step,
         )
 
+    def text(self) -> Text:
+        return Text.of(Remarks(self.scales.reasons, self.choices, self.notes, self.n_lost))
+
     def stamped_on(self, atlas: Atlas) -> Atlas:
         """`atlas` with the choices that have been made so far."""
-        return dataclasses.replace(atlas, recipe=self.recipe(atlas.recipe.absorbs))
+        return dataclasses.replace(
+            atlas, recipe=self.recipe(atlas.recipe.absorbs), text=self.text()
+        )
 
 
 def first_plan(

@@ -23,7 +23,7 @@ from atlas_jax.learning.tables.burst_range import warn_if_out_of_range
 from atlas_jax.learning.tables.fit import checked_tables
 from atlas_jax.metrics import Euclidean, Periodic
 from atlas_jax.metrics.base import as_float
-from atlas_jax.model.atlas import Atlas, as_atlas, with_recipe
+from atlas_jax.model.atlas import Atlas, as_atlas, remarks_of, with_recipe, with_remarks
 from atlas_jax.model.centroids import offsets_over_cells
 from atlas_jax.model.records import Choice, Moments, Origin
 from atlas_jax.reactions import Reactions
@@ -56,12 +56,9 @@ def refitted(
     """`aj.refit`, for callers that see to it themselves that the charts cover the new law."""
     atlas = as_atlas(atlas)
     gradient = _checked_gradient(gradient, simulator)
-    atlas = with_recipe(atlas, denoised=False, n_lost=0)  # which told of the old moments
+    atlas = with_recipe(atlas, denoised=False)  # which told of the old moments
     if n_bursts is not None:
-        n_bursts = checked_bursts(n_bursts, atlas.dim)
-    if n_bursts not in (None, atlas.recipe.n_bursts):
-        choices = Choice.of("n_bursts", n_bursts, "given").among(atlas.recipe.choices)
-        atlas = with_recipe(atlas, n_bursts=n_bursts, choices=choices)
+        atlas = with_recipe(atlas, n_bursts=checked_bursts(n_bursts, atlas.dim))
 
     # This is the one place that asks whether the call is traced.
     burst_key, tables_key = noise.split(key, 2)
@@ -100,11 +97,11 @@ def _measured(
     with keeping(checkpoint, simulator, frames, key, params, frames.metric, **settings):
         if atlas.recipe.from_centroids and legacy.is_first_form(form()):
             choice = Choice.of("from_centroids", False, legacy.FIRST_FORM_REASON)
-            choices = choice.among(atlas.recipe.choices)
-            atlas = with_recipe(atlas, from_centroids=False, choices=choices)
+            choices = choice.among(remarks_of(atlas).choices)
+            atlas = with_remarks(with_recipe(atlas, from_centroids=False), choices=choices)
             source = bursts_of(atlas, simulator, params, source.key)
         moments, n_lost = measure_bursts(atlas, source, progress)
-    atlas = dataclasses.replace(with_recipe(atlas, n_lost=n_lost), moments=moments, origin=origin)
+    atlas = dataclasses.replace(with_remarks(atlas, n_lost=n_lost), moments=moments, origin=origin)
     warn_if_out_of_range(atlas)
     return atlas
 
@@ -145,7 +142,8 @@ def _measured_with_derivative(atlas: Atlas, source: Source, gradient: str) -> At
             checks.GradientWarning,
         )
     moments = first_order_only(moments, "refit")
-    return dataclasses.replace(atlas, moments=moments, origin=Origin.unknown())
+    text = dataclasses.replace(atlas.text, n_lost=jnp.zeros_like(atlas.text.n_lost))
+    return dataclasses.replace(atlas, moments=moments, text=text, origin=Origin.unknown())
 
 
 def _may_spread_starts(atlas: Atlas) -> bool:

@@ -7,6 +7,7 @@ small difference, whose rounding the time in a deep well would multiply. So the 
 flux of each edge. In reverse mode they likewise give back how a function changes along each edge.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,9 @@ from atlas_jax.markov.chain import N_EXITS, AtNodes, Generator, OnEdges, SparseC
 
 #: Of two, as the unit of each block's numbers.
 Powers = Int[Array, " blocks"]
+
+#: For each node a number of its own, and then one for each of its edges.
+WithEdges = Float[Array, "blocks nodes 1+entries+exits"]
 
 #: Float64 holds such a unit and its inverse, with room for the length of a path.
 _MOST_POWER = 900
@@ -111,7 +115,7 @@ def _visits(solver: Solver, source: AtNodes, is_scaled: Array) -> tuple[AtNodes,
 def _visits_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     visits, powers = _visits(*primals)
     flux = visits[..., None] * tangents[0].chain.probabilities
-    change, _ = _balanced(primals[0], powers, (times_power(tangents[1], -powers), flux))
+    change = _balanced(primals[0], powers, _joined(times_power(tangents[1], -powers), flux))[..., 0]
     return (visits, powers), (change, np.zeros(powers.shape, jax.dtypes.float0))
 
 
@@ -133,35 +137,31 @@ def _total_jvp(primals: tuple, tangents: tuple) -> tuple[AtNodes, AtNodes]:
     no_flux = jnp.zeros_like(solver.chain.probabilities)
 
     def total_and_changes(rewards: AtNodes) -> tuple[AtNodes, OnEdges]:
-        def visits(entering: tuple) -> AtNodes:
-            return _balanced(solver, no_powers, entering)[0]
-
-        return jax.linear_transpose(visits, (rewards, no_flux))(rewards)[0]
+        right = _joined(rewards, no_flux)
+        return _parted(*jax.linear_transpose(partial(_balanced, solver, no_powers), right)(right))
 
     total, changes = total_and_changes(rewards)
     gained = jnp.sum(tangents[0].chain.probabilities * changes, 2)
     return total, total_and_changes(tangents[1] + gained)[0]
 
 
-def _balanced(
-    solver: Solver, powers: Powers, entering: tuple[AtNodes, OnEdges]
-) -> tuple[AtNodes, OnEdges]:
+def _balanced(solver: Solver, powers: Powers, entering: WithEdges) -> WithEdges:
     """The visits and the flux that follow from a source and from a further flux, in these units."""
     chain = solver.chain
     ratios = powers[:, None] - powers[chain.neighbours]
 
-    def equations(unknowns: tuple[AtNodes, OnEdges]) -> tuple[AtNodes, OnEdges]:
-        visits, flux = unknowns
+    def equations(unknowns: WithEdges) -> WithEdges:
+        visits, flux = _parted(unknowns)
         sent = times_power(flux[..., :-N_EXITS].sum(1).reshape(*ratios.shape, -1), ratios)
         net_outflow = flux.sum(-1) - arrivals(chain.neighbours, sent.reshape(len(sent), -1))
-        return net_outflow, flux - visits[..., None] * chain.probabilities
+        return _joined(net_outflow, flux - visits[..., None] * chain.probabilities)
 
     fixed = without_derivative(solver)
     return lax.custom_linear_solve(
         equations,
         entering,
-        lambda _, right: _forwards(fixed, powers, *right),
-        lambda _, right: _backwards(fixed, powers, *right),
+        lambda _, right: _joined(*_forwards(fixed, powers, *_parted(right))),
+        lambda _, right: _joined(*_backwards(fixed, powers, *_parted(right))),
     )
 
 
@@ -183,6 +183,15 @@ def _backwards(
     found = solver.factors.opened().total(rewards)
     total, changes = (times_power(_widened(solver.chain, a), powers) for a in found)
     return total.astype(at_nodes.dtype), on_edges + changes.astype(on_edges.dtype)
+
+
+def _joined(at_nodes: AtNodes, on_edges: OnEdges) -> WithEdges:
+    """JAX transposes a solve only if each of its arrays has a derivative, so there is just one."""
+    return jnp.concatenate([at_nodes[..., None], on_edges], 2)
+
+
+def _parted(both: WithEdges) -> tuple[AtNodes, OnEdges]:
+    return both[..., 0], both[..., 1:]
 
 
 def _widened(chain: SparseChain, values: Float[Array, "blocks nodes *entries"]) -> Array:

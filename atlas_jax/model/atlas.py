@@ -33,7 +33,7 @@ from atlas_jax.model.padding import (
     padded_table,
 )
 from atlas_jax.model.pushes import Push, force_on
-from atlas_jax.model.records import Gauge, Moments, Origin, Recipe, Scales
+from atlas_jax.model.records import Choice, Gauge, Moments, Origin, Recipe, Remarks, Scales, Text
 from atlas_jax.model.state import State
 from atlas_jax.model.step import Stepper, join, split
 
@@ -48,7 +48,7 @@ class Atlas(eqx.Module):
         diffusion: Each chart's noise matrix (sigma_k); the covariance rate is `sigma @ sigma.T`.
         charts: The neighbour graph and the switching maps.
         embedding: What `encode` and `decode` need.
-        moments, recipe, gauge, origin: What learning saw, and its settings.
+        moments, recipe, text, gauge, origin: What learning saw, and its settings.
         pool: The states that each chart's bursts start from, if these are not its centre alone.
         t0: The duration of the bursts.
         dt: The duration of one step.
@@ -59,6 +59,7 @@ class Atlas(eqx.Module):
     charts: Charts
     embedding: Embedding
     moments: Moments
+    text: Text
     t0: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     recipe: Recipe = eqx.field(static=True)
@@ -98,9 +99,9 @@ class Atlas(eqx.Module):
     @property
     def scales(self) -> Scales:
         """`delta`, `t0`, `dim` and `relax`, with the reasons for those that learning chose."""
-        recipe = self.recipe
         thickness = self.embedding.frames.thickness
-        return Scales(self.delta, self.t0, self.dim, recipe.relax, thickness, recipe.reasons)
+        reasons = remarks_of(self).reasons
+        return Scales(self.delta, self.t0, self.dim, self.recipe.relax, thickness, reasons)
 
     @property
     def metric(self) -> Metric:
@@ -110,10 +111,10 @@ class Atlas(eqx.Module):
     @property
     def report(self) -> str:
         """What learning chose and why, and what it had to leave out."""
-        recipe = self.recipe
-        lines = [repr(self), self.scales, *recipe.choices, *recipe.notes]
-        if recipe.n_lost:
-            lines.append(f"{recipe.n_lost} bursts were not finite, and are left out.")
+        remarks = remarks_of(self)
+        lines = [repr(self), self.scales, *remarks.choices, *remarks.notes]
+        if remarks.n_lost:
+            lines.append(f"{remarks.n_lost} bursts were not finite, and are left out.")
         return "\n".join(map(str, lines))
 
     def __repr__(self) -> str:
@@ -231,6 +232,18 @@ def as_atlas(atlas: object, advice: str = "") -> Atlas:
 
 def with_recipe(atlas: Atlas, **changes: Any) -> Atlas:
     return dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, **changes))
+
+
+def remarks_of(atlas: Atlas) -> Remarks:
+    """A traced `refit` cannot change the text, so its `n_bursts` is put in here."""
+    remarks = atlas.text.read()
+    given = Choice.of("n_bursts", atlas.recipe.n_bursts, "given")
+    is_stale = any(a.name == given.name and a.value != given.value for a in remarks.choices)
+    return remarks._replace(choices=given.among(remarks.choices)) if is_stale else remarks
+
+
+def with_remarks(atlas: Atlas, **changes: Any) -> Atlas:
+    return dataclasses.replace(atlas, text=Text.of(remarks_of(atlas)._replace(**changes)))
 
 
 def dynamics_of(atlas: Atlas, pad: bool = True) -> Dynamics:

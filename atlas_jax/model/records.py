@@ -1,19 +1,24 @@
 """What an atlas carries of how it was learned. The model itself never reads any of it."""
 
 import dataclasses
+import json
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt8, UInt32
 
 from atlas_jax._common import checks
+from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.devices import readable
 from atlas_jax.bursts.digests import digest
 
 METHODS = ("calibrated", "paper")
+
+#: Nearly every report fits into so many bytes.
+_ROOM_FOR_TEXT = 2**13
 
 
 def step_for(dt: float | None, t0: float) -> float:
@@ -77,7 +82,6 @@ class Recipe:
     """What an atlas keeps of the `Plan` that it was built to, which describes these fields.
 
     Attributes:
-        reasons: As in `Scales`.
         absorbs: Whether some chart has a wall that paths stick to.
     """
 
@@ -85,16 +89,54 @@ class Recipe:
     n_bursts: int
     relax: float
     state_dtype: str
-    reasons: tuple[tuple[str, str], ...] = ()
-    choices: tuple[Choice, ...] = ()
-    notes: tuple[str, ...] = ()
-    n_lost: int = 0
     from_centroids: bool = False
     affine: bool = False
     steep: bool = False
     denoised: bool = False
     absorbs: bool = False
     own_step: float = 0.0
+
+
+class Remarks(NamedTuple):
+    """What `atlas.report` prints.
+
+    Attributes:
+        reasons: As in `Scales`.
+        n_lost: The bursts that were not finite.
+    """
+
+    reasons: tuple[tuple[str, str], ...] = ()
+    choices: tuple[Choice, ...] = ()
+    notes: tuple[str, ...] = ()
+    n_lost: int = 0
+
+    @classmethod
+    def of(cls, reasons: Any, choices: Any, notes: Any, n_lost: int) -> "Remarks":
+        """From the lists of JSON."""
+        reasons = tuple((str(name), str(why)) for name, why in reasons)
+        choices = tuple(Choice(*map(str, choice)) for choice in choices)
+        return cls(reasons, choices, tuple(map(str, notes)), int(n_lost))
+
+
+class Text(eqx.Module):
+    """`Remarks` as arrays of fixed shapes, so that other words do not compile a function again."""
+
+    characters: UInt8[Array, " bytes"]
+    n_lost: Int[Array, ""]
+
+    @classmethod
+    def of(cls, remarks: Remarks) -> "Text":
+        text = json.dumps(remarks[:3]).encode()
+        text = text.ljust(rounded_up(len(text), _ROOM_FOR_TEXT, 2**30))
+        return cls(*jax.device_put((np.frombuffer(text, np.uint8), np.int32(remarks.n_lost))))
+
+    def read(self) -> Remarks:
+        """Those of the first atlas in a stack. While they are traced there are none."""
+        if checks.is_traced(self):
+            return Remarks()
+        characters = np.asarray(self.characters).reshape(-1, self.characters.shape[-1])[0]
+        reasons, choices, notes = json.loads(characters.tobytes())
+        return Remarks.of(reasons, choices, notes, np.asarray(self.n_lost).flat[0])
 
 
 class Moments(eqx.Module):

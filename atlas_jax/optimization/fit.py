@@ -217,13 +217,7 @@ class _Stepper:
         return Replay([kept], again, ROUNDING_OF_SUMS)
 
     def result(self, fit: Fit, model: Atlas) -> Optimization:
-        """The model gets back the report of its net, which no compiled step is given."""
         params = eqx.combine(fit.free, self.objective.fixed)
-        report = fit.atlas.recipe
-        choices = report.choices
-        for choice in model.recipe.choices:
-            choices = choice.among(choices)
-        model = with_recipe(model, reasons=report.reasons, choices=choices, notes=report.notes)
         model = dataclasses.replace(model, origin=Origin.of(params))
         return Optimization(params, model, fit.losses, fit.history)
 

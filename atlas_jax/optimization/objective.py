@@ -14,7 +14,8 @@ from atlas_jax._common import noise
 from atlas_jax._common.arrays import all_finite
 from atlas_jax._common.programs import Program
 from atlas_jax.ensemble.answers import NotEagerError
-from atlas_jax.model.atlas import Atlas, noting_states, with_recipe
+from atlas_jax.markov.banded import Band
+from atlas_jax.model.atlas import Atlas, noting_states
 from atlas_jax.model.padding import padded_charts, padded_overlaps
 from atlas_jax.statistics.correction import Listener
 
@@ -135,12 +136,13 @@ class Objective:
 def _padded_like(first: Atlas, atlas: Atlas) -> Atlas:
     """The same model, in a form that one program can take from any similar net of its size."""
     charts = padded_charts(atlas.charts, slots_only=True)
+    width = max(own.band.width for own in (first.charts, charts) if own.band)
+    charts = eqx.tree_at(lambda own: own.band, charts, Band(charts.band.position, width))
     overlaps = atlas.embedding.overlaps
     if overlaps is not None and first.embedding.overlaps is not None:
         widths = (own.overlapping.shape[1] for own in (first.embedding.overlaps, overlaps))
         overlaps = padded_overlaps(overlaps, (atlas.n_charts, _with_room(*widths)))
     embedding = dataclasses.replace(atlas.embedding, overlaps=overlaps)
-    atlas = with_recipe(atlas, reasons=(), choices=(), notes=(), n_lost=0)
     return dataclasses.replace(atlas, charts=charts, embedding=embedding)
 
 

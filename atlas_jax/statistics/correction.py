@@ -211,7 +211,7 @@ def inverted(rates: Estimate, numerator: Any = 1.0) -> Estimate:
 
 
 def plain_result(atlas: Atlas | Guide, solve: Callable[[], Any], own: Estimate) -> Any:
-    """The atlas's answer, to compare with. It needs the host, so a transformation goes without."""
+    """The atlas's answer, to compare with. A transformation is spared compiling it."""
     if isinstance(atlas, Guide) or len(atlas.charts.parts) > 1 or checks.is_transformed(own):
         return None
     with checks.holding_warnings():  # they are about the atlas

@@ -238,7 +238,8 @@ def _leaves_net(
 def _law_noise(atlas: Atlas, key: PRNGKeyArray) -> float:
     """How far the charts' weights move, in L1, when the bursts' moments move by their own error."""
     dynamics = ordinary(atlas)
-    grid = stationary_solution(dynamics, Resolution.of(atlas, 1.0)).coarse.grid
+    resolution = Resolution.of(atlas, 1.0)
+    grid = stationary_solution(dynamics, resolution).coarse.grid
     moments = jax.tree.map(np.asarray, atlas.moments)
     values, vectors = np.linalg.eigh(moments.burst_error.astype(float))
     generator = np.random.default_rng(np.asarray(noise.seed_from(key)))
@@ -252,7 +253,7 @@ def _law_noise(atlas: Atlas, key: PRNGKeyArray) -> float:
         )
         drift, diffusion = plain_tables(moved, units_of(atlas))
         other = dataclasses.replace(dynamics, drift=drift, diffusion=diffusion)
-        return _law_on(other, grid).shares()
+        return _law_on(other, grid, resolution.band).shares()
 
     found = [shares(change) for change in np.einsum("kab,rkb->rka", vectors, draws)]
     # Two such laws lie the root of two as far apart as each does from the true one.

@@ -19,7 +19,7 @@ def method(request, monkeypatch):
 
 
 def in_blocks(moves, size, loss=0.0):
-    """Each `size` states in a row are a block. The blocks are shuffled, and state `i` is `at[i]`."""
+    """Each `size` states in a row are a block. These are shuffled: state `i` is at `at[i]`."""
     n = moves.shape[0] // size
     place = np.random.default_rng(0).permutation(n)
     at = (size * place[:, None] + np.arange(size)).ravel()
@@ -85,7 +85,7 @@ def test_a_time_in_such_wells_and_its_gradient(method):
     assert times[0] > 1e25 * stages.min()
 
     # A state that is left faster, in both directions alike, saves its share of the time.
-    start = placed(X == 0, chain, at)
+    start = placed(1.0 * (X == 0), chain, at)
     spent = weights * np.cumsum((1 / (weights * np.r_[moves.diagonal(1), 0.3]))[::-1])[::-1]
 
     def faster(pace):
@@ -126,7 +126,7 @@ def test_its_slowest_modes_and_their_derivatives(method):
         return slowest_modes(chain._replace(probabilities=table), band, stationary, 4).rates
 
     scaled, powers = stationary_distribution(chain, band)
-    stationary = scaled * 2.0 ** powers[:, None]
+    stationary = jnp.ldexp(scaled, powers[:, None])
     below, middle, above = (exact(change) for change in (-0.01, 0, 0.01))
     value, derivative = jax.jvp(found, (0.0,), (1.0,))
     assert middle[1].any()

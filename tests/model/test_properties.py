@@ -15,7 +15,7 @@ from scipy.stats import ortho_group
 
 import atlas_jax as aj
 from atlas_jax.geometry.net import further_centres
-from atlas_jax.model.atlas import dynamics_of
+from atlas_jax.model.atlas import dynamics_of, with_remarks
 from atlas_jax.model.dynamics import stepper_of
 from atlas_jax.model.step import join, split
 
@@ -117,8 +117,9 @@ def test_the_wall_keeps_directions_and_its_bounds(plane, direction, size):
 def test_saving_and_loading_loses_nothing(plane, tmp_path_factory, data, note, dt, smooth, kind):
     finite = st.floats(width=32, allow_nan=False, allow_infinity=False)
     drift = jnp.asarray(data.draw(arrays("float32", plane.drift.shape, elements=finite)))
-    recipe = dataclasses.replace(plane.recipe, notes=(note,))
-    atlas = dataclasses.replace(plane, drift=drift, dt=dt, recipe=recipe, is_smooth=smooth)
+    atlas = dataclasses.replace(
+        with_remarks(plane, notes=(note,)), drift=drift, dt=dt, is_smooth=smooth
+    )
     path = kind(tmp_path_factory.mktemp("saved") / "modèle 1")
     aj.save(path, atlas)
     loaded = aj.load(path)
