@@ -14,7 +14,6 @@ os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax  # noqa: E402
-import numpy as np  # noqa: E402
 from jax._src.interpreters import mlir  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 from jax.extend.backend import get_backend, get_compile_options  # noqa: E402
@@ -60,19 +59,8 @@ def compiled_text(function, *arguments, options=GPU_OPTIONS):
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arguments
     )
     jitted = jax.jit(function, compiler_options=options, keep_unused=True)
-    with jax.default_device(DEVICE), _without_a_host():
+    with jax.default_device(DEVICE):
         return jitted.lower(*shapes).compile().as_text()
-
-
-def _without_a_host():
-    """This device has no client to register calls of the host with. So they stay as stand-ins."""
-
-    def stand_in(_, shapes, *arguments, vmap_method):
-        leaves, structure = jax.tree.flatten(shapes)
-        call = jax.ffi.ffi_call("xla_ffi_python_gpu_callback", leaves, vmap_method=vmap_method)
-        return structure.unflatten(call(*jax.tree.leaves(arguments), index=np.uint64(0)))
-
-    return mock.patch.object(jax, "pure_callback", stand_in)
 
 
 def _without_libraries():

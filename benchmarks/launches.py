@@ -65,8 +65,8 @@ def window(walkers, swirl):
 
 
 def launches(block):
-    """A statistic has no loop of unknown length."""
-    return block.rounds * (len(block.kernels) + sum(map(launches, block.inner)))
+    """A loop of unknown length counts once, as it does for a statistic without deep wells."""
+    return (block.rounds or 1) * (len(block.kernels) + sum(map(launches, block.inner)))
 
 
 results = {}
@@ -89,5 +89,4 @@ for function, *arguments in [
         found["kernels a step"] = len(loop.kernels) * loop.rounds / STRIDE
     if function in (statistic, window):
         found["launches"] = launches(program)
-        found["waits"] = found["host calls"] + found["places that wait"]
 print(json.dumps(results, indent=2))

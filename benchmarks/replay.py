@@ -1,7 +1,4 @@
-"""The values of the programs that an H100 would run, beside the CPU's own.
-
-A replay cannot call the host, so the statistic is one that takes steps and needs no solve.
-"""
+"""The values of the programs that an H100 would run, beside the CPU's own."""
 
 import dataclasses
 import json
@@ -16,19 +13,30 @@ import atlas_jax as aj
 
 key = jax.random.key(0)
 bowl = aj.SDE(lambda y, rate: -rate * y, 1.0, dt=0.002)
-points = np.mgrid[-0.9:0.9:120j, -0.9:0.9:120j].reshape(2, -1).T
+points = np.mgrid[-1:1:200j, -1:1:200j].reshape(2, -1).T
 settings = {"key": key, "delta": 0.1, "t0": 0.01, "dim": 2, "relax": 0, "params": 1.0}
-atlas = aj.learn(bowl, points, n_bursts=200, method="paper", **settings)
+atlas = aj.learn(bowl, points * np.array([8, 0.45]), n_bursts=200, method="paper", **settings)
 start = atlas.encode(np.zeros(2))
+CHEAP = {"effort": 0.01}
 
 
-def survival(atlas, rate):
-    model = dataclasses.replace(atlas, drift=rate * atlas.drift)
-    return aj.survival(model, start, lambda y: y[0] > 0.3, 0.1, key=key).value
+def is_beyond(y):
+    return y[0] > 1
 
 
-def with_slope(atlas, rate):
-    return jax.value_and_grad(survival, 1)(atlas, rate)
+STATISTICS = {
+    "mean": lambda model: aj.stationary_mean(model, lambda y: y[0] ** 2, **CHEAP),
+    "passage": lambda model: aj.mean_passage_time(model, start, is_beyond, **CHEAP),
+    "timescale": lambda model: aj.spectrum(model, 1, **CHEAP).timescales,
+    "survival": lambda model: aj.survival(model, start, is_beyond, 2.0, **CHEAP),
+}
+
+
+def with_gradient(statistic):
+    def value(atlas, rate):
+        return statistic(dataclasses.replace(atlas, drift=rate * atlas.drift)).value.sum()
+
+    return jax.value_and_grad(value, 1)
 
 
 def tables_slope(atlas, rate):
@@ -40,12 +48,13 @@ def both(function, *arguments):
 
 
 results = {"charts": atlas.n_charts}
-replayed, own = both(with_slope, atlas, np.float32(1))
-for name, *pair in zip(("survival", "gradient"), replayed, own, strict=True):
-    results[name] = [float(value) for value in pair]
+for name, statistic in STATISTICS.items():
+    jax.export.export(jax.jit(with_gradient(statistic)), platforms=["cuda"])(atlas, np.float32(1))
+    pair = both(with_gradient(statistic), atlas, np.float32(1))
+    results[name] = np.array(pair, float).tolist()
 
 # Calibration scatters too. A few charts will do.
-small = aj.learn(bowl, points / 3, n_bursts=256, **settings)
+small = aj.learn(bowl, points * 0.3, n_bursts=256, **settings)
 (replayed,), (own,) = both(tables_slope, small, np.float32(1))
 results["refit"] = float(abs(replayed - own).max() / abs(own).max())
 

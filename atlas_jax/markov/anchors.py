@@ -63,7 +63,8 @@ class Anchored(NamedTuple):
 
         def add_outcome(end: Array, outcomes: Array) -> Array:
             ending = jnp.where(end == 0, exits, _is_among(exits, anchors[end]))
-            return outcomes.at[end].set(pieces.solve(ending, False))
+            has_failed = jnp.isnan(outcomes).any()  # then further solves end at once
+            return outcomes.at[end].set(pieces.solve(jnp.where(has_failed, jnp.nan, ending), False))
 
         # Where there is only one way to end, nothing needs to be solved.
         is_sole = jnp.arange(len(anchors)) == is_closed

@@ -21,7 +21,9 @@ from atlas_jax.markov.krylov import gmres
 _STEPS = 3
 _SETTLED = 3.0
 _MOST_ROUNDS = 40
-_LEAST_WEIGHT = 1e-200
+
+#: No weight or size counts as smaller.
+_TINY = 1e-200
 
 #: An iteration of GMRES solves each block so many times, and takes this share of the change.
 _SWEEPS = 2
@@ -35,9 +37,10 @@ _ACCURACY = 1e-6
 _ROUNDING = 1e-15
 _MOST_ROUNDING = 1e-4
 
-#: It keeps so many directions, and restarts so often.
+#: It keeps so many directions, and restarts so often. It gives up if a restart leaves this share.
 _DIRECTIONS = 32
 _RESTARTS = 40
+_STALLED = 0.8
 
 
 def rough_equilibrium(generator: Generator, band: Band) -> AtNodes:
@@ -58,12 +61,12 @@ def rough_equilibrium(generator: Generator, band: Band) -> AtNodes:
         earlier, n_rounds = carry
         weights = lax.fori_loop(0, _STEPS, step, earlier)
         weights = Lumped.of(jumping, band, weights).solve(weights, True)
-        weights = weights / weights.sum() + _LEAST_WEIGHT
+        weights = weights / weights.sum() + _TINY
         change = abs(jnp.log(weights.sum(1) / earlier.sum(1))).max()
         goes_on = (change > jnp.log(_SETTLED)) & (n_rounds < _MOST_ROUNDS)
         return (weights, n_rounds + 1), None, goes_on
 
-    (weights, _), _ = do_while(improve, (generator.anywhere + _LEAST_WEIGHT, 1))
+    (weights, _), _ = do_while(improve, (generator.anywhere + _TINY, 1))
     return weights / (moving + generator.loss)
 
 
@@ -126,9 +129,9 @@ class Iteration(NamedTuple):
             least = (sizes / sizes.max()).min(where=sizes > 0, initial=1)
             return jnp.maximum(jnp.minimum(_TOLERANCE, _ACCURACY * least), rounding)
 
-        def restart(carry: tuple) -> tuple:
+        def restart(carry: tuple) -> tuple[tuple, Array, Array]:
             """The unknowns are relative to their rough size, so rare states are as accurate."""
-            x, scale, _, n_restarts = carry
+            x, scale, n_restarts = carry
 
             def operator(unknowns: AtNodes) -> AtNodes:
                 return self._roughly(self._times(scale * unknowns, transposed), transposed) / scale
@@ -138,14 +141,20 @@ class Iteration(NamedTuple):
             goal = tolerance_for(x / scale) * size
             change, left = gmres(operator, residual, goal, _DIRECTIONS)
             x = x + scale * change
-            is_done = ~(left > 2 * tolerance_for(x / scale) * size)
+            is_accurate = left <= 2 * tolerance_for(x / scale) * size
             # A size that is far too small gives a huge unknown, beside which no other error counts.
-            is_done &= ~(abs(x) > 1e3 * scale).any()
-            return x, jnp.maximum(scale, abs(x)), is_done, n_restarts + 1
+            is_done = is_accurate & ~(abs(x) > 1e3 * scale).any()
+            gains = is_accurate | (left < _STALLED * jnp.linalg.norm(residual))
+            goes_on = ~is_done & gains & (n_restarts < _RESTARTS)
+            # What has only stalled in the tails is still good.
+            is_good = (
+                is_done | (left <= 2 * jnp.maximum(_TOLERANCE, rounding) * size) & ~is_accurate
+            )
+            return (x, jnp.maximum(scale, abs(x)), n_restarts + 1), is_good, goes_on
 
-        first = jnp.zeros_like(right), self._rough_size(right, transposed), ~right.any(), 0
-        x, _, is_done, _ = lax.while_loop(lambda a: ~a[2] & (a[3] < _RESTARTS), restart, first)
-        return jnp.where(is_done & (rounding < _MOST_ROUNDING), x, jnp.nan)
+        first = jnp.zeros_like(right), self._rough_size(right, transposed), 0
+        (x, _, _), is_good = do_while(restart, first)
+        return jnp.where(is_good & (rounding < _MOST_ROUNDING), x, jnp.nan)
 
     def _times(self, x: AtNodes, transposed: bool) -> AtNodes:
         """By `I - P`."""
@@ -166,4 +175,4 @@ class Iteration(NamedTuple):
         of_blocks = self.lumped.solve(abs(right), transposed)
         sizes = self.generator._replace(moves=abs(self.generator.moves))
         size = of_blocks + (abs(right) + sizes.moved(of_blocks, transposed)) / abs(self.leaving)
-        return jnp.maximum(size, 1e-100 * size.max())
+        return jnp.maximum(size, 1e-100 * size.max() + _TINY)

@@ -8,15 +8,25 @@ After `k` steps an operator `B` maps the first `k` rows of an orthonormal basis 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from atlas_jax._common.loops import do_while
+
 Vector = Float[Array, "*states"]
 
 #: A new direction counts as at least this long, so that an exact answer divides by no zero.
 _SHORTEST = 1e-100
+
+#: An eigenvalue has settled once it moves by this share of the gap to the next, which the following
+#: round cubes, or by rounding. It counts as found if its equation misses by less than the last.
+_SETTLED = 1e-4
+_ROUNDING = 1e-15
+_MOST_ROUNDS = 100
+_MISS = 1e-11
 
 
 class Arnoldi(NamedTuple):
@@ -45,16 +55,72 @@ class Arnoldi(NamedTuple):
         hessenberg = self.hessenberg.at[:, k].set(column.at[k + 1].set(length))
         return Arnoldi(basis, hessenberg, k + 1)
 
-    def ritz_pairs(self) -> tuple[Complex[Array, " most"], Complex[Array, "most most"], Array]:
-        """The operator's eigenvalues, the largest first, its vectors in the basis, and residuals.
+    def ritz_pairs(self, guesses: Complex[Array, " most"]) -> "Ritz":
+        """By Ehrlich and Aberth's iteration, from the `guesses` that are not zero.
 
-        A step must be left over. A vector's part along that step is then its relative residual.
+        JAX's `eig` would run on the host for a GPU, and cannot be exported. Here each value `z`
+        takes Newton's step for the determinant `d`, divided by the factors of all other values:
+
+            z -= 1 / (d'(z) / d(z) - sum over the others of 1 / (z - other)).
         """
-        square = jnp.nan_to_num(self.hessenberg[:-1], posinf=0, neginf=0)
-        values, vectors = jnp.linalg.eig(square)
-        order = jnp.argsort(-abs(values))
-        residuals = jnp.where(values == 0, 1, abs(vectors[self.n_steps]))
-        return values[order], vectors[:, order], residuals[order]
+        index = jnp.arange(len(guesses))
+        is_there = index < self.n_steps
+        is_pair = is_there[:, None] & is_there & (index[:, None] != index)
+        spread_out = jnp.diag(self.hessenberg) * jnp.exp(0.3j * jnp.sin(1.0 + index))
+
+        def improve(carry: tuple[Array, Array]) -> tuple[tuple, tuple, Array]:
+            z, n_rounds = carry
+            (miss, vectors), (derivative, _) = jax.jvp(self._nearly_null, (z,), (jnp.ones_like(z),))
+            gaps = jnp.where(is_pair, z[:, None] - z, 1)
+            change = miss / (derivative - miss * jnp.sum(1 / gaps, 1, where=is_pair))
+            change = jnp.where(is_there & jnp.isfinite(change), change, 0)
+            nearest = abs(gaps).min(1, where=is_pair, initial=jnp.inf)
+            is_moving = abs(change) > _SETTLED * nearest + _ROUNDING * abs(z).max()
+            # One more round gives the vectors of the last values.
+            n_rounds = jnp.where(is_moving.any(), n_rounds - 1, jnp.minimum(n_rounds - 1, 1))
+            return (z - change, n_rounds), (miss, vectors), n_rounds > 0
+
+        first = is_there * jnp.where(guesses == 0, spread_out, guesses * (1 + 1e-6j))
+        (z, _), (miss, vectors) = do_while(improve, (first, _MOST_ROUNDS))
+        beyond = abs(self.hessenberg[self.n_steps] @ vectors) / abs(z)
+        is_found = is_there & (abs(miss) < _MISS * abs(z).max())
+        z = jnp.where(abs(z.imag) < _MISS * abs(z), z.real, z)
+        order = jnp.argsort(-abs(z))
+        return Ritz(z[order], vectors[:, order], jnp.where(is_found, beyond, 1)[order])
+
+    def _nearly_null(self, z: Complex[Array, " k"]) -> tuple[Array, Complex[Array, "most k"]]:
+        """A vector near unit size that solves `(hessenberg - z) y = 0` but for the first row, and its miss.
+
+        The miss is in proportion to the determinant (Hyman, 1957).
+        """
+        below = jnp.diag(self.hessenberg, -1)
+        index = jnp.arange(len(below))[:, None]
+
+        def row_of(i: Array | int, y: Array) -> Array:
+            return z * y[i] - jnp.sum(self.hessenberg[i][:, None] * y, 0)
+
+        def solve_row(n_done: Array, y: Array) -> Array:
+            i = self.n_steps - n_done
+            new = row_of(i, y) * (1 / below[i - 1])
+            shrink = lax.stop_gradient(1 / jnp.maximum(1, abs(new)))
+            return jnp.where(index == i - 1, new, y) * shrink
+
+        last = (index == self.n_steps - 1) * jnp.ones_like(z)
+        y = lax.fori_loop(1, self.n_steps, solve_row, last)
+        return row_of(0, y), y
+
+
+class Ritz(NamedTuple):
+    """The operator's eigenvalues as far as the basis shows them, the largest first.
+
+    Attributes:
+        vectors: In the basis.
+        residuals: Relative to the values.
+    """
+
+    values: Complex[Array, " most"]
+    vectors: Complex[Array, "most most"]
+    residuals: Float[Array, " most"]
 
 
 def gmres(
@@ -65,7 +131,7 @@ def gmres(
     With `q @ hessenberg = 0` and `q[0] = 1`, the least residual is `|right| q / |q|**2` in the
     basis. So its length, which the `goal` is for, is known after each step without a solve.
     """
-    size = _length(right)
+    size = jnp.sqrt(jnp.sum(right**2))
 
     def is_short(q: Array) -> Bool[Array, ""]:
         return ~(size > goal * jnp.linalg.norm(q))

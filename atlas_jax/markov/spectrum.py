@@ -179,12 +179,14 @@ def _eigenpairs(
     most = 3 * n_near + 20
     n_possible = jnp.minimum(most, is_used.sum(dtype=jnp.int32) - 1)
 
-    def grow(arnoldi: Arnoldi) -> tuple[Arnoldi, tuple, Array]:
+    def grow(carry: tuple[Arnoldi, Array]) -> tuple[tuple, tuple, Array]:
+        arnoldi, guesses = carry
         n_steps = jnp.clip(arnoldi.n_steps + _BETWEEN_CHECKS, 2 * n + 8, n_possible)
         arnoldi = lax.fori_loop(
             arnoldi.n_steps, n_steps, lambda _, a: a.extended(operator), arnoldi
         )
-        growth, vectors, residuals = (a[..., :n_near] for a in arnoldi.ritz_pairs())
+        ritz = arnoldi.ritz_pairs(guesses)
+        growth, vectors, residuals = (a[..., :n_near] for a in ritz)
         values = 1 / growth - _SHIFT
         decay, angle = rates_of(-values)
         is_seen = residuals < _SEEN
@@ -192,17 +194,18 @@ def _eigenpairs(
 
         # The nearest modes are the slowest, unless some turn about as fast as they decay.
         is_candidate = is_seen | (jnp.arange(n_near) < n)
-        chosen = jnp.lexsort((-angle, jnp.where(is_candidate, decay, jnp.inf)))[:n]
+        rank = jnp.where(is_candidate, decay, jnp.inf).astype(jnp.float32)  # conjugates are tied
+        chosen = jnp.lexsort((-angle, rank))[:n]
         is_sure = has_converged[chosen[:at_least]].all()
         may_hide_one = ((abs(angle) > decay / 2) & (abs(values) < 0.5)).any() & ~is_seen.all()
         is_finite = jnp.isfinite(arnoldi.hessenberg).all()
         goes_on = (may_hide_one | ~is_sure) & (n_steps < n_possible) & is_finite
         found = jnp.where(is_sure & is_finite, values[chosen], jnp.nan), vectors[:, chosen]
-        return arnoldi, found, goes_on
+        return (arnoldi, ritz.values), found, goes_on
 
     start = np.random.default_rng(0).normal(size=stationary.shape)
-    first = Arnoldi.of(without_the_constant(unit * start) / unit, most + 1)
-    arnoldi, (values, vectors) = do_while(grow, first)
+    first = Arnoldi.of(without_the_constant(unit * start) / unit, most)
+    (arnoldi, _), (values, vectors) = do_while(grow, (first, jnp.zeros(most, complex)))
     parts = jnp.tensordot(jnp.stack([vectors.real, vectors.imag]), arnoldi.basis[:-1], (1, 0))
     return values, unit * lax.complex(*parts)
 

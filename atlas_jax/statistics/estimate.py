@@ -118,7 +118,8 @@ def warn_unless(converged: Bool[Array, ""], name: str) -> None:
         checks.warn(
             f"{name} has not converged: it changes too much with the number of nodes, or depends "
             "on values that are not finite. Raise effort, or learn with a smaller delta. After a "
-            "refit, the law may have left the net: call refit without grad to see.",
+            "refit, the law may have left the net: call refit without grad to see. Where the noise "
+            "is very weak beside the drift, the matrix may have no stable solution: use correct=.",
             checks.ConvergenceWarning,
         )
 

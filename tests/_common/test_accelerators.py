@@ -38,7 +38,7 @@ def refitted(atlas, rate):
 
 
 def slope(atlas, rate):
-    """A stationary statistic would call the host for its solve."""
+    """A stationary statistic would solve in float64."""
 
     def mean(rate):
         model = refitted(atlas, rate)
@@ -77,7 +77,8 @@ needs_cuda_compiler = pytest.mark.skipif(
 def test_the_values_of_the_programs_for_an_h100():
     found = json.loads(python(ROOT / "benchmarks/replay.py", folder=ROOT))
     assert found["refit"] < 1e-3
-    for name in ("survival", "gradient"):
+    assert found["charts"] > 1024
+    for name in ("mean", "passage", "timescale", "survival"):
         replayed, own = found[name]
         assert replayed == pytest.approx(own, rel=1e-3)
     # The tail beyond 2 of a normal variable with the variance 1 / (2 rate), and its derivative.
@@ -137,9 +138,9 @@ def test_the_programs_for_an_h100():
         assert 1 <= found[name]["kernels a step"] <= 4
     assert found["leaps"]["host calls"] == found["leaps"]["places that wait"] == 0
     assert 1 <= found["leaps"]["kernels a step"] <= 20
-    assert found["statistic"]["launches"] < 820 and found["statistic"]["waits"] < 32
+    assert found["statistic"]["launches"] < 40_000 and found["statistic"]["places that wait"] < 12
     assert found["window"]["host calls"] == found["window"]["places that wait"] == 0
-    assert found["gradient"]["host calls"] == found["statistic"]["host calls"] + 1
+    assert found["gradient"]["host calls"] == found["statistic"]["host calls"] == 0
 
 
 def test_choices_follow_the_device_of_the_arrays(monkeypatch):
