@@ -50,6 +50,7 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/waiting.py
+	$(BIN)/python benchmarks/solver.py
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/gradients.py cost race

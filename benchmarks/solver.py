@@ -103,9 +103,8 @@ def memory():
     for i in range(1000):
         jax.block_until_ready(call(1 + i / 1e4))
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    print(
-        f"Peak memory after 1,000 calls over that after 100: {verdict(peaks[-1] / peaks[99], most=1.02)}"
-    )
+    growth = verdict(peaks[-1] / peaks[99], most=1.02)
+    print(f"Peak memory after 1,000 calls over that after 100: {growth}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How long a new user waits, in CPU seconds, beside release 0.2.
+"""How long a new user waits, in CPU seconds, beside release 0.3.
 
 python benchmarks/waiting.py [tour] [line] [family]
 """
@@ -26,14 +26,14 @@ def tour(old):
     with tempfile.TemporaryDirectory() as cache:
         first = seconds(ROOT, "tour", cache)
         second = seconds(ROOT, "tour", cache)
-    print(f"{'':36}{'release 0.2':>16}{'first process':>16}{'second process':>16}")
+    print(f"{'':36}{'release 0.3':>16}{'first process':>16}{'second process':>16}")
     for name in first:
         print(f"  {name:34}" + "".join(f"{spent[name]:16.2f}" for spent in (before, first, second)))
 
     new = [name for name in first if not name.startswith("again")]
     repeated = [name for name in first if name.startswith("again")]
-    compare("The ten first calls", new, before, first, least=2)
-    compare("The same in a second process", new, before, second, least=4)
+    compare("The ten first calls", new, before, first, least=1.5)
+    compare("The same in a second process", new, before, second, least=3)
     compare("The repeated calls", repeated, before, first, least=1)
 
 
@@ -44,13 +44,13 @@ def line(old):
 
 def family(old):
     before, now = (seconds(package, "family") for package in (old, ROOT))
-    compare("A family of Cessi's ocean", ["family"], before, now, least=2)
+    compare("A family of Cessi's ocean", ["family"], before, now, least=1)
     compare("A second gradient through its refit", ["again: gradient"], before, now, least=1)
 
 
 if __name__ == "__main__":
     print(machine())
     parts = {"tour": tour, "line": line, "family": family}
-    with released() as old:
+    with released("4e02bf3") as old:
         for part in sys.argv[1:] or parts:
             parts[part](old)

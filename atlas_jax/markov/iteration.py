@@ -37,7 +37,7 @@ _ACCURACY = 1e-6
 _ROUNDING = 1e-15
 _MOST_ROUNDING = 1e-4
 
-#: It keeps so many directions, and restarts so often. It gives up if a restart leaves this share.
+#: It keeps so many directions, and restarts so often. A late restart must leave under this share.
 _DIRECTIONS = 32
 _RESTARTS = 40
 _STALLED = 0.8
@@ -144,7 +144,7 @@ class Iteration(NamedTuple):
             is_accurate = left <= 2 * tolerance_for(x / scale) * size
             # A size that is far too small gives a huge unknown, beside which no other error counts.
             is_done = is_accurate & ~(abs(x) > 1e3 * scale).any()
-            gains = is_accurate | (left < _STALLED * jnp.linalg.norm(residual))
+            gains = is_accurate | (left < _STALLED * jnp.linalg.norm(residual)) | (n_restarts < 2)
             goes_on = ~is_done & gains & (n_restarts < _RESTARTS)
             # What has only stalled in the tails is still good.
             is_good = (

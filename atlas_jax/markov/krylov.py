@@ -89,9 +89,9 @@ class Arnoldi(NamedTuple):
         return Ritz(z[order], vectors[:, order], jnp.where(is_found, beyond, 1)[order])
 
     def _nearly_null(self, z: Complex[Array, " k"]) -> tuple[Array, Complex[Array, "most k"]]:
-        """A vector near unit size that solves `(hessenberg - z) y = 0` but for the first row, and its miss.
+        """The miss in the first row of `(hessenberg - z) y = 0`, and a `y` that solves the others.
 
-        The miss is in proportion to the determinant (Hyman, 1957).
+        The miss is in proportion to the determinant (Hyman, 1957), and `y` is near one in size.
         """
         below = jnp.diag(self.hessenberg, -1)
         index = jnp.arange(len(below))[:, None]

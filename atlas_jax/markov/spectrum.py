@@ -64,7 +64,8 @@ class Modes(NamedTuple):
 
 def slowest_modes(chain: SparseChain, band: Band, stationary: AtNodes, n: int) -> Modes:
     """Of a chain without exits."""
-    return _modes(chain, band, without_derivative(stationary), n)
+    rates, shapes = _modes(chain, band, without_derivative(stationary), n)
+    return Modes(rates, without_derivative(shapes))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -90,12 +91,12 @@ def _with_gradients_jvp(n: int, primals: tuple, tangents: tuple) -> tuple[tuple,
     chain, *rest = primals
     guarded = first_order_only(chain.probabilities, "The gradient of a timescale")
     modes, gradients = _with_gradients(chain._replace(probabilities=guarded), *rest, n)
-    fixed = partial(_times_hessians, *without_derivative(primals))
+    fixed = without_derivative(primals)
 
     # This tells JAX that a function which it cannot look into is linear and its own transpose.
     directions = jnp.broadcast_to(tangents[0].probabilities, gradients.shape)
     curvature = lax.custom_linear_solve(
-        lambda a: a, directions, lambda _, a: fixed(a), symmetric=True
+        lambda a: a, directions, lambda _, a: _times_hessians(fixed, a), symmetric=True
     )
     return (modes, gradients), (_change(modes, gradients, tangents[0]), curvature)
 
@@ -134,10 +135,9 @@ def _both_modes(solver: Solver, stationary: AtNodes, n: int) -> tuple[Modes, Gra
 
 
 @in_float64
-def _times_hessians(
-    chain: SparseChain, band: Band, stationary: AtNodes, directions: Gradients
-) -> Gradients:
+def _times_hessians(problem: tuple[SparseChain, Band, AtNodes], directions: Gradients) -> Gradients:
     """Each rate's own, with its own direction."""
+    chain, band, stationary = problem
     n = directions.shape[1]
     flat = jnp.where(chain.is_used[..., None], directions, 0).reshape(2 * n, *directions.shape[2:])
 

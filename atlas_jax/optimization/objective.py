@@ -136,7 +136,8 @@ class Objective:
 def _padded_like(first: Atlas, atlas: Atlas) -> Atlas:
     """The same model, in a form that one program can take from any similar net of its size."""
     charts = padded_charts(atlas.charts, slots_only=True)
-    width = max(own.band.width for own in (first.charts, charts) if own.band)
+    assert charts.band and first.charts.band
+    width = max(charts.band.width, first.charts.band.width)
     charts = eqx.tree_at(lambda own: own.band, charts, Band(charts.band.position, width))
     overlaps = atlas.embedding.overlaps
     if overlaps is not None and first.embedding.overlaps is not None:

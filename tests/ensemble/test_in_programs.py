@@ -185,3 +185,9 @@ with jax.set_mesh(jax.make_mesh((3,), ("paths",))):
     time, gradient, eager = map(float, python("-c", program, folder=tmp_path).split())
     # From the Euler chain on a grid, and its differences.
     assert [time, gradient, eager] == pytest.approx([11.5, 9.3, 11.5], rel=0.1)
+
+
+def test_the_later_windows_share_the_programs_of_the_first(compilations):
+    fresh = aj.FreshBursts(aj.SDE(lambda y, k: -k * y**3, 1.0, 0.01), 1.0, n_bursts=2**16)
+    aj.stationary_mean(GUIDE, lambda y: y[0] ** 6, key=KEY, correct=fresh)
+    assert sum("_window" in name for name in compilations) == 1
