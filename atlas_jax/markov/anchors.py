@@ -80,9 +80,9 @@ class Anchored(NamedTuple):
 
         def with_home(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             """The first pass has no home, and so shows which anchor is the heaviest."""
-            is_home = (
-                is_closed & carry[0].any() & (jnp.arange(len(loss)) == carry[0].sum(0).argmax())
-            )
+            returns, _ = carry
+            is_heaviest = jnp.arange(len(loss)) == returns.sum(0).argmax()
+            is_home = is_closed & returns.any() & is_heaviest
             return is_anchor * visits_between(onward, loss + is_home), anchors[is_home.argmax()]
 
         returns, home = lax.fori_loop(0, 2, with_home, (jnp.zeros_like(onward), anchors[0]))
@@ -93,14 +93,13 @@ class Anchored(NamedTuple):
 
         Rounding the flux moves mass, and makes none.
         """
+
+        def add_carried(end: Array, arriving: Array) -> Array:
+            return arriving.at[end].add(jnp.sum(self._change(end) * flux))
+
         arriving = jnp.sum(self.outcomes * source, (1, 2))
         if flux is not None:
-            arriving = lax.fori_loop(
-                1,
-                self._n_ends,
-                lambda end, a: a.at[end].add(jnp.sum(flux * self._change(end))),
-                arriving,
-            )
+            arriving = lax.fori_loop(1, self._n_ends, add_carried, arriving)
             source += net_inflow(self.neighbours, flux.astype(float))
 
         at_anchors = arriving @ self.returns

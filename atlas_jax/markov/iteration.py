@@ -82,11 +82,12 @@ class Lumped(NamedTuple):
 
     @classmethod
     def of(cls, generator: Generator, band: Band, distribution: AtNodes) -> "Lumped":
-        weights = jnp.where(generator.is_used | ~generator.is_used[:, :1], distribution, 0)
+        is_padding = ~generator.is_used[:, :1]  # such a block needs weights too
+        weights = jnp.where(generator.is_used | is_padding, distribution, 0)
         weights /= weights.sum(1, keepdims=True)
         moves = jnp.sum(weights[..., None, None] * generator.moves.clip(0), (1, 3), keepdims=True)
         loss = jnp.sum(weights * generator.loss, 1, keepdims=True)
-        between = Generator(moves, generator.neighbours, loss, generator.is_used[:, :1])
+        between = Generator(moves, generator.neighbours, loss, ~is_padding)
         return cls(weights, Banded.of(between, band))
 
     def solve(self, right: AtNodes, transposed: bool) -> AtNodes:
@@ -147,9 +148,8 @@ class Iteration(NamedTuple):
             gains = is_accurate | (left < _STALLED * jnp.linalg.norm(residual)) | (n_restarts < 2)
             goes_on = ~is_done & gains & (n_restarts < _RESTARTS)
             # What has only stalled in the tails is still good.
-            is_good = (
-                is_done | (left <= 2 * jnp.maximum(_TOLERANCE, rounding) * size) & ~is_accurate
-            )
+            is_close = left <= 2 * jnp.maximum(_TOLERANCE, rounding) * size
+            is_good = jnp.where(is_accurate, is_done, is_close)
             return (x, jnp.maximum(scale, abs(x)), n_restarts + 1), is_good, goes_on
 
         first = jnp.zeros_like(right), self._rough_size(right, transposed), 0

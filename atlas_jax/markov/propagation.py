@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 from scipy import special
 
 from atlas_jax._common import checks
@@ -49,7 +49,7 @@ MOST_STAGE_ERROR = 2e-3
 
 #: So many steps in a row share one chain. That is about the length of a burst, within which a
 #: schedule is not resolved anyway.
-BLOCK = 4
+STRIDE = 4
 
 
 class Distributions(NamedTuple):
@@ -57,6 +57,10 @@ class Distributions(NamedTuple):
 
     at_nodes: Float[Array, "blocks nodes k"]
     stopped: Float[Array, " k"]
+
+
+#: The present distributions, and what has been read of them for each time.
+Carry = tuple[Distributions, Distributions]
 
 
 class Reader(NamedTuple):
@@ -131,40 +135,34 @@ def stepped(
     read: Reader,
     counts: Int[Array, " times"],
     n_steps: int | Int[Array, ""],
-) -> tuple[Distributions, PyTree]:
+) -> Carry:
     """The distribution after `n_steps`, and what is read of it after each of the `counts`.
 
-    `chain_at` is given the first step of a block. A gradient needs `n_steps` as a number, and
+    `chain_at` is given the first step of a stride. A gradient needs `n_steps` as a number, and
     then keeps distributions in proportion to its root.
     """
 
-    def block(
-        first: Array, carry: tuple[Distributions, Distributions]
-    ) -> tuple[Distributions, Distributions]:
+    def stride(first: Array, carry: Carry) -> Carry:
         chain = chain_at(first)
 
-        def step(
-            carry: tuple[Distributions, Distributions], i: Array
-        ) -> tuple[tuple[Distributions, Distributions], None]:
-            distribution = chosen(i < n_steps, one_step(chain, carry[0]), carry[0])
-            return (
-                distribution,
-                chosen(i < counts, _for_each(read(distribution), counts), carry[1]),
-            ), None
+        def step(carry: Carry, i: Array) -> tuple[Carry, None]:
+            before, readings = carry
+            after = chosen(i < n_steps, one_step(chain, before), before)
+            return (after, chosen(i < counts, _for_each(read(after), counts), readings)), None
 
-        return lax.scan(step, carry, first + jnp.arange(BLOCK, dtype=jnp.int32))[0]
+        return lax.scan(step, carry, first + jnp.arange(STRIDE, dtype=jnp.int32))[0]
 
     carry = distribution, _for_each(read(distribution), counts)
-    n_blocks = (n_steps + BLOCK - 1) // BLOCK
-    if not isinstance(n_blocks, int):
-        return lax.fori_loop(0, n_blocks, lambda i, carry: block(BLOCK * i, carry), carry)
-    if n_blocks == 0:
+    n_strides = (n_steps + STRIDE - 1) // STRIDE
+    if not isinstance(n_strides, int):
+        return lax.fori_loop(0, n_strides, lambda i, carry: stride(STRIDE * i, carry), carry)
+    if n_strides == 0:
         return carry
 
-    n_inner = math.ceil(n_blocks**0.5)
-    inner = BLOCK * jnp.arange(n_inner, dtype=jnp.int32)
-    outer = BLOCK * n_inner * jnp.arange(math.ceil(n_blocks / n_inner), dtype=jnp.int32)
-    return _repeated(lambda first, carry: _repeated(block, first + inner, carry), outer, carry)
+    n_inner = math.ceil(n_strides**0.5)
+    inner = STRIDE * jnp.arange(n_inner, dtype=jnp.int32)
+    outer = STRIDE * n_inner * jnp.arange(math.ceil(n_strides / n_inner), dtype=jnp.int32)
+    return _repeated(lambda first, carry: _repeated(stride, first + inner, carry), outer, carry)
 
 
 def _repeated(body: Callable[[Array, Any], Any], firsts: Array, carry: Any) -> Any:
@@ -187,7 +185,7 @@ def chosen(is_new: Array, new: Distributions, old: Distributions) -> Distributio
 @compiled
 def _stepped(
     chain: SparseChain, distribution: Distributions, read: Reader, counts: Any, n_steps: Any
-) -> tuple[Distributions, Distributions]:
+) -> Carry:
     return stepped(lambda _: chain, distribution, read, counts, n_steps)
 
 
@@ -207,13 +205,8 @@ def _aged(
 
 
 def _stage(
-    chain: SparseChain,
-    band: Band,
-    read: Reader,
-    first: Distributions,
-    carry: tuple[Distributions, Distributions],
-    stage: _Stages,
-) -> tuple[tuple[Distributions, Distributions], Float[Array, ""]]:
+    chain: SparseChain, band: Band, read: Reader, first: Distributions, carry: Carry, stage: _Stages
+) -> tuple[Carry, Float[Array, ""]]:
     """It carries the distribution and the readings. Its error is a share of the `first` one."""
     n_solves = _DEGREE * first.stopped.size
     solver = Solver.of(chain.with_exit(stage.losses), band, n_solves)
@@ -226,9 +219,9 @@ def _solved_stage(
     solver: Solver,
     read: Reader,
     first: Distributions,
-    carry: tuple[Distributions, Distributions],
+    carry: Carry,
     stage: _Stages,
-) -> tuple[tuple[Distributions, Distributions], Float[Array, ""]]:
+) -> tuple[Carry, Float[Array, ""]]:
     exits = chain.probabilities[..., -N_EXITS:].sum(-1)
 
     def solve(at_nodes: Array, _: None) -> tuple[Array, Distributions]:

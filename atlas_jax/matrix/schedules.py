@@ -23,7 +23,7 @@ from atlas_jax._common.devices import Team
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.polynomials import chebyshev
 from atlas_jax.markov.chain import SparseChain
-from atlas_jax.markov.propagation import BLOCK, Distributions, Reader, chosen, stepped
+from atlas_jax.markov.propagation import STRIDE, Distributions, Reader, chosen, stepped
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.rows import Stops, matrix_of
 from atlas_jax.model.dynamics import Dynamics
@@ -82,7 +82,7 @@ def laws_along(
     if checks.is_staging():
         return _piece(forcing, matrices, degree, (law, None), read, counts, 0, n_steps)[1]
     matrices = jax.tree.map(jnp.asarray, matrices)
-    length = BLOCK * max(1, _PRODUCTS_AT_ONCE // matrices.probabilities.size)
+    length = STRIDE * max(1, _PRODUCTS_AT_ONCE // matrices.probabilities.size)
     carry: tuple[Distributions, Any] = law, None
     for first in range(0, max(n_steps, 1), length):
         own = np.int32(first), np.int32(min(length, n_steps - first))
@@ -107,7 +107,7 @@ def _piece(
     first_matrix = jax.tree.map(lambda a: a[0], matrices)
 
     def matrix_at(first: Array) -> SparseChain:
-        steps = 1 + n_before + jnp.minimum(first + jnp.arange(BLOCK, dtype=jnp.int32), n_steps - 1)
+        steps = 1 + n_before + jnp.minimum(first + jnp.arange(STRIDE, dtype=jnp.int32), n_steps - 1)
         terms = chebyshev(jax.vmap(forcing.places)(steps), powers, degree).mean((0, 1))
         shares = einsum("t,tm->m", terms, inverse.astype(dtype))
         return first_matrix._replace(

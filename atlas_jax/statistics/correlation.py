@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import einsum
+from atlas_jax._common.arrays import einsum, times_power
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import spoil_derivative_unless, without_derivative
 from atlas_jax._common.devices import Team, driver
@@ -141,7 +141,7 @@ def _values(
     values -= lax.stop_gradient(_mean(mass, values))
     values = jnp.where(is_dropped, 0, values)
     power = jnp.frexp(lax.stop_gradient(_mean(abs(mass), abs(values))))[1]
-    return values * jnp.ldexp(jnp.ones_like(power, values.dtype), -power), power.ravel()
+    return times_power(values, -power), power.ravel()
 
 
 def _mean(mass: OnProbes, values: Values) -> Float[Array, "1 1 1 outputs"]:
@@ -212,7 +212,7 @@ def _rescaled(scaled: Estimate, powers: PyTree[Int[Array, "..."]]) -> tuple[Esti
         return (limits.minexp + limits.nmant // 2 < power) & (power < limits.maxexp - 8)
 
     def times_unit(a: Array, power: Array, fill: float) -> Array:
-        return jnp.where(fits(a, power), a * jnp.ldexp(jnp.ones_like(a), power), fill)
+        return jnp.where(fits(a, power), times_power(a, power), fill)
 
     value = jax.tree.map(partial(times_unit, fill=jnp.nan), scaled.value, powers)
     stderr = jax.tree.map(partial(times_unit, fill=jnp.inf), scaled.stderr, powers)

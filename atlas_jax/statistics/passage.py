@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -57,6 +58,34 @@ from atlas_jax.statistics.solution import (
 
 #: Paths that never stop are lost in the solve. At most this share may be.
 _MOST_LOST = 1e-2
+
+
+class _Stopped(NamedTuple):
+    """The paths that end in some regions, on one level."""
+
+    dynamics: Dynamics
+    start: State
+    grid: Grid
+    stops: Stops
+    solver: Solver
+
+    @classmethod
+    def on_both_levels(
+        cls, team: Team, dynamics: Dynamics, resolution: Resolution, start: State, regions: Borders
+    ) -> list["_Stopped"]:
+        grids = on_both_levels(team, dynamics, resolution)
+        stops = stops_at(team, dynamics, regions, grids[0][1].probes.ends)
+        levels = []
+        for (tables, grid), own in zip(grids, (start, without_derivative(start)), strict=True):
+            solver = Solver.of(matrix_of(team, tables, grid, stops), resolution.band)
+            levels.append(cls(tables, own, grid, stops, solver))
+        return levels
+
+    def visits(self, source: AtNodes) -> Solution:
+        return Solution(self.grid, self.solver.chain, self.solver.visits(source))
+
+    def meets_the_net(self, n_regions: int) -> Bool[Array, ""]:
+        return meets_the_net(self.dynamics, self.grid.probes, self.stops, n_regions)
 
 
 @task("mean_passage_time")
@@ -122,21 +151,13 @@ def _passage_time(
     region: Borders,
     keep: bool,
 ) -> tuple[Estimate, Solution | None]:
-    levels = on_both_levels(team, dynamics, resolution)
-    stops = stops_at(team, dynamics, region, levels[0][1].probes.ends)
+    """The source is where the first step leads, and each visit counts for `dt`."""
+    levels = _Stopped.on_both_levels(team, dynamics, resolution, start, region)
     is_moving = is_outside(region, start)
-
-    solutions = []
-    first_laws = []
-    for (tables, grid), own_start in zip(levels, (start, without_derivative(start)), strict=True):
-        matrix = matrix_of(team, tables, grid, stops)
-        first_laws.append(entered(tables, grid, stops, own_start, is_moving))
-        visits = Solver.of(matrix, resolution.band).visits(first_laws[-1].at_nodes[..., 0])
-        solutions.append(Solution(grid, matrix, visits))
-
-    fine, coarse = solutions
-    is_met = meets_the_net(dynamics, fine.grid.probes, stops, 1)
-    result = _time(dynamics.dt, is_moving, is_met, first_laws[0], fine.matrix, fine.law, coarse.law)
+    firsts = [entered(a.dynamics, a.grid, a.stops, a.start, is_moving) for a in levels]
+    fine, coarse = (a.visits(b.at_nodes[..., 0]) for a, b in zip(levels, firsts, strict=True))
+    is_met = levels[0].meets_the_net(1)
+    result = _time(dynamics.dt, is_moving, is_met, firsts[0], fine.matrix, fine.law, coarse.law)
     if not checks.is_known_false(dynamics.cover_unchecked):
         result = _unless_uncovered(team, dynamics, fine, result)
     return result, fine if keep else None
@@ -226,24 +247,15 @@ def _committor(
     regions: Borders,
     keep: bool,
 ) -> tuple[Estimate, Solution | None]:
-    """The solution that is kept has the visits of paths from anywhere."""
-    levels = on_both_levels(team, dynamics, resolution)
-    stops = stops_at(team, dynamics, regions, levels[0][1].probes.ends)
-
-    solvers = []
-    chances = []
-    for (tables, grid), own_start in zip(levels, (start, without_derivative(start)), strict=True):
-        matrix = matrix_of(team, tables, grid, stops)
-        solvers.append(Solver.of(matrix, resolution.band))
-        at_nodes = solvers[-1].total(matrix.probabilities[..., -1])
-        chances.append(_after_a_step(tables, grid, stops, at_nodes, own_start))
-
-    both_met = meets_the_net(dynamics, levels[0][1].probes, stops, 2)
-    result = _chances(regions, start, both_met, *chances)
-    if not keep:
-        return result, None
-    visits = solvers[0].visits(jnp.ones_like(solvers[0].chain.probabilities[..., 0]))
-    return result, Solution(levels[0][1], solvers[0].chain, visits)
+    """The reward is a step into the target. The visits that are kept are of paths from anywhere."""
+    levels = _Stopped.on_both_levels(team, dynamics, resolution, start, regions)
+    rewards = [a.solver.chain.probabilities[..., -1] for a in levels]
+    chances = [
+        _after_a_step(a.dynamics, a.grid, a.stops, a.solver.total(own), a.start)
+        for a, own in zip(levels, rewards, strict=True)
+    ]
+    result = _chances(regions, start, levels[0].meets_the_net(2), *chances)
+    return result, levels[0].visits(jnp.ones_like(rewards[0])) if keep else None
 
 
 @compiled
