@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from made_data import relaxing
 from matplotlib.figure import Figure
+from scipy import signal
 
 import atlas_jax as aj
 from atlas_jax.validation import comparisons
@@ -84,3 +85,30 @@ def test_curves_over_time(well, ax):
     assert aj.plot.survival(times, chances, ax=ax).lines[-1].get_ydata()[0] == 1
     with pytest.raises(ValueError, match="the one row of times"):
         aj.plot.survival(times[:2], chances, ax=ax)
+
+
+@pytest.mark.long
+def test_a_field_is_shown_by_its_slow_coordinate_and_in_its_shape(ax):
+    """Its first two entries hold nothing of the one slow pattern."""
+    pattern = np.zeros((3, 4))
+    pattern[1:, 1:] = 6**-0.5
+    slow = ornstein_uhlenbeck_series()
+    frames = slow[:, None, None] * pattern + np.random.default_rng(1).normal(
+        0, 0.02, (len(slow), 3, 4)
+    )
+    atlas = aj.learn_from_data(frames, frame_time=0.05, metric=aj.metrics.Learned(), key=KEY)
+    centres = aj.plot.net(atlas, ax=ax).lines[-1].get_xdata()
+    assert abs(np.corrcoef(centres, np.tensordot(atlas.net, pattern))[0, 1]) > 0.99
+    assert ax.get_xlabel() == "slow coordinate"
+
+    flux = aj.flux(atlas, lambda y: y.sum() < -2, lambda y: y.sum() > 2)
+    assert (
+        aj.plot.current(flux, ax=ax.figure.add_subplot()).get_ylabel() == "density of transitions"
+    )
+    image = aj.plot.coordinates(atlas, ax=ax.figure.add_subplot()).child_axes[0].images[0]
+    np.testing.assert_allclose(abs(image.get_array()), pattern, atol=0.15)
+
+
+def ornstein_uhlenbeck_series():
+    noise = np.random.default_rng(0).normal(size=60_000)
+    return signal.lfilter([(1 - 0.95**2) ** 0.5], [1, -0.95], noise)

@@ -1,7 +1,8 @@
 """Pictures of an atlas. Each function draws on `ax`, or on the current Axes, and returns it.
 
-These need matplotlib, which the extra `plot` installs. A state with more than two entries is shown
-by its first two, or by `project`, a function from one state to one or two numbers.
+These need matplotlib, which the extra `plot` installs. A state is shown by `project`, a function
+from one state to one or two numbers. By default these are its first two entries, or if it has more
+than two and some of them are fast, the atlas's slow coordinates.
 """
 
 from atlas_jax.plot.answers import correlation, density, spectrum, survival

@@ -14,6 +14,7 @@ from atlas_jax.model.state import State
 from atlas_jax.plot.canvas import (
     Projection,
     axes_or_current,
+    by_default,
     draw_curve,
     labelled,
     projected,
@@ -38,13 +39,14 @@ def density(
 ) -> "Axes":
     """A histogram of `n` samples of the stationary law."""
     ax = axes_or_current(ax)
+    project = by_default(atlas, project)
     y = shown_states(atlas, sample_stationary(atlas, n, key=key), project)
     if y.shape[1] == 1:
         ax.stairs(*np.histogram(y[:, 0], bins, density=True), fill=True, alpha=0.6)
     else:
         image = ax.hist2d(y[:, 0], y[:, 1], bins, density=True, cmap="Blues")[3]
         ax.figure.colorbar(image, ax=ax, label="stationary density")
-    return labelled(ax, y.shape[1], "stationary density")
+    return labelled(ax, project, y.shape[1], "stationary density")
 
 
 def spectrum(
@@ -67,6 +69,7 @@ def spectrum(
     if mode is not None and mode not in range(len(frequencies)):
         raise ValueError(f"mode={mode}, but the modes are numbered 0 to {len(frequencies) - 1}.")
     ax = axes_or_current(ax)
+    project = by_default(atlas, project)
     y = projected(atlas.net, project)
     centres = State(jnp.zeros_like(atlas.drift), jnp.arange(atlas.n_charts))
     values = np.asarray(modes(centres))
@@ -86,7 +89,7 @@ def spectrum(
         dots = ax.scatter(y[:, 0], y[:, 1], c=shown, cmap="coolwarm", vmin=-most, vmax=most)
         ax.figure.colorbar(dots, ax=ax, extend="both")
         ax.set_title(name(mode or 0), fontsize="medium")
-    return labelled(ax, y.shape[1], "mode")
+    return labelled(ax, project, y.shape[1], "mode")
 
 
 def correlation(

@@ -11,6 +11,7 @@ from atlas_jax.model.atlas import as_atlas
 from atlas_jax.plot.canvas import (
     Projection,
     axes_or_current,
+    by_default,
     draw_curve,
     labelled,
     projected,
@@ -45,6 +46,7 @@ def network(
     if not isinstance(sets, MetastableSets):
         raise TypeError(f"sets must come from aj.metastable_sets, but is {type(sets).__name__}.")
     ax = axes_or_current(ax)
+    project = by_default(sets.atlas, project)
     shown = projected(sets.centres, project)
     weights = np.asarray(sets.weights.value)
     rates = np.asarray(sets.rates.value)
@@ -81,7 +83,7 @@ def network(
     ax.margins(0.25)
     if shown.shape[1] == 1:
         ax.set_yticks([])
-    labelled(ax, shown.shape[1], "").set_aspect("auto")  # the discs need all the room
+    labelled(ax, project, shown.shape[1], "").set_aspect("auto")  # the discs need all the room
     return ax
 
 
@@ -90,6 +92,7 @@ def current(flux: Flux, *, project: Projection = None, ax: "Axes | None" = None)
     if not isinstance(flux, Flux):
         raise TypeError(f"flux must come from aj.flux, but is {type(flux).__name__}.")
     ax = axes_or_current(ax)
+    project = by_default(as_atlas(flux.atlas), project)
     y = projected(as_atlas(flux.atlas).net, project)
     density = np.asarray(flux.density, float).clip(0)
     moves = flux.current(None if project is None else projection(project))
@@ -108,7 +111,7 @@ def current(flux: Flux, *, project: Projection = None, ax: "Axes | None" = None)
         draw_curve(ax, middles[0], mass / volume)
         direction = "right" if sums.sum() > 0 else "left"
         ax.set_title(f"a current of {flux.rate.value:.3g} to the {direction}", fontsize="medium")
-        return labelled(ax, 1, "density of transitions")
+        return labelled(ax, project, 1, "density of transitions")
 
     image = ax.contourf(*middles, mass.T / volume, 12, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="density of transitions")
@@ -118,7 +121,7 @@ def current(flux: Flux, *, project: Projection = None, ax: "Axes | None" = None)
     steps = np.array([own[1] - own[0] for own in edges])[:, None]
     arrows = sums[:, is_strong] / np.max(abs(sums[:, is_strong]) / steps)
     ax.quiver(*places, *arrows, angles="xy", scale_units="xy", scale=0.6, color="C1", pivot="mid")
-    return labelled(ax, 2, "")
+    return labelled(ax, project, 2, "")
 
 
 def free_energy(profile: Profile, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from atlas_jax.metrics import Learned, Periodic
 from atlas_jax.model.atlas import Atlas, as_atlas
@@ -13,8 +14,10 @@ from atlas_jax.paths.results import Paths
 from atlas_jax.plot.canvas import (
     Projection,
     axes_or_current,
+    by_default,
     draw_curve,
     labelled,
+    names_of,
     projected,
     shown_states,
 )
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 def net(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """The centres, and a line between each pair of neighbours."""
     ax = axes_or_current(ax)
+    project = by_default(atlas, project)
     y = projected(as_atlas(atlas).net, project)
     neighbours = np.asarray(atlas.charts.neighbours)
     k, slot = np.nonzero(neighbours > np.arange(atlas.n_charts)[:, None])
@@ -45,11 +49,14 @@ def net(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -
     ax.plot(y[:, 0], y[:, 1] if y.shape[1] == 2 else 0 * y[:, 0], "o", markersize=2.5)
     if y.shape[1] == 1:
         ax.set_yticks([])
-    return labelled(ax, y.shape[1], "")
+    return labelled(ax, project, y.shape[1], "")
 
 
 def coordinates(atlas: Atlas, *, ax: "Axes | None" = None) -> "Axes":
-    """For a `Learned` metric: each input's part in each coordinate, and the spectrum."""
+    """For a `Learned` metric: each input's part in each coordinate, and the spectrum.
+
+    If the inputs are the entries of a field, each coordinate is an image in the field's shape.
+    """
     metric = as_atlas(atlas).metric
     if not isinstance(metric, Learned) or metric.fit is None:
         raise ValueError(
@@ -57,14 +64,11 @@ def coordinates(atlas: Atlas, *, ax: "Axes | None" = None) -> "Axes":
         )
     ax = axes_or_current(ax)
     parts = metric.fit.parts
-    for k, own in enumerate(parts):
-        ax.plot(own, ".-", linewidth=0.7, label=f"coordinate {k}")
-    ax.axhline(0, color="0.7", linewidth=0.5)
-    lowest = min(parts.min(), 0)
-    room = parts.max() - lowest  # above the curves, for the inset
-    ax.set(xlabel="input", ylabel="part", ylim=(lowest - room / 10, lowest + 2 * room))
-    ax.locator_params(axis="x", integer=True)
-    ax.legend(loc="upper left", frameon=False)
+    shape = atlas.flat_net.shape[1:]
+    if metric.function is None and sum(n > 1 for n in shape) > 1:
+        _draw_fields(ax, parts.reshape(len(parts), -1, shape[-1]))
+    else:
+        _draw_curves(ax, parts)
 
     memory = np.asarray(metric.fit.memory)
     inset = ax.inset_axes((0.6, 0.68, 0.37, 0.28))
@@ -74,20 +78,45 @@ def coordinates(atlas: Atlas, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _draw_curves(ax: "Axes", parts: Float[np.ndarray, "coordinates inputs"]) -> None:
+    for k, own in enumerate(parts):
+        ax.plot(own, ".-", linewidth=0.7, label=f"coordinate {k}")
+    ax.axhline(0, color="0.7", linewidth=0.5)
+    lowest = min(parts.min(), 0)
+    room = parts.max() - lowest  # above the curves, for the inset
+    ax.set(xlabel="input", ylabel="part", ylim=(lowest - room / 10, lowest + 2 * room))
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(loc="upper left", frameon=False)
+
+
+def _draw_fields(ax: "Axes", parts: Float[np.ndarray, "coordinates rows columns"]) -> None:
+    """Side by side, in the lower half."""
+    ax.set_axis_off()
+    most = abs(parts).max()
+    width = 0.85 / len(parts)
+    for k, own in enumerate(parts):
+        panel = ax.inset_axes((k * width, 0, 0.9 * width, 0.5))
+        image = panel.imshow(own, cmap="coolwarm", vmin=-most, vmax=most)
+        panel.set(xlabel=f"coordinate {k}", xticks=[], yticks=[])
+    ax.figure.colorbar(image, cax=ax.inset_axes((0.87, 0, 0.03, 0.5)), label="part")
+
+
 def drift(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """Each chart's drift: a curve in one dimension, and in two an arrow for the move in `t0`."""
     ax = axes_or_current(ax)
+    project = by_default(atlas, project)
     y, rate, _ = _coefficients(atlas, project)
     if y.shape[1] == 1:
         draw_curve(ax, y[:, 0], rate[:, 0])
     else:
         ax.quiver(*y.T, *(atlas.t0 * rate).T, angles="xy", scale_units="xy", scale=1, color="C0")
-    return labelled(ax, y.shape[1], "drift")
+    return labelled(ax, project, y.shape[1], "drift")
 
 
 def diffusion(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
     """Each chart's sigma: a curve in one dimension, and in two an ellipse for one step's noise."""
     ax = axes_or_current(ax)
+    project = by_default(atlas, project)
     y, _, sigma = _coefficients(atlas, project)
     if y.shape[1] == 1:
         size = np.linalg.norm(sigma[:, 0], axis=1)
@@ -99,7 +128,7 @@ def diffusion(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = N
         circle = np.stack([np.cos(angle), np.sin(angle)])[: lengths.shape[1]]
         outline = y[:, None] + atlas.dt**0.5 * np.einsum("kij,kj,jn->kni", axes, lengths, circle)
         ax.plot(*outline.reshape(-1, 2).T, linewidth=0.7)
-    return labelled(ax, y.shape[1], "diffusion")
+    return labelled(ax, project, y.shape[1], "diffusion")
 
 
 def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = None) -> "Axes":
@@ -108,6 +137,7 @@ def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = N
         raise ValueError(
             f"potential needs dim 1, but the atlas has dim {atlas.dim}. Use plot.density."
         )
+    project = by_default(atlas, project)
     y, rate, _ = _coefficients(atlas, project)
     if y.shape[1] != 1:
         remedy = "Give project." if project is None else "Let project return one number."
@@ -120,7 +150,7 @@ def potential(atlas: Atlas, *, project: Projection = None, ax: "Axes | None" = N
     energy = np.r_[0, -np.cumsum(np.diff(x) * (force[1:] + force[:-1]) / 2)]
     ax = axes_or_current(ax)
     draw_curve(ax, x, energy - energy.min())
-    return labelled(ax, 1, "effective potential")
+    return labelled(ax, project, 1, "effective potential")
 
 
 def paths(
@@ -130,12 +160,13 @@ def paths(
     if paths.states is None:
         raise ValueError("paths holds an observable's values and no states. Plot paths.values.")
     ax = axes_or_current(ax)
+    project = by_default(atlas, project)
     y = shown_states(atlas, paths.states[:n], project)
     if y.shape[-1] == 2:
         ax.plot(y[..., 0].T, y[..., 1].T, linewidth=0.6)
-        return labelled(ax, 2, "")
+        return labelled(ax, project, 2, "")
     ax.plot(paths.times, y[..., 0].T, linewidth=0.6)
-    ax.set(xlabel="time", ylabel="$y$")
+    ax.set(xlabel="time", ylabel=names_of(project, 1)[0])
     return ax
 
 
