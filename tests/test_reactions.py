@@ -182,3 +182,17 @@ def test_a_simulator_that_leaves_its_bounds_for_ever_is_refused():
             aj.learn(simulator, np.arange(30.0), **scales)
     with pytest.raises(ValueError, match=r"state \[-\d\.\], which is below bounds"):
         aj.learn(unguarded, np.arange(30), method="paper", **scales)
+
+
+@pytest.mark.long
+def test_all_states_of_a_dimerisation_give_one_connected_atlas():
+    """P + P <-> P2. The chain of births and deaths in P2 has a closed form."""
+    dimers = np.arange(51)
+    free = 100 - 2 * dimers
+    network = aj.Reactions(
+        [[-2, 1], [2, -1]], lambda y, _: jnp.stack([0.001 * y[0] * (y[0] - 1) / 2, 0.01 * y[1]])
+    )
+    weights = np.cumprod(np.r_[1, 0.05 * (free * (free - 1))[:-1] / dimers[1:]])
+    atlas = aj.learn(network, np.c_[free, dimers], key=jax.random.key(0), n_bursts=20_000)
+    found = aj.stationary_mean(atlas, lambda y: y[0]).value
+    assert found == pytest.approx(weights @ free / weights.sum(), rel=0.02)

@@ -110,6 +110,39 @@ def link_neighbours(plan: Plan, net: Net) -> Graph:
     return net.cells.graph(2.5 if is_curve and plan.is_calibrated else 2.0)
 
 
+def bridged(plan: Plan, net: Net, graph: Graph, points: Points) -> Graph:
+    """With links between any separate parts whose `points` leave no hole of size `delta`.
+
+    Each of two such points can lie `delta` from its own centre, and settling moves them besides.
+    """
+    part = parts_of(graph)
+    if not part.any():
+        return graph
+    cells = net.cells
+    features = features_of(plan.metric, _sample_of(points))
+    owner, _ = cells.nearest(features)
+
+    def touch(k: int, j: int) -> bool:
+        """Judged from the point of `k` that is nearest to `j`, in the cell of `k`."""
+        own, others = features[owner == k], features[owner == j]
+        if not (len(own) and len(others)):
+            return False
+        border = cells.take(np.array([k]))._replace(features=own[[cells.gaps(j, own).argmin()]])
+        return bool(border.gaps(0, others).min() <= cells.delta)
+
+    links = [set(own.tolist()) for own in graph]
+    for k, (ball, _) in enumerate(cells.within(3 * cells.delta)):
+        for j in ball[part[ball] != part[k]].tolist():
+            if touch(k, j):
+                links[k].add(j)
+                links[j].add(k)
+    return [np.array([k, *sorted(own - {k})]) for k, own in enumerate(links)]
+
+
+def _sample_of(points: Points) -> Points:
+    return points[np.random.default_rng(0).permutation(len(points))[: 2**15]]
+
+
 def without_strays(
     plan: Plan, net: Net, graph: Graph, points: Points, n_placed: int
 ) -> tuple[Plan, Net]:
@@ -120,7 +153,7 @@ def without_strays(
     part = parts_of(graph)
     if not part.any():
         return plan, net
-    sample = points[np.random.default_rng(0).permutation(len(points))[: 2**15]]
+    sample = _sample_of(points)
     nearest, _ = net.cells.nearest(features_of(plan.metric, sample))
     shares = np.bincount(part[nearest], minlength=part.max() + 1) / len(sample)
     shares[part[:n_placed]] = 1

@@ -19,7 +19,7 @@ from atlas_jax.learning.fresh.landmarks import draw_landmarks
 from atlas_jax.learning.fresh.pools import with_pool
 from atlas_jax.learning.fresh.screening import outliers_among
 from atlas_jax.learning.fresh.sums import bursts_of, measure_bursts
-from atlas_jax.learning.net import Net, link_neighbours, without_strays
+from atlas_jax.learning.net import Net, bridged, link_neighbours, without_strays
 from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import BURSTS_A_PLACE, LocalBursts
 from atlas_jax.model.atlas import Atlas
@@ -59,7 +59,8 @@ class FreshPairs:
         graph = link_neighbours(plan, net)
         if plan.drops_strays:
             plan, net = without_strays(plan, net, graph, self.settled_points, n_placed)
-        return plan, net, graph if len(graph) == net.size else link_neighbours(plan, net)
+        graph = graph if len(graph) == net.size else link_neighbours(plan, net)
+        return plan, net, bridged(plan, net, graph, self.points)
 
     def landmarks(self, plan: Plan, net: Net, graph: Graph, earlier: Atlas | None) -> Landmarks:
         from_centres = self.bursts.at(net.centres, self._landmark_key)
