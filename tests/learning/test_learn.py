@@ -54,7 +54,7 @@ def test_dtype_follows_the_points_and_the_key_fixes_the_result(dtype):
         paths = aj.simulate(first, first.encode(np.zeros((512, 1))), key=KEY, duration=20.0)
         assert first.decode(paths.final).dtype == dtype
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        assert a.dtype in (dtype, "int32", "uint32", "bool")
+        assert a.dtype in (dtype, "int32", "uint32", "uint8", "bool")
         np.testing.assert_array_equal(a, b)
 
 
