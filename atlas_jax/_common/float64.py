@@ -91,7 +91,7 @@ def _lowered(context: Any, *arrays: Any, traced: ClosedJaxpr) -> Any:
 
 _primitive = Primitive("in_float64")
 _primitive.multiple_results = True
-# From 0.12 on JAX would want to expand the work first, outside the wide types. `_lowered` does that.
+# From 0.12 on, JAX would expand the work first, outside the wide types. `_lowered` does that.
 _primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _primitive.def_impl(_evaluated)
 _primitive.def_abstract_eval(lambda *_, traced: traced.out_avals)
