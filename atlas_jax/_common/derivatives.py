@@ -46,7 +46,7 @@ def differentiated(inputs: list, tangents: list) -> tuple[Array, Array, Callable
 
 def probing_directions(tangents: list) -> Int[np.ndarray, "directions numbers"]:
     """To check a derivative along: each number of a small array, and all of a large one at once."""
-    sizes = [tangent.size for tangent in tangents if is_live(tangent)]
+    sizes = [np.size(tangent) for tangent in tangents if is_live(tangent)]
     groups = [np.arange(size) if size <= _FEW else np.zeros(size, int) for size in sizes]
     firsts = np.cumsum([0, *(len(set(own)) for own in groups)])
     group = np.concatenate([first + own for first, own in zip(firsts, groups, strict=False)])

@@ -162,6 +162,8 @@ def test_the_gradient_by_the_time_of_a_switch(models):
         jax.grad(sharp)(jnp.ones(2))
     by_switch, by_height = jax.jit(jax.grad(sharp))(jnp.ones(2))
     assert np.isnan(by_switch) and by_height == pytest.approx(1 - np.exp(-1), rel=0.03)
+    _, forwards = jax.jvp(lambda height: sharp((1.0, height)), (1.0,), (1.0,))  # Python's floats
+    assert forwards == pytest.approx(float(by_height), rel=1e-3)
 
     def continuous(p):  # half of it is the sigmoid that the error advises, and half a short ramp
         ramp = lambda t: jnp.where(t < p[1] - 0.1, 0.0, jnp.minimum(5 * (t - p[1] + 0.1), 1))  # noqa: E731
