@@ -95,6 +95,7 @@ class Anchored(NamedTuple):
         """
 
         def add_carried(end: Array, arriving: Array) -> Array:
+            assert flux is not None
             return arriving.at[end].add(jnp.sum(self._change(end) * flux))
 
         arriving = jnp.sum(self.outcomes * source, (1, 2))

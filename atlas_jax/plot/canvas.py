@@ -1,7 +1,8 @@
 """What all plots share: the Axes, and the one or two numbers by which a state is shown."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -33,7 +34,8 @@ def pyplot() -> Any:
     return plt
 
 
-class SlowCoordinates(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class SlowCoordinates:
     """The default `project` for a state with more entries than its atlas has dimensions.
 
     These are the features that the metric sees. If they too are more, it is their combinations in
@@ -43,7 +45,7 @@ class SlowCoordinates(NamedTuple):
     atlas: Atlas
     axes: Float[np.ndarray, "shown features"]
 
-    def __call__(self, y: Any) -> Float[Array, " shown"]:
+    def __call__(self, y: Any, /) -> Float[Array, " shown"]:
         features = self.atlas.metric.features(as_flat(self.atlas.embedding.form, y, "y"))
         return einsum("sf,f->s", self.axes, features.ravel().astype(self.axes.dtype))
 
