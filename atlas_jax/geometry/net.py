@@ -227,6 +227,11 @@ def linked(candidates: list[Neighbourhood], radius: float) -> Graph:
             if j in close[k] or close[k].isdisjoint(close[j]):
                 links[k].add(j)
                 links[j].add(k)
+    return graph_of(links)
+
+
+def graph_of(links: list[set[int]]) -> Graph:
+    """Each chart comes first among its own neighbours."""
     return [np.array([k, *sorted(own - {k})]) for k, own in enumerate(links)]
 
 

@@ -10,7 +10,7 @@ from atlas_jax._common.progress import task
 from atlas_jax.geometry.cells import Cells
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import is_clear
-from atlas_jax.geometry.net import Graph, parts_of
+from atlas_jax.geometry.net import Graph, graph_of, parts_of
 from atlas_jax.learning.plan import Plan, Points
 from atlas_jax.learning.scales.sizes import LocalBursts, sized_cells
 from atlas_jax.metrics.flat import FlatMetric
@@ -136,7 +136,7 @@ def bridged(plan: Plan, net: Net, graph: Graph, points: Points) -> Graph:
             if touch(k, j):
                 links[k].add(j)
                 links[j].add(k)
-    return [np.array([k, *sorted(own - {k})]) for k, own in enumerate(links)]
+    return graph_of(links)
 
 
 def _sample_of(points: Points) -> Points:

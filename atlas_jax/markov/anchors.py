@@ -59,10 +59,10 @@ class Anchored(NamedTuple):
         pieces, anchors = _cut(generator, band, is_closed, eliminates)
         is_anchor = anchors >= 0
         n_anchors = is_anchor.sum(dtype=jnp.int32)
-        exits = jnp.where(_is_among(generator.loss, anchors), 0, generator.loss)
+        exits = jnp.where(is_among(generator.loss, anchors), 0, generator.loss)
 
         def add_outcome(end: Array, outcomes: Array) -> Array:
-            ending = jnp.where(end == 0, exits, _is_among(exits, anchors[end]))
+            ending = jnp.where(end == 0, exits, is_among(exits, anchors[end]))
             has_failed = jnp.isnan(outcomes).any()  # then further solves end at once
             return outcomes.at[end].set(pieces.solve(jnp.where(has_failed, jnp.nan, ending), False))
 
@@ -114,7 +114,7 @@ class Anchored(NamedTuple):
 
         With how it changes along each edge, which in a well is far below its own rounding.
         """
-        own = self.pieces.solve(jnp.where(_is_among(rewards, self.anchors), 0, rewards), False)
+        own = self.pieces.solve(jnp.where(is_among(rewards, self.anchors), 0, rewards), False)
         ahead = _ahead(self.neighbours, self.anchors, self.moves, own[None])[0]
         of_anchors = self.returns @ (rewards.ravel()[self.anchors] + ahead)
 
@@ -143,7 +143,7 @@ def _cut(
     guess = _gathered(generator) if eliminates else rough_equilibrium(generator, band)
 
     def attempt(anchors: Array) -> tuple[Array, Banded | Iteration, Array]:
-        cut = generator.ending_in(_is_among(generator.loss, anchors))
+        cut = generator.ending_in(is_among(generator.loss, anchors))
         pieces = Banded.of(cut, band) if eliminates else Iteration.of(cut, band, guess)
         visits = abs(pieces.rough_visits(generator.anywhere))
         end = 1 + jnp.sum(anchors >= 0)
@@ -165,12 +165,17 @@ def _gathered(generator: Generator) -> AtNodes:
     return lax.fori_loop(0, _GATHERING, step, generator.anywhere)
 
 
-def _is_among(like: AtNodes, indices: Int[Array, "..."]) -> Bool[Array, "blocks nodes"]:
-    return (jnp.arange(like.size).reshape(*like.shape, 1) == indices).any(2)
+def _is_at(like: AtNodes, indices: Int[Array, "*k"]) -> Bool[Array, "blocks nodes k"]:
+    """Whether each node has each of these flat indices."""
+    return jnp.arange(like.size).reshape(*like.shape, 1) == indices
+
+
+def is_among(like: AtNodes, indices: Int[Array, "*k"]) -> Bool[Array, "blocks nodes"]:
+    return _is_at(like, indices).any(2)
 
 
 def _with_anchors(values: AtNodes, anchors: Array, at_anchors: Float[Array, " ends"]) -> AtNodes:
-    is_anchor = jnp.arange(values.size).reshape(*values.shape, 1) == anchors
+    is_anchor = _is_at(values, anchors)
     return jnp.where(is_anchor.any(2), jnp.sum(is_anchor * at_anchors, 2), values)
 
 

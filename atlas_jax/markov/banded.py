@@ -30,7 +30,7 @@ from atlas_jax.markov.chain import AtNodes, Generator, SparseChain
 #: two cost about the same if a panel has this many times the root of the front's nodes.
 _PANEL = 2.5
 
-#: So many blocks are tried as the first of the order.
+#: So many orders are tried, and the narrowest is kept.
 _TRIES = 8
 
 

@@ -20,7 +20,7 @@ from atlas_jax._common.arrays import times_power
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.float64 import Packed, in_float64
-from atlas_jax.markov.anchors import Anchored
+from atlas_jax.markov.anchors import Anchored, is_among
 from atlas_jax.markov.banded import Band
 from atlas_jax.markov.chain import N_EXITS, AtNodes, Generator, OnEdges, SparseChain, arrivals
 
@@ -92,23 +92,17 @@ def _factorised(
     chain: SparseChain, band: Band, is_closed: Any, eliminates: bool
 ) -> tuple[Packed[Anchored], AtNodes]:
     factors = Anchored.of(Generator.of(chain), band.for_chain(chain), is_closed, eliminates)
-    home = jnp.arange(chain.is_used.size).reshape(chain.is_used.shape) == factors.home
+    home = is_among(chain.is_used, factors.home)
     return Packed(factors), home.astype(chain.probabilities.dtype)
 
 
+@jax.custom_jvp
 @in_float64
-def _solved_visits(
-    solver: Solver, source: AtNodes, is_scaled: Bool[Array, ""]
-) -> tuple[AtNodes, Powers]:
+def _visits(solver: Solver, source: AtNodes, is_scaled: Bool[Array, ""]) -> tuple[AtNodes, Powers]:
     visits = solver.factors.opened().visits(_widened(solver.chain, source))
     largest = jnp.nan_to_num(abs(visits).max(1)).clip(2.0**-_MOST_POWER, 2.0**_MOST_POWER)
     powers = jnp.where(is_scaled, jnp.frexp(largest)[1], 0).astype(jnp.int32)
     return times_power(visits, -powers).astype(source.dtype), powers
-
-
-@jax.custom_jvp
-def _visits(solver: Solver, source: AtNodes, is_scaled: Array) -> tuple[AtNodes, Powers]:
-    return _solved_visits(solver, source, is_scaled)
 
 
 @_visits.defjvp
@@ -119,15 +113,11 @@ def _visits_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (visits, powers), (change, np.zeros(powers.shape, jax.dtypes.float0))
 
 
+@jax.custom_jvp
 @in_float64
-def _solved_total(solver: Solver, rewards: AtNodes) -> AtNodes:
+def _total(solver: Solver, rewards: AtNodes) -> AtNodes:
     total, _ = solver.factors.opened().total(_widened(solver.chain, rewards))
     return total.astype(rewards.dtype)
-
-
-@jax.custom_jvp
-def _total(solver: Solver, rewards: AtNodes) -> AtNodes:
-    return _solved_total(solver, rewards)
 
 
 @_total.defjvp

@@ -37,6 +37,8 @@ _KEPT_BYTES = 2**28
 
 _latest = dict[tuple, tuple]()
 
+_times_power = compiled(times_power)
+
 
 class Solution(NamedTuple):
     """On one level.
@@ -98,7 +100,7 @@ def on_both_levels(
 def law_on(team: Team, dynamics: Dynamics, grid: Grid, band: Band) -> Solution:
     matrix = matrix_of(team, dynamics, grid, no_stops(grid.probes))
     scaled, powers = stationary_distribution(matrix, band)
-    return Solution(grid, matrix, compiled(times_power)(scaled, powers), scaled, powers)
+    return Solution(grid, matrix, _times_power(scaled, powers), scaled, powers)
 
 
 def stationary(team: Team, dynamics: Dynamics, resolution: Resolution) -> Stationary:
