@@ -1,5 +1,6 @@
 """Powers of a chain as dense tables, for more distributions than `propagate` can afford."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from atlas_jax._common import checks
 from atlas_jax._common.arrays import einsum, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.memory import check_fits
@@ -54,29 +54,34 @@ def advanced(chain: SparseChain, distributions: Columns, count: StepCount) -> Co
         n_steps = jnp.sum(jnp.where(count.bits, 2 ** np.arange(n_bits, dtype=np.int32), 0))
         distribution = Distributions(distributions, jnp.zeros(n_columns, distributions.dtype))
         counts = n_steps.astype(jnp.int32)[None]
-        return stepped(lambda _: chain, distribution, Reader(None), counts, 2**n_bits)[1].at_nodes[
-            0
-        ]
+        _, readings = stepped(lambda _: chain, distribution, Reader(None), counts, 2**n_bits)
+        return readings.at_nodes[0]
 
-    def times_digit(carry: tuple[Array, Table], bit: Array) -> tuple[tuple[Array, Table], None]:
-        flat, power = carry
-        return (jnp.where(bit, einsum("ij,ik->jk", power, flat), flat), _squared(power)), None
-
-    first = distributions.reshape(size, n_columns), _unpadded(chain, n_blocks, n_nodes)[2]
-    return lax.scan(times_digit, first, jnp.asarray(count.bits))[0][0].reshape(distributions.shape)
+    power = power_of(chain, n_blocks, n_nodes, count)
+    flat = distributions.reshape(size, n_columns)
+    return einsum("ij,ik->jk", power, flat).reshape(distributions.shape)
 
 
-def power_of(chain: SparseChain, n_blocks: int, n_nodes: int, n: int) -> Table:
-    """Among so many of the first charts and nodes, the rest being padding. It has no exits."""
-    blocks, neighbours, power = _unpadded(chain, n_blocks, n_nodes)
-    for bit in f"{n:b}"[1:]:
-        is_last = not checks.is_transformed(power) and _has_forgotten(power)
-        power = _squared(power)
-        if bit == "1":
-            power = times_table(blocks, neighbours, power)
-        if is_last:
-            break
-    return power
+@compiled
+def power_of(chain: SparseChain, n_blocks: int, n_nodes: int, count: StepCount) -> Table:
+    """Among so many of the first blocks and nodes, the rest being padding. It has no exits.
+
+    From the highest binary digit down, `P**(2 n + digit) = P**digit P**n P**n`.
+    """
+    neighbours = chain.neighbours[:n_blocks]
+    probabilities = chain.probabilities[:n_blocks, :n_nodes, :-N_EXITS]
+    blocks = probabilities.reshape(n_blocks, n_nodes, neighbours.shape[1], -1)[..., :n_nodes]
+
+    def next_digit(carry: tuple[Table, Array], bit: Array) -> tuple[tuple[Table, Array], None]:
+        power, keeps = carry
+        has_forgotten = abs(power - power[:1]).sum(1).max() < _FORGOTTEN
+        power = lax.cond(keeps, lambda power: power, _squared, power)
+        power = lax.cond(bit, partial(times_table, blocks, neighbours), lambda power: power, power)
+        return (power, has_forgotten), None
+
+    # The identity is its own square.
+    first = jnp.eye(n_blocks * n_nodes, dtype=blocks.dtype), jnp.asarray(True)
+    return lax.scan(next_digit, first, jnp.asarray(count.bits), reverse=True)[0][0]
 
 
 @compiled
@@ -95,25 +100,7 @@ def times_table(
     return total.reshape(n_blocks * n_origins, -1)
 
 
-@compiled
-def _unpadded(
-    chain: SparseChain, n_blocks: int, n_nodes: int
-) -> tuple[Blocks, Int[Array, "blocks slots"], Table]:
-    neighbours = chain.neighbours[:n_blocks]
-    probabilities = chain.probabilities[:n_blocks, :n_nodes, :-N_EXITS]
-    blocks = probabilities.reshape(n_blocks, n_nodes, neighbours.shape[1], -1)[..., :n_nodes]
-    dense = jnp.zeros((n_blocks, n_blocks, n_nodes, n_nodes), blocks.dtype)
-    dense = dense.at[jnp.arange(n_blocks)[:, None], neighbours].add(blocks.swapaxes(1, 2))
-    return blocks, neighbours, dense.swapaxes(1, 2).reshape(n_blocks * n_nodes, -1)
-
-
-@compiled
 def _squared(power: Table) -> Table:
     """The rows sum to one again, as each squaring would double their rounding error."""
     square = einsum("ij,jk->ik", power, power)
     return square / square.sum(1, keepdims=True)
-
-
-@compiled
-def _has_forgotten(power: Table) -> Bool[Array, ""]:
-    return abs(power - power[:1]).sum(1).max() < _FORGOTTEN

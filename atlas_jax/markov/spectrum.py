@@ -8,14 +8,15 @@ A solve with a small further loss `s` multiplies a mode with `(I - P) right = va
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
+from atlas_jax._common.compiling import compiled, rounded_up
 from atlas_jax._common.derivatives import first_order_only, without_derivative
 from atlas_jax._common.float64 import in_float64
 from atlas_jax._common.loops import do_while
@@ -35,6 +36,9 @@ _SHIFT = 2.0**-20
 _TOLERANCE = 1e-6
 _SEEN = 1e-2
 _BETWEEN_CHECKS = 6
+
+#: Room is made for at least so many modes, so that calls for a few share one program.
+_FEWEST_MODES = 4
 
 #: Nodes count by their stationary weight, and by this share of an even one. So a reversible chain
 #: is nearly symmetric, and the mode of a well that weighs nothing is still found.
@@ -70,7 +74,8 @@ def slowest_modes(chain: SparseChain, band: Band, stationary: AtNodes, n: int) -
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _modes(chain: SparseChain, band: Band, stationary: AtNodes, n: int) -> Modes:
-    return _right_modes(_shifted(chain, band, n), stationary, n)
+    room = rounded_up(n, _FEWEST_MODES, 2**30)
+    return _first(_right_modes(_shifted(chain, band, n), stationary, room, np.int32(n)), n)
 
 
 @_modes.defjvp
@@ -110,16 +115,21 @@ def _shifted(chain: SparseChain, band: Band, n: int) -> Solver:
     return Solver.of(chain.with_exit(np.float32(_SHIFT)), band, n_solves=3 * n + 16)
 
 
+@compiled
+def _first(modes: Modes, n: int) -> Modes:
+    return jax.tree.map(lambda a: a[..., :n], modes)
+
+
 @in_float64
-def _right_modes(solver: Solver, stationary: AtNodes, n: int) -> Modes:
-    values, right = _eigenpairs(solver, stationary, n, transposed=False)
+def _right_modes(solver: Solver, stationary: AtNodes, room: int, n: Int[Array, ""]) -> Modes:
+    values, right = _eigenpairs(solver, stationary, room, n, transposed=False)
     return _as_modes(values, right, stationary)
 
 
 @in_float64
 def _both_modes(solver: Solver, stationary: AtNodes, n: int) -> tuple[Modes, Gradients]:
-    values, right = _eigenpairs(solver, stationary, n, transposed=False)
-    left_values, left = _eigenpairs(solver, stationary, n + 1, transposed=True, at_least=n)
+    values, right = _eigenpairs(solver, stationary, n, n, transposed=False)
+    left_values, left = _eigenpairs(solver, stationary, n + 1, n, transposed=True)
     left = left[jnp.nan_to_num(abs(values[:, None] - left_values), nan=jnp.inf).argmin(1)]
     left /= jnp.sum(left * right, (1, 2), keepdims=True)
 
@@ -159,9 +169,9 @@ def _times_hessians(problem: tuple[SparseChain, Band, AtNodes], directions: Grad
 
 
 def _eigenpairs(
-    solver: Solver, stationary: AtNodes, n: int, transposed: bool, at_least: int | None = None
+    solver: Solver, stationary: AtNodes, n: int, n_needed: Any, transposed: bool
 ) -> tuple[Complex[Array, " modes"], Complex[Array, "modes blocks nodes"]]:
-    """Of `I - P`, for the modes that decay slowest. The first `at_least` must have converged."""
+    """Of `I - P`, for the modes that decay slowest. The first `n_needed` must have converged."""
     shifted = solver.factors.opened().pieces
     is_used = solver.chain.is_used
     stationary = jnp.where(is_used, stationary.astype(float), 0)
@@ -181,7 +191,7 @@ def _eigenpairs(
 
     def grow(carry: tuple[Arnoldi, Array]) -> tuple[tuple, tuple, Array]:
         arnoldi, guesses = carry
-        n_steps = jnp.clip(arnoldi.n_steps + _BETWEEN_CHECKS, 2 * n + 8, n_possible)
+        n_steps = jnp.clip(arnoldi.n_steps + _BETWEEN_CHECKS, 2 * n_needed + 8, n_possible)
         arnoldi = lax.fori_loop(
             arnoldi.n_steps, n_steps, lambda _, a: a.extended(operator), arnoldi
         )
@@ -196,7 +206,7 @@ def _eigenpairs(
         is_candidate = is_seen | (jnp.arange(n_near) < n)
         rank = jnp.where(is_candidate, decay, jnp.inf).astype(jnp.float32)  # conjugates are tied
         chosen = jnp.lexsort((-angle, rank))[:n]
-        is_sure = has_converged[chosen[:at_least]].all()
+        is_sure = has_converged[chosen].all(where=jnp.arange(n) < n_needed)
         may_hide_one = ((abs(angle) > decay / 2) & (abs(values) < 0.5)).any() & ~is_seen.all()
         is_finite = jnp.isfinite(arnoldi.hessenberg).all()
         goes_on = (may_hide_one | ~is_sure) & (n_steps < n_possible) & is_finite

@@ -16,7 +16,7 @@ from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, driver
-from atlas_jax.markov.powers import Table, power_of, times_table
+from atlas_jax.markov.powers import StepCount, Table, power_of, times_table
 from atlas_jax.matrix.gaussians import at_least, product, whitening
 from atlas_jax.matrix.grid import Grid, probes_of
 from atlas_jax.matrix.levels import Resolution
@@ -46,6 +46,7 @@ def leap_tables(
 ) -> LeapTables:
     dynamics = without_derivative(dynamics)
     probes = probes_of(team, dynamics, resolution.layout)
+    between = StepCount.of(n_steps - 2)
     grids = []
     powers = []
     for level, unpadded in zip(
@@ -54,7 +55,7 @@ def leap_tables(
         grid = Grid.of(team, dynamics, resolution.layout, probes, level)
         matrix = matrix_of(team, dynamics, grid, no_stops(probes))
         grids.append(grid)
-        powers.append(power_of(matrix, n_charts, len(unpadded.pattern), n_steps - 2))
+        powers.append(power_of(matrix, n_charts, len(unpadded.pattern), between))
     return _tables(team, dynamics, grids, powers, n_charts)
 
 
