@@ -18,13 +18,13 @@ from atlas_jax.learning.refit import refitted
 from atlas_jax.learning.surfaces import GROUPS, fitted_surface
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.solution import MOST_OUTSIDE, stationary_solution
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.family import Family, columns_of, numbers_in, with_columns
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.estimate import has_law
 from atlas_jax.statistics.occupancy import whereabouts
-from atlas_jax.statistics.solution import MOST_OUTSIDE, stationary_solution
 from atlas_jax.statistics.spectrum import spectrum
 
 _MOST_NUMBERS = 8

@@ -81,6 +81,11 @@ def is_released_form(form: int) -> bool:
     return form < 3
 
 
+def has_no_walkers(form: int) -> bool:
+    """A run that was begun in these forms ends with the charts' own bursts, as it would have."""
+    return form < 4
+
+
 def path_digest(*trees: Any) -> str:
     """Of the leaves of pytrees and the paths to them, in which the names of fields appear."""
     total = hashlib.blake2b(digest_size=16)

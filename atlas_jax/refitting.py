@@ -8,12 +8,12 @@ from atlas_jax._common import checks
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder
 from atlas_jax.learning.refit import refitted
+from atlas_jax.matrix.solution import MOST_OUTSIDE
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.records import Origin
 from atlas_jax.simulators import Simulator
 from atlas_jax.statistics.estimate import has_law
 from atlas_jax.statistics.occupancy import whereabouts
-from atlas_jax.statistics.solution import MOST_OUTSIDE
 
 
 @task("refit")
@@ -32,6 +32,8 @@ def refit(
 
     It works under `jit`, `vmap` and `grad`. Under these, a burst that is not finite makes the
     tables NaN, and so does a calibration that fails; otherwise these give a warning.
+
+    It runs no walkers. The correction and the errors that those of `learn` gave are kept.
 
     The charts must still cover the stationary law. If over 1% of it leaves them there is a warning.
     Under a transformation, means, timescales and passage times then count as not converged.

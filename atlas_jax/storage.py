@@ -30,6 +30,7 @@ from atlas_jax.geometry.overlaps import Overlaps
 from atlas_jax.metrics.functions import as_metric
 from atlas_jax.metrics.kinds import describe, for_flat_states
 from atlas_jax.metrics.learned import Fit
+from atlas_jax.model.agreement import N_BATCHES, N_MODES, Correction, Errors, Sample
 from atlas_jax.model.atlas import Atlas, as_atlas, remarks_of
 from atlas_jax.model.embedding import Embedding
 from atlas_jax.model.family import Family, columns_of
@@ -88,6 +89,15 @@ _LAYOUT = {
     "powers": ("products numbers", "i"),
     "polynomials": ("products charts columns", "f"),
     "pull": ("charts dim dim", "f"),
+    "tilt": ("charts", "f"),
+    "pace": ("", "f"),
+    "weight_errors": ("charts changes", "f"),
+    "mode_errors": ("two slow", "f"),
+    "time_error": ("", "f"),
+    "sample_states": ("sampled ...", "biuf"),
+    "sample_x": ("sampled dim", "f"),
+    "sample_charts": ("sampled", "i"),
+    "sample_chances": ("sampled", "f"),
     "params_digest": ("four", "u"),
     "cover_unchecked": ("", "b"),
     "metric_weights": ("coordinates inputs", "f"),
@@ -98,7 +108,7 @@ _LAYOUT = {
 }
 
 _OPTIONAL = ("damping", "walls", "rulers", "burst_blocks", "pull")
-_MAY_BE_INFINITE = ("bounds", "sides")
+_MAY_BE_INFINITE = ("bounds", "sides", "weight_errors", "mode_errors", "time_error")
 
 
 @task("save")
@@ -138,6 +148,9 @@ def save(path: str | os.PathLike[str], atlas: Atlas | Family) -> None:
         atlas.gauge,
         atlas.pool,
         atlas.origin,
+        atlas.correction,
+        atlas.errors,
+        atlas.sample,
     )
     arrays = {
         name: np.asarray(a)
@@ -250,7 +263,7 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
     """The step does not check its indices, so they are checked here."""
     sizes: dict[str, Any] = {"monomials": n_monomials(arrays["drift"].shape[-1])}
     sizes |= {"moments": sizes["monomials"] - 1, "plane": arrays["drift"].shape[-1] + 2}
-    sizes |= {"two": 2, "four": 4}
+    sizes |= {"two": 2, "four": 4, "changes": 1 + N_BATCHES, "slow": N_MODES}
     for name, array in arrays.items():
         layout, kinds = _LAYOUT[name]
         axes = layout.split()
@@ -267,6 +280,7 @@ def _check_arrays(arrays: dict[str, np.ndarray]) -> None:
     for name, limit in {
         "neighbours": sizes["charts"],
         "overlapping": sizes["charts"],
+        "sample_charts": sizes["charts"],
         "anchors": stored,
         "candidates": stored,
         "pool_first": sizes.get("pooled", 0),
@@ -326,6 +340,9 @@ def _assemble(
         embedding=embedding,
         gauge=part(Gauge),
         pool=part(Pool),
+        correction=part(Correction),
+        errors=part(Errors),
+        sample=part(Sample),
         origin=Origin(**fields(Origin)),
         moments=Moments(**fields(Moments)),
         is_smooth=bool(header["smooth"]),

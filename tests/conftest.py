@@ -9,6 +9,7 @@ import programs
 import pytest
 
 import atlas_jax as aj
+from atlas_jax import legacy
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -33,6 +34,25 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = flags
 
 
+@pytest.fixture(autouse=True, scope="module")
+def walkers_only_where_marked(request):
+    """Walkers double the time of learning, and most tests are of what comes before or after them.
+
+    So outside a module that is marked `walkers`, learning ends as it does in an old checkpoint.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("walkers"):
+            patch.setattr(legacy, "has_no_walkers", lambda form: True)
+        yield
+
+
+def without_walkers(learn):
+    """For an atlas that modules of both kinds share."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(legacy, "has_no_walkers", lambda form: True)
+        return learn()
+
+
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """XLA takes memory maps for each kernel, and crashes at the 65,530 that Linux allows."""
@@ -51,7 +71,8 @@ def well():
 def unit_process():
     """dy = -y dt + sqrt(2) dW, whose stationary distribution is the standard normal."""
     sde = aj.SDE(lambda y, _: -y, 2**0.5, 0.005)
-    return aj.learn(sde, np.linspace(-5, 5, 400), key=jax.random.key(0), n_bursts=20_000)
+    points = np.linspace(-5, 5, 400)
+    return without_walkers(lambda: aj.learn(sde, points, key=jax.random.key(0), n_bursts=20_000))
 
 
 @pytest.fixture
@@ -71,4 +92,5 @@ def compilations():
 @pytest.fixture(scope="session")
 def calibrated():
     """The smooth double well at the settings of the accuracy targets."""
-    return aj.systems.double_well().learn(key=jax.random.key(0), n_bursts=200_000)
+    system = aj.systems.double_well()
+    return without_walkers(lambda: system.learn(key=jax.random.key(0), n_bursts=200_000))

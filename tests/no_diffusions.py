@@ -124,3 +124,44 @@ QUESTIONS = {
         )[0, 0],
     ),
 }
+
+
+def promoter(seed, y, duration, params):
+    """A gene that switches on at the rate 0.05 and off at 0.1, and the count of its protein."""
+    random = np.random.default_rng(seed)
+    is_on, count = y[:, 0] > 0.5, np.rint(y[:, 1]).astype(int).clip(0)
+    left = np.full(len(y), float(duration))
+    while left.any():
+        wait = random.exponential(np.where(is_on, 10, 20))
+        time = np.minimum(wait, left)
+        made = random.poisson(np.where(is_on, 60, 10) * -np.expm1(-time))
+        count = random.binomial(count, np.exp(-time)) + made
+        is_on = is_on ^ (wait < left)
+        left -= time
+    return np.c_[is_on, count]
+
+
+def spins(y, _):
+    """A ring of 32, each in a double well and tied to its neighbours."""
+    return y - y**3 + 8 * (jnp.roll(y, 1) + jnp.roll(y, -1) - 2 * y)
+
+
+#: Those on which only the plain values are tested.
+FURTHER = {
+    "promoter": Question(
+        aj.HostSimulator(promoter),
+        None,
+        np.mgrid[0:2, 0:101].reshape(2, -1).T,
+        {"bounds": ([0, 0], [1, np.inf])},
+        mean_of(lambda y: y[1]),
+        lambda: (60 + 2 * 10) / 3,
+    ),
+    "ring": Question(
+        aj.SDE(spins, 1.6**0.5, 0.02),
+        None,
+        np.linspace(-1.3, 1.3, 2000)[:, None] * np.ones(32),
+        {"metric": aj.metrics.Features(lambda y: y.mean()[None])},
+        time_to(-np.ones(32), lambda y: y.mean() > 0.7),
+        lambda: 111.7,  # +- 0.8, from direct runs
+    ),
+}

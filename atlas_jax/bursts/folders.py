@@ -14,7 +14,7 @@ from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
 
 #: The form of new folders. `legacy.py` has what the earlier ones need.
-FORM = 3
+FORM = 4
 
 _SETTINGS = "settings.json"
 

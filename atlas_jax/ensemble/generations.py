@@ -17,7 +17,7 @@ from atlas_jax._common import noise
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, together
 from atlas_jax.ensemble.bins import Bins, Features, Space
-from atlas_jax.ensemble.questions import RESTARTING, Histogram, Means, Question, Restarted, Watched
+from atlas_jax.ensemble.questions import RESTARTING, Histogram, Means, Occupancy, Question, Watched
 from atlas_jax.ensemble.resampling import resample
 from atlas_jax.ensemble.samplers import HostSampler, Sampler, States
 from atlas_jax.simulators import Bursts
@@ -130,10 +130,10 @@ def _window(
         start = previous if fresh is None else _chosen(labels.mark == RESTARTING, fresh, previous)
         bursts = _bursts(ensemble, draw.seed, start, labels.mark)
         states = previous, start, bursts.ends
-        after, outcome = _observed(
+        after, outcome, stays = _observed(
             question, ensemble.space, bins, labels, draw.parent, states, bursts
         )
-        end = _chosen(outcome.lost, start, bursts.ends)
+        end = _chosen(stays, start, bursts.ends)
         return (end, after), History(draw, labels, start if keeps_starts else None, outcome)
 
     scan = python_scan if ensemble.on_host else lax.scan
@@ -156,10 +156,11 @@ def _resampled(seed: noise.Seed, shares: Float[Array, " bins"], labels: Labels) 
 def _inherited(question: Question, draw: Draw, labels: Labels) -> tuple[Labels, States | None]:
     """With a fresh start for each walker, which those that start again will take."""
     labels = Labels(draw.weight, *(a[draw.parent] for a in labels[1:]))
-    if not isinstance(question, Restarted):
-        return labels, None
     uniform = noise.uniform(noise.branch(draw.seed, 1), 0, jnp.arange(2), draw.weight.dtype)
-    fresh, group = question.draw_starts(len(draw.parent), uniform)
+    drawn = question.draw_starts(len(draw.parent), uniform)
+    if drawn is None:
+        return labels, None
+    fresh, group = drawn
     return labels._replace(group=jnp.where(labels.mark == RESTARTING, group, labels.group)), fresh
 
 
@@ -194,7 +195,8 @@ def _observed(
     parent: Int[Array, " n"],
     states: tuple[States, States, States],
     bursts: Bursts,
-) -> tuple[Labels, Outcome]:
+) -> tuple[Labels, Outcome, Bool[Array, " n"]]:
+    """The labels after the bursts, and which walkers stay where they were."""
     previous, start, end = states
     before, after = (jax.vmap(space.features)(y) for y in (start, end))
     is_finite = _is_finite(end) & _is_finite(after)
@@ -203,10 +205,16 @@ def _observed(
 
     marks = labels.mark[None]
     column = None
+    stays = ~is_finite
     if isinstance(question, Means):
         reward = jax.vmap(question.observable)(end)[None]
     elif isinstance(question, Histogram):
         column = jax.vmap(question.index)(end)
+        if isinstance(question, Occupancy):
+            stays |= column < 0
+            after = _chosen(stays, before, after)
+            column = jnp.maximum(column, ~column)
+            marks = jnp.where(column == question.size - 1, RESTARTING, 0 * marks)
         reward = (column < question.size).astype(float)[None, :, None]
         column = column.clip(max=question.size - 1)
     else:
@@ -230,7 +238,7 @@ def _observed(
     )
     moments = moments if space.may_hide else moments[:, :0]
     outcome = Outcome(next_bin, reward, column, ~is_finite, fault, moves, lengths, moments)
-    return labels._replace(bin=next_bin[0], mark=marks[0]), outcome
+    return labels._replace(bin=next_bin[0], mark=marks[0]), outcome, stays
 
 
 def _is_finite(values: Features) -> Bool[Array, " n"]:

@@ -237,6 +237,14 @@ def watched(runs: Iterator[Run], budget: Budget, until: Callable[[Run], bool]) -
     return run
 
 
+def refuse_fault(ensemble: Ensemble, fault: tuple[Any, Any] | None) -> None:
+    """Of `Reactions`: one or several, each with the state in which it showed."""
+    if fault is not None and isinstance(ensemble.sampler, NetworkSampler):
+        faults: Any = np.ravel(fault[0])
+        states: Any = np.reshape(fault[1], (len(faults), *fault[1].shape[fault[0].ndim :]))
+        refuse_faults(states, faults, ensemble.sampler.network.max_events)
+
+
 def report_losses(budget: Budget, run: Run) -> None:
     """A warning if any bursts were not finite, and an error if most were."""
     checks.report_lost_bursts(int(run.progress.n_lost), run.n_bursts(budget))
@@ -378,9 +386,7 @@ def _is_sound(budget: Budget, run: Run) -> bool:
 def _raise_faults(ensemble: Ensemble, budget: Budget, run: Run) -> None:
     if _is_sound(budget, run):
         return
-    if isinstance(ensemble.sampler, NetworkSampler):
-        fault, state = run.progress.fault
-        refuse_faults(state[None], fault[None], ensemble.sampler.network.max_events)
+    refuse_fault(ensemble, run.progress.fault)
     report_losses(budget, run)
 
 

@@ -84,6 +84,10 @@ class Question(eqx.Module):
         """As for `slowest_modes`."""
         return 1.0
 
+    def draw_starts(self, n: int, uniform: Float[Array, " 2"]) -> tuple[Array, Array] | None:
+        """States for walkers that start again, if any do, and their groups."""
+        return None
+
     @abc.abstractmethod
     def read(self, sums: Sums) -> Float[Array, "variants values"]:
         """The values, for each way of looking or each lag. The scale of `sums` does not matter."""
@@ -157,6 +161,27 @@ class Histogram(Question):
         return sums.rewards[:, 0] / sums.weight
 
 
+class Occupancy(Histogram):
+    """The same for the cells of a model, with which the walkers are to be compared.
+
+    If `index` gives `~cell`, the burst is refused: it counts for that cell, but the walker stays
+    where it was. One that comes to the last cell starts again, from one of any `starts`.
+
+    Attributes:
+        wanted: Walkers are shared out for these sums of the cells' relative errors.
+    """
+
+    wanted: Float[Array, "size sums"]
+    starts: Shaped[Array, "starts *shape"] | None
+
+    def draw_starts(self, n: int, uniform: Float[Array, " 2"]) -> tuple[Array, Array] | None:
+        """Walkers that are side by side take starts that are far apart, by the golden ratio."""
+        if self.starts is None:
+            return None
+        places = (uniform[0] + 0.618034 * jnp.arange(n)) % 1
+        return self.starts[(places * len(self.starts)).astype(int)], jnp.zeros(n, jnp.int32)
+
+
 class Watched(Question):
     """A question about regions, which are looked for along each burst. Its last reward is time.
 
@@ -199,7 +224,7 @@ class Restarted(Watched):
         return jnp.where(is_restarting, RESTARTING, 0).astype(jnp.int32)
 
     def draw_starts(self, n: int, uniform: Float[Array, " 2"]) -> tuple[Array, Int[Array, " n"]]:
-        """States with their groups. Walkers that are side by side take the starts in turn."""
+        """Walkers that are side by side take the starts in turn."""
         n_outside = jnp.maximum(jnp.sum(self.inside < 0), 1)
         n_stand_ins = self.starts.shape[1]
         turn = jnp.arange(n) + (uniform[0] * n_outside).astype(int)

@@ -34,7 +34,7 @@ from atlas_jax.ensemble.estimator import (
     sums_of,
 )
 from atlas_jax.ensemble.generations import Ensemble, History, Labels, run_window
-from atlas_jax.ensemble.questions import Question, Sums, Watched, n_followed
+from atlas_jax.ensemble.questions import Occupancy, Question, Sums, Watched, n_followed
 from atlas_jax.ensemble.samplers import States
 
 T = TypeVar("T")
@@ -134,8 +134,9 @@ def advance(
 ) -> tuple[Walkers, Window]:
     """One window of `length` generations. Its noise depends on `seed` and on the walkers' age."""
     question = ensemble.question
+    wanted = question.wanted if isinstance(question, Occupancy) else None
     first = walkers.y  # it stays out of compiled code's results, which could round a host's states
-    walkers, plan, neighbours = _prepared(ensemble.space, walkers, seed, length)
+    walkers, plan, neighbours = _prepared(ensemble.space, walkers, seed, length, wanted is None)
     y, labels, history = run_window(
         ensemble, walkers.bins, first, walkers.labels, plan, keeps_starts
     )
@@ -144,7 +145,7 @@ def advance(
     shape = _Shape(question.n_groups, question.n_modes, question.rare_pace, is_watched, is_resolved)
     hidden = first if ensemble.space.may_hide else None
     walkers, window = _counted(
-        walkers, labels, history._replace(start=None), neighbours, hidden, shape
+        walkers, labels, history._replace(start=None), neighbours, hidden, wanted, shape
     )
     return walkers._replace(y=y), window._replace(history=history)
 
@@ -194,14 +195,17 @@ def _init(question: Question, space: Space, y: States) -> Walkers:
 
 @compiled
 def _prepared(
-    space: Space, walkers: Walkers, seed: noise.Seed, length: int
+    space: Space, walkers: Walkers, seed: noise.Seed, length: int, searches: bool
 ) -> tuple[Walkers, tuple[Array, Array], Bool[Array, "bins bins"]]:
     """With the seed of each generation, the bins' shares of the walkers, and their neighbours."""
     walkers = _with_new_bins(space, walkers)
     ages = walkers.age + jnp.arange(length)
     seeds = jnp.stack(noise.threefry((seed[0], seed[1]), (ages, 0)), 1)
     neighbours = walkers.bins.are_neighbours(space)
-    shares = walkers.allocation().with_frontier(walkers.bins.novelty, neighbours, walkers.age)
+    allocation = walkers.allocation()
+    shares = allocation.shares()
+    if searches:
+        shares = allocation.with_frontier(walkers.bins.novelty, neighbours, walkers.age)
     return walkers, (seeds, shares), neighbours
 
 
@@ -240,9 +244,13 @@ def _counted(
     history: History,
     neighbours: Array,
     first: States | None,
+    wanted: Float[Array, "rewards sums"] | None,
     shape: _Shape,
 ) -> tuple[Walkers, Window]:
-    """A window counts towards its own chain, or a move that the chain lacked could weigh 1e20."""
+    """A window counts towards its own chain, or a move that the chain lacked could weigh 1e20.
+
+    If only some sums of the rewards are `wanted`, nobody searches for one that is not earned.
+    """
     weight = history.labels.weight
     memory = 1 + _MEMORY * walkers.memory
     counts = _running_mean(walkers.counts, Counts.of(history, walkers.counts.rewards.shape), memory)
@@ -264,7 +272,8 @@ def _counted(
         stretch = jnp.ones_like(stretch)
     sums = sums_of(chain, stretch, history, lagged, shape.n_groups)
 
-    parts = Residuals.of(chain, history, _mixing(len(chain.mean), walkers.age, shape))
+    mixing = _mixing(len(chain.mean), walkers.age, shape) if wanted is None else wanted
+    parts = Residuals.of(chain, history, mixing)
     regression = walkers.regression.of_window(parts, weight, lagged[:, _OF_THE_STRETCH])
     lag = _OF_THE_STRETCH + (not shape.is_resolved)
     followed = walkers.regression.of_window(parts, weight, lagged[:, lag])
@@ -285,7 +294,7 @@ def _counted(
         ancestors=ancestors,
         bins=walkers.bins.with_scales(history.labels.bin, history.outcome.lengths),
         moves=history.outcome.moves.mean(0),
-        has_earned=(sums.magnitude.sum(0) != 0).all(),
+        has_earned=(sums.magnitude.sum(0) != 0).all() | (wanted is not None),
         counts=counts,
         regression=_running_mean(walkers.regression, regression, long_memory),
         misfit=misfit,

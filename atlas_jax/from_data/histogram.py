@@ -7,20 +7,18 @@ and covariances do not describe a diffusion. The frames themselves know the weig
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from atlas_jax._common import checks
+from atlas_jax.learning.agreement.matching import Target, with_weights
+from atlas_jax.learning.agreement.prediction import Prediction
 from atlas_jax.learning.data.binning import Bins
 from atlas_jax.learning.data.bursts import Stored
 from atlas_jax.learning.exploring.restarts import Restarts
-from atlas_jax.matrix.levels import Resolution
-from atlas_jax.model.atlas import Atlas, dynamics_of
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.statistics.estimate import has_law
-from atlas_jax.statistics.solution import stationary_solution
 
 Law = Float[np.ndarray, " charts"]
 
@@ -35,20 +33,12 @@ _OFF = 0.03
 #: and the held-out data checks them only as well as its few transitions can.
 _FAR_OFF = 0.15
 
-#: The drift is changed until that share is this small, for at most so many rounds.
-_CLOSE = 0.005
-_ROUNDS = 24
-
-#: A round takes this share of a step, and changes no weight by more than this logarithm.
-_GAIN = 0.7
-_FURTHEST = 2.0
+#: The drift is changed until the logarithm of a typical weight is off by this much.
+_CLOSE = 0.01
 
 #: The histogram is the stationary law if it differs from the law of the pairs' own chain by less
 #: than this share of what the model does.
 _BALANCED = 0.25
-
-#: It keeps a slope that the weights do not determine near zero.
-_RIDGE = 0.2
 
 
 def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas, str | None]:
@@ -59,10 +49,11 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
     if chain is None:
         return atlas, None
     histogram = _smoothed(bins.counts / bins.counts.sum(), chain)
-    law = _smoothed(_law_of(atlas), chain)
+    model = Prediction(atlas, None)
+    law = _smoothed(model.weights, chain)
     at_first = _misplaced(law, histogram)
     balanced = Restarts(1e-12, np.arange(len(law))).stationary(chain)
-    if at_first < _OFF or _misplaced(balanced, histogram) > _BALANCED * at_first:
+    if not at_first >= _OFF or _misplaced(balanced, histogram) > _BALANCED * at_first:
         return atlas, None
 
     if at_first > _FAR_OFF:
@@ -72,25 +63,18 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
             "often or more exactly."
         )
 
-    tried = [atlas]
-    misses = [at_first]
-    while misses[-1] > _CLOSE and len(tried) <= _ROUNDS:
-        change = np.log(histogram.clip(1e-30) / law.clip(1e-30)).clip(-_FURTHEST, _FURTHEST)
-        tried.append(_tilted(tried[-1], _GAIN * change))
-        law = _smoothed(_law_of(tried[-1]), chain)
-        misses.append(_misplaced(law, histogram))
-    return tried[np.argmin(misses)], (
+    errors = np.maximum(bins.counts, 1) ** -0.5
+    model = with_weights(model, Target.of(atlas, bins.counts / bins.counts.sum(), errors), _CLOSE)
+    left = _misplaced(_smoothed(model.weights, chain), histogram)
+    # It mends this recording, so a refit to a simulator must not keep it.
+    return dataclasses.replace(model.atlas, correction=None), (
         f"The pairs' moments misplace {at_first:.0%} of the frames. The recording is in "
-        f"equilibrium, so the drift was fitted to its histogram, which leaves {min(misses):.0%}."
+        f"equilibrium, so the drift was fitted to its histogram, which leaves {left:.0%}."
     )
 
 
 def _misplaced(law: Law, other: Law) -> float:
     return float(abs(law - other).sum() / 2)
-
-
-def _law_of(atlas: Atlas) -> Law:
-    return stationary_solution(dynamics_of(atlas), Resolution.of(atlas, 1.0)).fine.shares()
 
 
 def _smoothed(law: Law, chain: sparse.csr_array) -> Law:
@@ -116,27 +100,3 @@ def _chain_of_pairs(stored: Stored, bins: Bins) -> sparse.csr_array | None:
         return None
     counts += sparse.diags_array(1.0 * (counts.sum(1) == 0))
     return sparse.csr_array(sparse.diags_array(1 / counts.sum(1)) @ counts)
-
-
-def _tilted(atlas: Atlas, change: Law) -> Atlas:
-    """A drift of `D grad(change)` multiplies a reversible law by `exp(change)`."""
-    n_charts, dim = atlas.drift.shape
-    neighbours = np.asarray(atlas.charts.neighbours)
-    offsets = np.asarray(atlas.charts.centres, float) / atlas.delta
-    back, _ = map(np.asarray, atlas.charts.ways_back())
-    chart, slot = np.nonzero(neighbours > np.arange(n_charts)[:, None])
-    other = neighbours[chart, slot]
-
-    # Each of two neighbours' slopes acts over half of the way between them.
-    halves = np.c_[offsets[chart, slot], -offsets[other, back[chart, slot]]] / 2
-    weights = 1 / np.sum(2 * halves**2, 1)  # a long link passes through other cells
-    columns = np.c_[dim * chart[:, None] + np.arange(dim), dim * other[:, None] + np.arange(dim)]
-    rows = np.repeat(np.arange(len(chart)), 2 * dim)
-    entries = (weights[:, None] * halves).ravel()
-    equations = sparse.csr_array((entries, (rows, columns.ravel())), (len(chart), n_charts * dim))
-    slopes = lsqr(equations, weights * (change[other] - change[chart]), _RIDGE)[0]
-
-    noise = np.asarray(atlas.diffusion, float)
-    push = np.einsum("kia,kja,kj->ki", noise, noise, slopes.reshape(n_charts, dim)) / 2
-    drift = np.asarray(atlas.drift) + push / atlas.delta
-    return dataclasses.replace(atlas, drift=jnp.asarray(drift.astype(atlas.drift.dtype)))

@@ -87,13 +87,13 @@ class Frames(eqx.Module):
         metric = self.metric.base
         dtype = self.weights.dtype
         if not isinstance(metric, Euclidean | Periodic) or features.size > _UNROLLED:
-            return jnp.argmin(self.distances(centres, features)).astype(jnp.int32)
+            return first_least(self.distances(centres, features))
         change = metric.measure(centres.astype(dtype), features.astype(dtype)[None], self.delta)
         parts = list(change.T)
         if self.rulers is not None:
             rows = self.rulers.transpose(1, 2, 0)
             parts = [sum(a * b for a, b in zip(row, parts, strict=True)) for row in rows]  # type: ignore[misc]
-        return jnp.argmin(jnp.asarray(sum(a * a for a in parts))).astype(jnp.int32)
+        return first_least(jnp.asarray(sum(a * a for a in parts)))
 
     def may_hide(self) -> bool:
         centre = np.asarray(self.landmarks)[:1, 0]
@@ -124,6 +124,13 @@ class Frames(eqx.Module):
 
             measured = jax.vmap(squared)(points) - squared(centre[0])[None]
         return self.delta * einsum("dm,nm->nd", self.weights[chart], measured)
+
+
+def first_least(distances: Float[Array, " n"]) -> Int[Array, ""]:
+    """`argmin`, which XLA does not vectorise. Positive floats are ordered as their bits are."""
+    bits = lax.bitcast_convert_type(abs(distances), f"int{8 * distances.dtype.itemsize}")
+    index = jnp.arange(len(bits), dtype=jnp.int32)
+    return jnp.where(bits == bits.min(), index, index[-1]).min()
 
 
 def frames_for_jit(frames: Frames) -> TracedFunction[Frames]:

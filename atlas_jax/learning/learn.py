@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.learning.agreement.agree import agreed
 from atlas_jax.learning.build import build
 from atlas_jax.learning.coordinates.choice import in_useful_coordinates
 from atlas_jax.learning.fresh.pairs import FreshPairs, local_bursts, plain_bursts
@@ -48,6 +49,10 @@ def learn(
 
     Any of `delta`, `t0`, `dim` and `relax` that is left out is chosen by pilot bursts.
     `print(atlas.report)` then says why.
+
+    At the end, weighted walkers of the simulator measure the model's errors, which every `stderr`
+    then holds. If it is clearly off, the model is matched to their stationary distribution and
+    their slowest rate. They run for at most about as long as the charts' bursts.
 
     Args:
         simulator: A JAX function `(key, y, duration, params)` that returns the end of one path,
@@ -116,4 +121,5 @@ def learn(
         checkpoint, simulator, problem.points, key, params, problem.metric, call="learn", **settings
     ):
         atlas = in_useful_coordinates(atlas_for, problem, options, jax.random.fold_in(key, 4))
+        atlas = agreed(atlas, simulator, params, jax.random.fold_in(key, 5)).atlas
     return dataclasses.replace(atlas, origin=origin)

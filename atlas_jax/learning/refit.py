@@ -3,6 +3,7 @@
 import dataclasses
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -58,7 +59,7 @@ def refitted(
     gradient = _checked_gradient(gradient, simulator)
     atlas = with_recipe(atlas, denoised=False)  # which told of the old moments
     if n_bursts is not None:
-        atlas = with_recipe(atlas, n_bursts=checked_bursts(n_bursts, atlas.dim))
+        atlas = _with_n_bursts(atlas, checked_bursts(n_bursts, atlas.dim))
 
     # This is the one place that asks whether the call is traced.
     burst_key, tables_key = noise.split(key, 2)
@@ -70,6 +71,14 @@ def refitted(
     else:
         raise ValueError("checkpoint cannot be used under jit, grad or vmap. Leave it out.")
     return checked_tables(atlas, tables_key)
+
+
+def _with_n_bursts(atlas: Atlas, n_bursts: int) -> Atlas:
+    """For all that is known, the errors are the noise of the bursts. So with fewer they grow."""
+    growth = (atlas.recipe.n_bursts / n_bursts) ** 0.5
+    if growth > 1:
+        atlas = dataclasses.replace(atlas, errors=jax.tree.map(lambda a: growth * a, atlas.errors))
+    return with_recipe(atlas, n_bursts=n_bursts)
 
 
 def _checked_gradient(gradient: str | None, simulator: Simulator) -> str:

@@ -23,24 +23,16 @@ def n_sets_before_gap(timescales: Float[np.ndarray, " modes"]) -> int | None:
 
 
 @in_float64
+def likeliest_sets(modes: Float[Array, "states sets-1"]) -> Int[Array, " states"]:
+    return _memberships(modes).argmax(1).astype(jnp.int32)
+
+
+@in_float64
 def cores_of(
     modes: Float[Array, "states sets-1"], stationary: Float[Array, " states"]
 ) -> Int[Array, " states"]:
-    """The set in whose core each state lies, or -1.
-
-    In the slow `modes` the states fill a simplex, whose corners are the sets (PCCA+, by Deuflhard
-    and Weber). That holds without reversibility too.
-    """
-    basis, _ = jnp.linalg.qr(jnp.c_[jnp.ones(len(modes)), modes])
-
-    def next_corner(rest: Array, _: None) -> tuple[Array, Array]:
-        """The state that is furthest from the span of the earlier ones."""
-        corner = jnp.sum(rest**2, 1).argmax()
-        direction = rest[corner] / jnp.linalg.norm(rest[corner])
-        return rest - jnp.outer(rest @ direction, direction), corner
-
-    corners = lax.scan(next_corner, basis, length=basis.shape[1])[1]
-    memberships = basis @ jnp.linalg.inv(basis[corners])
+    """The set in whose core each state lies, or -1."""
+    memberships = _memberships(modes)
     likeliest = memberships.argmax(1)
     own = memberships.max(1)
 
@@ -51,5 +43,22 @@ def cores_of(
         )
         return own[order[jnp.argmax(below >= below[-1] / 2)]]
 
-    typical = jax.vmap(median)(jnp.arange(len(corners)))
+    typical = jax.vmap(median)(jnp.arange(memberships.shape[1]))
     return jnp.where(own >= typical[likeliest] - _SLACK, likeliest, -1).astype(jnp.int32)
+
+
+def _memberships(modes: Float[Array, "states sets-1"]) -> Float[Array, "states sets"]:
+    """In the slow `modes` the states fill a simplex, whose corners are the sets.
+
+    That is PCCA+, by Deuflhard and Weber. It holds without reversibility too.
+    """
+    basis, _ = jnp.linalg.qr(jnp.c_[jnp.ones(len(modes)), modes])
+
+    def next_corner(rest: Array, _: None) -> tuple[Array, Array]:
+        """The state that is furthest from the span of the earlier ones."""
+        corner = jnp.sum(rest**2, 1).argmax()
+        direction = rest[corner] / jnp.linalg.norm(rest[corner])
+        return rest - jnp.outer(rest @ direction, direction), corner
+
+    corners = lax.scan(next_corner, basis, length=basis.shape[1])[1]
+    return basis @ jnp.linalg.inv(basis[corners])

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from atlas_jax._common.compiling import compiled, rounded_up
 from atlas_jax._common.derivatives import first_order_only, without_derivative
@@ -121,7 +121,7 @@ def _first(modes: Modes, n: int) -> Modes:
 
 
 @in_float64
-def _right_modes(solver: Solver, stationary: AtNodes, room: int, n: Int[Array, ""]) -> Modes:
+def _right_modes(solver: Solver, stationary: AtNodes, room: int, n: Any) -> Modes:
     values, right = _eigenpairs(solver, stationary, room, n, transposed=False)
     return _as_modes(values, right, stationary)
 

@@ -22,8 +22,9 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows
 from atlas_jax.geometry.decoders import QuadraticDecoder
+from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
-from atlas_jax.model.embedding import Observer
+from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.model.state import State
 from atlas_jax.model.step import MISSED
 
@@ -41,6 +42,13 @@ class Borders(NamedTuple):
 
     regions: Observer
     own_step: Float[np.ndarray, ""]
+
+    @classmethod
+    def of(cls, atlas: Atlas, first_holding: Observable) -> "Borders":
+        """No region is shrunk beside a wall that absorbs, or one that is the wall would vanish."""
+        recipe = atlas.recipe
+        step = min(recipe.own_step, atlas.dt) if recipe.absorbs else recipe.own_step
+        return cls(atlas.embedding.pull_back(first_holding), np.asarray(step, atlas.drift.dtype))
 
 
 @compiled

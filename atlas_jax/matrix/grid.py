@@ -26,6 +26,9 @@ from atlas_jax.matrix.levels import Layout, Level
 from atlas_jax.model.dynamics import Dynamics, stepper_of
 from atlas_jax.model.step import DEPTH, join, split
 
+#: The points that the net was built on are within delta of a centre. This many delta is outside.
+OUTSIDE = 1.1
+
 #: A cell at the edge of the net has nodes this far out.
 _FURTHEST = 1.5
 

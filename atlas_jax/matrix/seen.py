@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from atlas_jax._common.arrays import einsum, joined, map_in_chunks, rows
+from atlas_jax._common.arrays import einsum, joined, map_in_chunks, root_mean_square, rows
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team
 from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax._common.polynomials import monomials, upper_entries
 from atlas_jax.markov.chain import AtNodes
 from atlas_jax.matrix.gaussians import inverse
-from atlas_jax.matrix.grid import Grid, Probes
+from atlas_jax.matrix.grid import OUTSIDE, Grid, Probes
 from atlas_jax.matrix.rows import Move, Origins, cost_of_rows, moves_of, probe_chances
+from atlas_jax.model.agreement import Errors, Sample, combined
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
 from atlas_jax.model.state import State
@@ -109,22 +110,57 @@ def _corrected(
 
 @compiled
 def means_of(
-    team: Team, dynamics: Dynamics, observer: Observer, probes: Probes, masses: list[OnProbes]
-) -> list[Float[Array, " outputs"]]:
-    """Under each of some laws. This is the only program that holds the observable."""
+    team: Team,
+    dynamics: Dynamics,
+    errors: Errors,
+    observer: Observer,
+    probes: Probes,
+    masses: list[OnProbes],
+) -> tuple[list[Float[Array, " outputs"]], Float[Array, " outputs"]]:
+    """Under each of some laws, and the model's error in the first mean.
 
-    def of_chart(chart: Array, ends: Array, masses: Array) -> tuple[Array, Array, Array]:
+    A relative change `h` of the weights moves a mean by the covariance of `h` with the observable.
+    Beyond the net the model knows nothing, so all the weight there counts as such a change.
+    This is the only program that holds the observable.
+    """
+
+    def of_chart(chart: Array, ends: Array, radii: Array, masses: Array, h: Array) -> tuple:
         values = observed(observer, dynamics, chart, ends)
         is_finite = jnp.isfinite(values)
-        sums = einsum("klp,lpo->ko", masses, jnp.where(is_finite, values, 0))
+        values = jnp.concatenate([jnp.where(is_finite, values, 0), jnp.ones_like(ends[..., :1])], 2)
+        outside = lax.stop_gradient(jnp.where(radii > OUTSIDE, masses[0], 0))
+        sums = einsum("klp,lpo->ko", jnp.concatenate([masses, outside[None]]), values)
         undefined = einsum("lp,lpo->o", abs(masses[0]), (~is_finite).astype(masses.dtype))
-        return sums, masses.sum((1, 2)), lax.stop_gradient(undefined)
+        return sums, *lax.stop_gradient((h[:, None] * lax.stop_gradient(sums[:1]), undefined))
 
     cost = probes.slots[0].size * n_outputs(observer)
-    tables = probes.ends, jnp.stack(masses, 1)
-    sums, totals, undefined = sum_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
-    means = sums / totals[:, None]
-    return list(jnp.where(undefined[None] > NEGLIGIBLE * totals[0], jnp.nan, means))
+    tables = probes.ends, probes.radii, jnp.stack(masses, 1), errors.weight_errors
+    sums, changes, undefined = sum_rows(team, of_chart, *tables, cost=cost, n_used=dynamics.n_used)
+    total = sums[0, -1]
+    means = sums[:-1, :-1] / sums[:-1, -1:]
+    means = jnp.where(undefined[None] > NEGLIGIBLE * total, jnp.nan, means)
+
+    changes = jnp.concatenate([changes, sums[-1:]]) / total
+    covariances = lax.stop_gradient(changes[:, :-1] - changes[:, -1:] * means[:1])
+    return list(means), jnp.hypot(combined(covariances[:-1].T), covariances[-1])
+
+
+@compiled
+def with_decoding_error(
+    missed: Float[Array, " outputs"], sample: Sample | None, observer: Observer, mass: OnProbes
+) -> Float[Array, " outputs"]:
+    """`missed`, with what a mean differs by between whole states and their decoded ones."""
+    if sample is None:
+        return missed
+    whole = joined(observer.at(sample.sample_states), 1)
+    decoded = joined(observer(State(sample.sample_x, sample.sample_charts)), 1)
+    differences = jnp.nan_to_num(whole - decoded, posinf=0, neginf=0)
+    weights = abs(mass.sum((1, 2)))[sample.sample_charts] / sample.sample_chances
+    terms = (weights / jnp.maximum(weights.sum(), jnp.finfo(mass.dtype).tiny))[
+        :, None
+    ] * differences
+    noise = root_mean_square(terms) * len(terms) ** 0.5
+    return lax.stop_gradient(jnp.hypot(missed, jnp.maximum(abs(terms.sum(0)), noise)))
 
 
 def observed(

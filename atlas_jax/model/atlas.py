@@ -24,6 +24,7 @@ from atlas_jax._common.trees import as_flat, as_tree
 from atlas_jax.bursts.source import Pool
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.metrics import Metric
+from atlas_jax.model.agreement import Correction, Errors, Sample, corrected
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import REACH, Embedding
 from atlas_jax.model.padding import (
@@ -50,6 +51,9 @@ class Atlas(eqx.Module):
         embedding: What `encode` and `decode` need.
         moments, recipe, text, gauge, origin: What learning saw, and its settings.
         pool: The states that each chart's bursts start from, if these are not its centre alone.
+        correction: What made it agree with the simulator's walkers, if it did not already.
+        errors: What it may be off by, if it was to be compared with them.
+        sample: Some of their states, unless decoding is exact.
         t0: The duration of the bursts.
         dt: The duration of one step.
     """
@@ -67,6 +71,9 @@ class Atlas(eqx.Module):
     gauge: Gauge | None = None
     pool: Pool | None = None
     origin: Origin = eqx.field(default_factory=Origin.unknown)
+    correction: Correction | None = None
+    errors: Errors | None = None
+    sample: Sample | None = None
 
     @property
     def delta(self) -> float:
@@ -232,6 +239,15 @@ def as_atlas(atlas: object, advice: str = "") -> Atlas:
 
 def with_recipe(atlas: Atlas, **changes: Any) -> Atlas:
     return dataclasses.replace(atlas, recipe=dataclasses.replace(atlas.recipe, **changes))
+
+
+def with_correction(atlas: Atlas, correction: Correction | None) -> Atlas:
+    """With its tables changed by that."""
+    if correction is None:
+        return atlas
+    delta = np.asarray(atlas.delta, atlas.drift.dtype)
+    drift, diffusion = corrected(correction, atlas.charts, delta, atlas.drift, atlas.diffusion)
+    return dataclasses.replace(atlas, drift=drift, diffusion=diffusion)
 
 
 def remarks_of(atlas: Atlas) -> Remarks:

@@ -32,7 +32,7 @@ from atlas_jax.model.state import State
 Observable = Callable[[Array], PyTree]
 
 #: Fast fluctuations stay within this many times their typical size.
-_TAIL = 5.0
+TAIL = 5.0
 
 #: How far from the nearest centre, in units of delta, a state can still be encoded.
 REACH = 3.0
@@ -264,7 +264,7 @@ def _nearest_chart(held: TracedFunction[Frames], y: Array) -> tuple[State, Array
         state = State(frames.coordinates(chart, y[None])[0], chart.astype(jnp.int32))
         slow = length(lax.stop_gradient(state.x))
         distance = frames.distance(chart, centres[chart], seen)
-        return state, jnp.maximum(slow, distance - _TAIL * frames.thickness)
+        return state, jnp.maximum(slow, distance - TAIL * frames.thickness)
 
     cost = centres.size + (1 + frames.anchors.shape[1]) * math.prod(frames.shape)
     return map_in_chunks(one, y, y.shape[: y.ndim - len(frames.shape)], cost)

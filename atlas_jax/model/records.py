@@ -83,6 +83,7 @@ class Recipe:
 
     Attributes:
         absorbs: Whether some chart has a wall that paths stick to.
+        uncalibrated: Whether the tables are the paper's fit after all, since that agrees better.
     """
 
     method: str
@@ -95,6 +96,7 @@ class Recipe:
     denoised: bool = False
     absorbs: bool = False
     own_step: float = 0.0
+    uncalibrated: bool = False
 
 
 class Remarks(NamedTuple):

@@ -22,13 +22,13 @@ from atlas_jax.bursts.replays import (
 )
 from atlas_jax.learning.exploring.following import followed
 from atlas_jax.learning.refit import refitted
+from atlas_jax.matrix.solution import MOST_OUTSIDE
 from atlas_jax.model.atlas import Atlas, as_atlas, with_recipe
 from atlas_jax.model.records import Origin
 from atlas_jax.optimization.objective import Loss, Objective, Step
 from atlas_jax.optimization.saving import Fit, Saved
 from atlas_jax.simulators import Simulator, check_simulator
 from atlas_jax.statistics.occupancy import Whereabouts, whereabouts
-from atlas_jax.statistics.solution import MOST_OUTSIDE
 
 #: The net is renewed when this share of the law is beyond its edge, well before that does harm.
 _AT_THE_EDGE = MOST_OUTSIDE / 2
@@ -146,7 +146,8 @@ def optimize(
             last = fit
             if not saved.is_by_this_release():  # 0.3 looked for a region after each `dt`
                 last = fit._replace(atlas=with_recipe(fit.atlas, own_step=fit.atlas.dt))
-            _refuse_if_changed(stepper.last_loss(last, key), objective, saved)
+            may_differ = objective.is_eager or fit.atlas.correction is not None
+            _refuse_if_changed(stepper.last_loss(last, key), may_differ, saved)
 
     for _ in progress_bar(range(len(fit.losses), n_steps), "optimize", progress):
         fit, step = stepper.settle(fit, key)
@@ -257,16 +258,19 @@ class _Stepper:
             )
 
 
-def _refuse_if_changed(last_loss: Replay, objective: Objective, saved: Saved) -> None:
-    """A loss that comes out otherwise is the user's doing, unless the library has changed it."""
+def _refuse_if_changed(last_loss: Replay, may_differ: bool, saved: Saved) -> None:
+    """A loss that comes out otherwise is the user's doing, unless the library has changed it.
+
+    It `may_differ` from an earlier release's if it has `correct=`, or its atlas is now matched.
+    """
     try:
         refuse_unless_repeated(last_loss, "loss or simulator", saved.path)
     except ChangedError:
-        if saved.is_by_this_release() or not objective.is_eager:
+        if saved.is_by_this_release() or not may_differ:
             raise
         checks.warn(
             f"checkpoint {saved.path} cannot tell whether the loss has changed, since an earlier "
-            "release ran its correct=. The fit resumes. If the loss has changed, use a new folder."
+            "release had other walkers. The fit resumes. If the loss has changed, use a new folder."
         )
 
 

@@ -29,9 +29,9 @@ from atlas_jax.ensemble.questions import Question, Watched
 from atlas_jax.ensemble.samplers import Pieces
 from atlas_jax.ensemble.walkers import Walkers
 from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.setting import Setting
 from atlas_jax.simulators import Simulator, check_simulator
 from atlas_jax.statistics.estimate import Estimate
-from atlas_jax.statistics.setting import Setting
 
 #: The walkers on a CPU or with a fixed budget, and else on an accelerator, which runs thousands in
 #: the time of one. Fewer grow older for the same cost. Large states get fewer, down to the last.

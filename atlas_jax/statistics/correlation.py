@@ -1,5 +1,6 @@
 """Covariances across a time lag, under the stationary law."""
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -17,25 +18,27 @@ from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows
 from atlas_jax._common.memory import check_fits
 from atlas_jax._common.progress import task
-from atlas_jax.markov.chain import arrivals
+from atlas_jax.markov.chain import AtNodes, arrivals
 from atlas_jax.markov.propagation import MOST_STAGE_ERROR, Distributions, Reader, propagate
 from atlas_jax.matrix.grid import Probes
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, n_outputs, observed, one_step_on
+from atlas_jax.matrix.solution import Solution, stationary
+from atlas_jax.model.agreement import Errors
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
 from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
+    errors_of,
     estimate_of_means,
     observe,
     parted,
     warn_unless,
 )
-from atlas_jax.statistics.evolution import steps_at
+from atlas_jax.statistics.evolution import steps_at, time_factors, with_earlier
 from atlas_jax.statistics.recorded import with_recording_error
-from atlas_jax.statistics.solution import Solution, stationary
 
 Values = Float[Array, "charts layers probes outputs"]
 
@@ -65,7 +68,7 @@ def correlation(
     """
     dynamics = ergodic(atlas)
     noise.checked_if_given(key)
-    counts = steps_at(times, atlas.dt)
+    counts = with_earlier(steps_at(times, atlas.dt))
     resolution = Resolution.of(atlas, effort)
     earlier = observe(atlas, observable, resolution)
     later = earlier if other is None else observe(atlas, other, resolution)
@@ -83,12 +86,13 @@ def correlation(
     )
 
     lags = tuple(counts.ravel().tolist()), counts.shape
-    scaled, powers = _correlation(dynamics, resolution, earlier, later, *lags)
+    errors = errors_of(atlas, dynamics)
+    scaled, powers = _correlation(dynamics, errors, resolution, earlier, later, *lags)
 
     def in_same_units(own: Atlas) -> Estimate:
         if own is atlas:
             return scaled
-        found, own_powers = _correlation(ergodic(own), resolution, earlier, later, *lags)
+        found, own_powers = _correlation(ergodic(own), errors, resolution, earlier, later, *lags)
         return _rescaled(found, jax.tree.map(jnp.subtract, own_powers, powers))[0]
 
     result = _in_own_unit(with_recording_error(atlas, in_same_units), powers)
@@ -100,6 +104,7 @@ def correlation(
 def _correlation(
     team: Team,
     dynamics: Dynamics,
+    errors: Errors,
     resolution: Resolution,
     earlier: Observer,
     later: Observer,
@@ -121,7 +126,9 @@ def _correlation(
         at_once, law, read = _both_ends(team, *level)
         further = np.maximum(np.array(counts) - 1, 0)
         parts.append((at_once, *propagate(level[1].matrix, resolution.band, law, read, further)))
-    return _covariances(parts, np.reshape(counts, shape) > 0, powers, earlier, solved.converged)
+    lags = np.reshape(counts, shape)
+    judged = errors, solved.fine.law, time_factors(lags, dynamics.drift.dtype)
+    return _covariances(parts, lags > 0, *judged, powers, earlier, solved.converged)
 
 
 @compiled
@@ -175,7 +182,10 @@ def _both_ends(
 @compiled
 def _covariances(
     parts: list[tuple[Array, Distributions, Array]],
-    is_lagged: Bool[np.ndarray, "*times"],
+    is_lagged: Bool[np.ndarray, "2 *times"],
+    errors: Errors,
+    law: AtNodes,
+    factors: Float[np.ndarray, "*times"],
     powers: list[Int[Array, " outputs"]],
     observer: Observer,
     converged: Bool[Array, ""],
@@ -184,10 +194,12 @@ def _covariances(
     for at_once, lagged, _ in parts:
         covariances = jnp.where(is_lagged.reshape(-1, 1), lagged.at_nodes, at_once[None])
         levels.append(covariances.reshape(*is_lagged.shape, -1))
-    result = estimate_of_means(
-        levels, observer.shapes, converged & (parts[0][2] <= MOST_STAGE_ERROR)
-    )
-    power = jnp.broadcast_to(powers[0] + powers[1], levels[0].shape)
+    (fine, sooner), (coarse, _) = levels
+    of_times = factors[..., None] * (fine - sooner) * errors.time_error
+    missed = jnp.hypot(of_times, fine * jnp.sum(abs(law) * errors.of_charts[:, None]))
+    converged &= parts[0][2] <= MOST_STAGE_ERROR
+    result = estimate_of_means([fine, coarse], missed, observer.shapes, converged)
+    power = jnp.broadcast_to(powers[0] + powers[1], fine.shape)
     return result, parted(power, observer.shapes)
 
 
@@ -200,7 +212,7 @@ def _in_own_unit(scaled: Estimate, powers: PyTree[Int[Array, "..."]]) -> Estimat
         return np.ldexp(np.asarray(a, np.float64), np.asarray(power))
 
     value, stderr = (jax.tree.map(widened, a, powers) for a in (scaled.value, scaled.stderr))
-    return Estimate(value, stderr, scaled.converged)
+    return dataclasses.replace(scaled, value=value, stderr=stderr)
 
 
 @compiled
@@ -218,4 +230,5 @@ def _rescaled(scaled: Estimate, powers: PyTree[Int[Array, "..."]]) -> tuple[Esti
     stderr = jax.tree.map(partial(times_unit, fill=jnp.inf), scaled.stderr, powers)
     is_held = jnp.stack([a.all() for a in jax.tree.leaves(jax.tree.map(fits, value, powers))]).all()
     value = jax.tree.map(partial(spoil_derivative_unless, is_held), value)
-    return Estimate(value, stderr, scaled.converged & is_held), is_held
+    converged = scaled.converged & is_held
+    return dataclasses.replace(scaled, value=value, stderr=stderr, converged=converged), is_held

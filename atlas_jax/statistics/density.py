@@ -23,12 +23,12 @@ from atlas_jax.matrix.densities import after_a_step, after_steps
 from atlas_jax.matrix.kernels import Kernel
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Origins
+from atlas_jax.matrix.solution import stationary
 from atlas_jax.model.atlas import Atlas, as_atlas, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.estimate import ergodic, ordinary, warn_unless
-from atlas_jax.statistics.solution import stationary
 
 #: A transition density follows many laws at once, and does with this share of the effort.
 _DENSE_EFFORT = 0.3

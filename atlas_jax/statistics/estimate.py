@@ -14,13 +14,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from atlas_jax._common import checks
 from atlas_jax._common.compiling import compiled
-from atlas_jax._common.derivatives import spoil_derivative_unless
+from atlas_jax._common.derivatives import spoil_derivative_unless, without_derivative
 from atlas_jax._common.devices import replicated
 from atlas_jax._common.memory import bytes_of, check_fits
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.model.agreement import Errors
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
+from atlas_jax.model.padding import padded_table
 from atlas_jax.model.state import State
 
 
@@ -30,9 +32,8 @@ class Estimate(eqx.Module):
     Attributes:
         value: The estimate. It is differentiable. If it has not converged its slopes are NaN,
             except with `correct=`.
-        stderr: Its standard error, shaped like `value`. Without `correct=` this is the error of
-            the matrix, and for an atlas from data also that from the recording's finite length. It
-            leaves out the atlas's other errors, and is infinite if it cannot be told.
+        stderr: Its standard error, shaped like `value`. It covers the simulator's own value, or for
+            an atlas from data the recording's finite length, and is infinite if it cannot be told.
         converged: Whether the estimate can be trusted, and has met any `rtol`. Outside `jit`,
             False comes with a warning.
         correction: What fresh bursts added to the atlas's value. It is None without them, for a
@@ -43,6 +44,8 @@ class Estimate(eqx.Module):
         age: For how long each walker's line of bursts has run, in the simulator's time. Whatever
             the charts hide and lasts longer than this has not settled.
         walkers: To go on from, by `FreshBursts(walkers=...)`. They are a pytree of arrays.
+        leaves_out_model: True if `stderr` has none of the model's own error, as for the paper's
+            method or a file of an older release.
     """
 
     value: PyTree
@@ -54,6 +57,7 @@ class Estimate(eqx.Module):
     note: str = eqx.field(static=True, default="")
     age: Any = 0.0
     walkers: PyTree = None
+    leaves_out_model: bool = eqx.field(static=True, default=False)
 
     def __repr__(self) -> str:
         value, stderr, correction = (
@@ -65,7 +69,7 @@ class Estimate(eqx.Module):
             rest += ", ..."
         elif self.n_bursts:
             rest += f", n_bursts={int(self.n_bursts):_}, age={self.age:.4g}"
-        else:
+        elif self.leaves_out_model:
             rest = " without the model's own error"
         doubt = ", NOT CONVERGED" + f": {self.note}" * bool(self.note)
         doubt *= checks.is_known_false(self.converged)
@@ -92,14 +96,36 @@ def error_of(fine: Array, coarse: Array) -> Array:
     return abs(fine - coarse) + 2 * jnp.finfo(fine.dtype).eps * abs(fine)
 
 
+def with_model_error(of_matrix: Array, of_model: Array) -> Array:
+    """A model's error that is unknown may have become NaN on the way."""
+    both = jnp.hypot(of_matrix, lax.stop_gradient(of_model))
+    return jnp.where(jnp.isnan(of_model), jnp.inf, both)
+
+
+def errors_of(atlas: Atlas, dynamics: Dynamics) -> Errors:
+    """The model's own, for as many charts as `dynamics` has. They are zero if it has none."""
+    errors = without_derivative(atlas.errors)
+    if errors is None:
+        return Errors.all(0, dynamics.n_charts, atlas.drift.dtype)
+    if dynamics.n_used is None:
+        return errors
+    return dataclasses.replace(errors, weight_errors=padded_table(errors.weight_errors))
+
+
 @compiled
 def estimate_of_means(
-    levels: list[Float[Array, "*times outputs"]], shapes: PyTree, converged: Bool[Array, ""]
+    levels: list[Float[Array, "*times outputs"]],
+    missed: Float[Array, "*times outputs"],
+    shapes: PyTree,
+    converged: Bool[Array, ""],
 ) -> Estimate:
-    """One that is not finite spoils the verdict, but the others keep their errors."""
+    """One that is not finite spoils the verdict, but the others keep their errors.
+
+    `missed` is the error of the model itself.
+    """
     errors = lax.stop_gradient(error_of(*levels))
     is_finite = jnp.isfinite(errors)
-    stderr = jnp.where(converged & is_finite, errors, jnp.inf)
+    stderr = jnp.where(converged & is_finite, with_model_error(errors, missed), jnp.inf)
     converged &= is_finite.all()
     value = spoil_derivative_unless(converged, levels[0])
     return Estimate(parted(value, shapes), parted(stderr, shapes), converged)

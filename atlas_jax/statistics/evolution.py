@@ -20,11 +20,11 @@ from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Origins, Stops, first_steps, matrix_of
 from atlas_jax.matrix.schedules import degrees_for, laws_along, matrices_in_box
+from atlas_jax.matrix.solution import on_both_levels
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.forcing import Forcing, dynamics_at
 from atlas_jax.model.state import State
 from atlas_jax.paths.simulate import steps_in
-from atlas_jax.statistics.solution import on_both_levels
 
 #: So many steps along a schedule take minutes, and float32 still tells the times in a step apart.
 _MOST_SCHEDULED = 2**22
@@ -124,6 +124,18 @@ def steps_at(times: object, dt: float) -> Int[np.ndarray, "*times"]:
     return np.reshape(
         [steps_in("times", time, dt, 62) for time in times.ravel().tolist()], times.shape
     )
+
+
+def with_earlier(counts: Int[np.ndarray, "*times"]) -> Int[np.ndarray, "2 *times"]:
+    """Beside each number of steps, one that is smaller by about an eighth."""
+    return np.stack([counts, counts - (counts + 7) // 8])
+
+
+def time_factors(
+    counts: Int[np.ndarray, "2 *times"], dtype: np.dtype
+) -> Float[np.ndarray, "*times"]:
+    """Times these, a value's change from the earlier time is its derivative by `log(time)`."""
+    return np.asarray(counts[0] / np.maximum(counts[0] - counts[1], 1), dtype)
 
 
 @compiled

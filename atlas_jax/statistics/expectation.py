@@ -1,8 +1,10 @@
 """Means at a fixed time."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from atlas_jax._common import noise
 from atlas_jax._common.arrays import joined
@@ -13,7 +15,15 @@ from atlas_jax.markov.propagation import MOST_STAGE_ERROR, Distributions, Reader
 from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Origins, no_stops
-from atlas_jax.matrix.seen import OnProbes, means_of, one_step_from, one_step_on
+from atlas_jax.matrix.seen import (
+    OnProbes,
+    means_of,
+    one_step_from,
+    one_step_on,
+    with_decoding_error,
+)
+from atlas_jax.matrix.solution import MOST_DIFFERENCE
+from atlas_jax.model.agreement import Errors, Sample
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable, Observer
@@ -24,14 +34,14 @@ from atlas_jax.paths.simulate import steps_of_run
 from atlas_jax.statistics.estimate import (
     Estimate,
     as_starts,
+    errors_of,
     estimate_of_means,
     observe,
     ordinary,
     warn_unless,
 )
-from atlas_jax.statistics.evolution import Evolution, followed_for
+from atlas_jax.statistics.evolution import Evolution, followed_for, time_factors, with_earlier
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import MOST_DIFFERENCE
 
 
 @task("expectation")
@@ -67,7 +77,10 @@ def expectation(
     if n_steps == 0:
         result = _at_the_start(observer, start)
     else:
-        result = _expectation(dynamics, forcing, resolution, observer, start, n_steps)
+        errors = errors_of(atlas, dynamics)
+        result = _expectation(
+            dynamics, errors, atlas.sample, forcing, resolution, observer, start, n_steps
+        )
     warn_unless(result.converged, "expectation")
     return result
 
@@ -75,13 +88,17 @@ def expectation(
 @compiled
 def _at_the_start(observer: Observer, start: State) -> Estimate:
     means = joined(observer(start), 1).mean(0)
-    return estimate_of_means([means, means], observer.shapes, jnp.isfinite(start.x).all())
+    return estimate_of_means(
+        [means, means], 0 * means, observer.shapes, jnp.isfinite(start.x).all()
+    )
 
 
 @driver
 def _expectation(
     team: Team,
     dynamics: Dynamics,
+    errors: Errors,
+    sample: Sample | None,
     forcing: Forcing | None,
     resolution: Resolution,
     observer: Observer,
@@ -89,21 +106,32 @@ def _expectation(
     n_steps: int,
 ) -> Estimate:
     levels = Evolution.on_both_levels(team, dynamics, forcing, resolution, start)
-    masses, doubts = zip(*(_law_after(team, level, n_steps) for level in levels), strict=True)
-    means = means_of(team, dynamics, observer, levels[0].grid.probes, list(masses))
-    return estimate_of_means(means, observer.shapes, _is_sure(masses, doubts[0]))
+    counts = with_earlier(np.array(n_steps)).clip(min(n_steps, 2))
+    (fine, earlier), doubt = _laws_after(team, levels[0], counts, 2)
+    (coarse,), _ = _laws_after(team, levels[1], counts, 1)
+    probes = levels[0].grid.probes
+    means, of_weights = means_of(team, dynamics, errors, observer, probes, [fine, coarse, earlier])
+    missed = _missed(errors, means, of_weights, time_factors(counts, dynamics.drift.dtype))
+    missed = with_decoding_error(missed, sample, observer, fine)
+    return estimate_of_means(means[:2], missed, observer.shapes, _is_sure((fine, coarse), doubt))
 
 
-def _law_after(team: Team, level: Evolution, n_steps: int) -> tuple[OnProbes, Float[Array, ""]]:
-    last = level.dynamics_at(n_steps - 1)
-    if n_steps == 1:
-        return _after_one_step(last, level.grid, level.start)
+def _laws_after(
+    team: Team, level: Evolution, counts: Int[np.ndarray, "2"], n_wanted: int
+) -> tuple[list[OnProbes], Float[Array, ""]]:
+    last = level.dynamics_at(int(counts[0]) - 1)
+    if counts[0] == 1:
+        mass, doubt = _after_one_step(last, level.grid, level.start)
+        return [mass] * n_wanted, doubt
     everyone = np.ones(level.start.shape, bool)
-    counts = np.array([n_steps - 1])
     stops = no_stops(level.grid.probes)
-    laws, doubt = level.read_after(team, stops, everyone, Reader(None), counts)  # type: ignore[arg-type]
-    law = _only(laws)
-    return one_step_on(team, last, level.grid, law, law), doubt
+    laws, doubt = level.read_after(team, stops, everyone, Reader(None), counts - 1)  # type: ignore[arg-type]
+    return [one_step_on(team, last, level.grid, a, a) for a in _parted(laws)[:n_wanted]], doubt
+
+
+@compiled
+def _missed(errors: Errors, means: list[Array], of_weights: Array, factor: Any) -> Array:
+    return jnp.hypot(of_weights, factor * (means[0] - means[2]) * errors.time_error)
 
 
 @compiled
@@ -113,8 +141,8 @@ def _after_one_step(dynamics: Dynamics, grid: Grid, start: State) -> tuple[OnPro
 
 
 @compiled
-def _only(laws: Distributions) -> Float[Array, "charts nodes"]:
-    return laws.at_nodes[0, ..., 0]
+def _parted(laws: Distributions) -> list[Float[Array, "charts nodes"]]:
+    return list(laws.at_nodes[..., 0])
 
 
 @compiled

@@ -12,10 +12,10 @@ from atlas_jax._common.progress import task
 from atlas_jax.markov.chain import SparseChain
 from atlas_jax.markov.powers import StepCount, advanced
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.solution import stationary_solution
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.paths.simulate import steps_in
 from atlas_jax.statistics.estimate import ergodic, warn_unless
-from atlas_jax.statistics.solution import stationary_solution
 
 #: The charts that are followed together fill so many numbers in a step.
 _TOGETHER = 2**26

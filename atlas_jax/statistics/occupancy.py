@@ -11,9 +11,9 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax.matrix.grid import Probes
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.seen import OnProbes
+from atlas_jax.matrix.solution import share_beyond_the_net, stationary_solution
 from atlas_jax.model.atlas import Atlas, dynamics_of
 from atlas_jax.statistics.estimate import reflecting
-from atlas_jax.statistics.solution import share_beyond_the_net, stationary_solution
 
 
 class Whereabouts(NamedTuple):

@@ -24,6 +24,14 @@ from atlas_jax.matrix.grid import Grid
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Origins, Stops, first_steps, matrix_of
 from atlas_jax.matrix.seen import one_step_on
+from atlas_jax.matrix.solution import (
+    MOST_DIFFERENCE,
+    Solution,
+    is_covered,
+    meets_the_net,
+    on_both_levels,
+)
+from atlas_jax.model.agreement import Errors, of_probability
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
@@ -42,18 +50,20 @@ from atlas_jax.statistics.estimate import (
     connected,
     encoded,
     error_of,
+    errors_of,
     estimate,
     warn_unless,
+    with_model_error,
 )
 from atlas_jax.statistics.evolution import entered
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.regions import Region, is_outside, stopping_in, warn_of_regions
-from atlas_jax.statistics.solution import (
-    MOST_DIFFERENCE,
-    Solution,
-    is_covered,
-    meets_the_net,
-    on_both_levels,
+from atlas_jax.statistics.regions import (
+    Region,
+    first_holding,
+    is_outside,
+    stopping_in,
+    time_error,
+    warn_of_regions,
 )
 
 #: Paths that never stop are lost in the solve. At most this share may be.
@@ -117,7 +127,7 @@ def mean_passage_time(
     if correct is None:
         return solve()
     setting = setting_of(atlas, correct)
-    stops = setting.regions([region])
+    stops = setting.closed(first_holding([region]))
     starts, inside, _ = setting.starts(start, stops)
     rate = own_estimate(setting, Passage(stops, starts, inside), correct, key, "mean_passage_time")
     own = inverted(
@@ -135,7 +145,8 @@ def plain_passage_time(
     stops = stopping_in(atlas, [region])
     resolution = Resolution.of(atlas, effort, absorbs=True)
     keep = not checks.is_transformed(dynamics, state, stops)
-    plain, solution = _passage_time(dynamics, resolution, state, stops, keep)
+    errors = errors_of(atlas, dynamics)
+    plain, solution = _passage_time(dynamics, errors, resolution, state, stops, keep)
     if keep:
         warn_of_regions(atlas, dynamics, {"region": region}, solution.grid, solution.law)
     warn_unless(plain.converged, "mean_passage_time (does the region lie within the atlas?)")
@@ -146,6 +157,7 @@ def plain_passage_time(
 def _passage_time(
     team: Team,
     dynamics: Dynamics,
+    errors: Errors,
     resolution: Resolution,
     start: State,
     region: Borders,
@@ -157,7 +169,8 @@ def _passage_time(
     firsts = [entered(a.dynamics, a.grid, a.stops, a.start, is_moving) for a in levels]
     fine, coarse = (a.visits(b.at_nodes[..., 0]) for a, b in zip(levels, firsts, strict=True))
     is_met = levels[0].meets_the_net(1)
-    result = _time(dynamics.dt, is_moving, is_met, firsts[0], fine.matrix, fine.law, coarse.law)
+    solved = firsts[0], fine.matrix, fine.law, coarse.law
+    result = _time(dynamics.dt, time_error(errors, levels[0].stops), is_moving, is_met, *solved)
     if not checks.is_known_false(dynamics.cover_unchecked):
         result = _unless_uncovered(team, dynamics, fine, result)
     return result, fine if keep else None
@@ -166,6 +179,7 @@ def _passage_time(
 @compiled
 def _time(
     dt: Array,
+    of_times: Float[Array, ""],
     is_moving: Bool[Array, " starts"],
     is_met: Bool[Array, ""],
     first: Distributions,
@@ -178,7 +192,7 @@ def _time(
     error = error_of(fine, coarse)
     stopped = first.stopped[0] + jnp.sum(fine_visits * matrix.probabilities[..., -N_EXITS:].sum(-1))
     is_sure = (error <= MOST_DIFFERENCE * fine) & (abs(stopped - 1) < _MOST_LOST)
-    return estimate(fine, error, is_sure & is_met)
+    return estimate(fine, with_model_error(error, of_times * fine), is_sure & is_met)
 
 
 @compiled
@@ -212,7 +226,7 @@ def committor(
     if correct is None:
         return solve()
     setting = setting_of(atlas, correct)
-    stops = setting.regions([source, target])
+    stops = setting.closed(first_holding([source, target]))
     starts, inside, batch = setting.starts(start, stops)
     own = own_estimate(setting, Committor(stops, starts, inside), correct, key, "committor")
     own = mapped(own, lambda values: values.reshape(batch))
@@ -230,7 +244,8 @@ def _plain_committor(
     stops = stopping_in(atlas, [source, target])
     resolution = Resolution.of(atlas, effort, absorbs=True)
     keep = not checks.is_transformed(dynamics, state, stops)
-    plain, solution = _committor(dynamics, resolution, state, stops, keep)
+    errors = errors_of(atlas, dynamics)
+    plain, solution = _committor(dynamics, errors, resolution, state, stops, keep)
     if keep:
         named = {"source": source, "target": target}
         warn_of_regions(atlas, dynamics, named, solution.grid, solution.law)
@@ -242,6 +257,7 @@ def _plain_committor(
 def _committor(
     team: Team,
     dynamics: Dynamics,
+    errors: Errors,
     resolution: Resolution,
     start: State,
     regions: Borders,
@@ -254,7 +270,8 @@ def _committor(
         _after_a_step(a.dynamics, a.grid, a.stops, a.solver.total(own), a.start)
         for a, own in zip(levels, rewards, strict=True)
     ]
-    result = _chances(regions, start, levels[0].meets_the_net(2), *chances)
+    of_times = time_error(errors, levels[0].stops)
+    result = _chances(regions, start, levels[0].meets_the_net(2), of_times, *chances)
     return result, levels[0].visits(jnp.ones_like(rewards[0])) if keep else None
 
 
@@ -271,11 +288,12 @@ def _after_a_step(
 
 @compiled
 def _chances(
-    regions: Borders, start: State, both_met: Array, fine: Array, coarse: Array
+    regions: Borders, start: State, both_met: Array, of_times: Array, fine: Array, coarse: Array
 ) -> Estimate:
     which = regions.regions(lax.stop_gradient(start))
     is_lost = jnp.isnan(start.x).any(-1)
     value = jnp.where(which < 0, fine.clip(0, 1), which.astype(fine.dtype))
     error = jnp.where(which < 0, error_of(fine, coarse), 0)
     converged = both_met & (is_lost | (error < MOST_DIFFERENCE)).all()
+    error = with_model_error(error, of_probability(value, of_times))
     return estimate(jnp.where(is_lost, jnp.nan, value), error, converged)

@@ -17,6 +17,7 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.blocks import N_BLOCKS, is_from_data, reweighted
+from atlas_jax.model.family import Driven
 from atlas_jax.statistics.estimate import Estimate
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -48,7 +49,7 @@ def counting_the_recording(statistic: F) -> F:
 def with_recording_error(atlas: Atlas, statistic: Callable[[Atlas], T]) -> T:
     result = statistic(atlas)
     if not is_from_data(atlas):
-        return result
+        return result if _has_errors(atlas) else _marked(result)
     fixed = without_derivative(atlas)
 
     def values_with(signs: Any) -> list:
@@ -70,6 +71,18 @@ def with_recording_error(atlas: Atlas, statistic: Callable[[Atlas], T]) -> T:
         )
 
     return jax.tree.map(widened, result, is_leaf=_is_estimate)
+
+
+def _has_errors(model: Atlas | Driven) -> bool:
+    atlas = model.family.atlas if isinstance(model, Driven) else model
+    return atlas.errors is not None
+
+
+def _marked(result: T) -> T:
+    def marked(part: Any) -> Any:
+        return dataclasses.replace(part, leaves_out_model=True) if _is_estimate(part) else part
+
+    return jax.tree.map(marked, result, is_leaf=_is_estimate)
 
 
 def _is_estimate(part: Any) -> bool:

@@ -20,6 +20,7 @@ from atlas_jax._common.trees import as_flat
 from atlas_jax.markov.chain import AtNodes
 from atlas_jax.matrix.crossings import Borders
 from atlas_jax.matrix.grid import Grid
+from atlas_jax.model.agreement import Errors
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_of
 from atlas_jax.model.embedding import REACH, Embedding, Observer
@@ -93,16 +94,24 @@ def first_holding(regions: Sequence[Region]) -> Callable[[Array], Int[Array, ""]
 
 
 def stopping_in(atlas: Atlas, regions: Sequence[Region]) -> Borders:
-    """No region is shrunk beside a wall that absorbs, or one that is the wall would vanish."""
-    recipe = atlas.recipe
-    step = min(recipe.own_step, atlas.dt) if recipe.absorbs else recipe.own_step
-    own_step = np.asarray(step, atlas.drift.dtype)
-    return Borders(atlas.embedding.pull_back(first_holding(regions)), own_step)
+    return Borders.of(atlas, first_holding(regions))
 
 
 @compiled
 def is_outside(borders: Borders, state: State) -> Bool[Array, "*batch"]:
     return borders.regions(lax.stop_gradient(state)) < 0
+
+
+@compiled
+def time_error(errors: Errors, stops: Int[Array, "charts *points"]) -> Float[Array, ""]:
+    """The model's relative error in a time until the points that stop.
+
+    A region that weighs too much is reached too soon. Its best-known chart stands for it, since
+    that is its heaviest, where most paths arrive.
+    """
+    has_stops = (stops >= 0).reshape(len(stops), -1).any(1)
+    of_region = errors.of_charts.min(where=has_stops, initial=jnp.inf)
+    return jnp.hypot(errors.time_error, jnp.where(has_stops.any(), of_region, 0))
 
 
 def warn_of_regions(

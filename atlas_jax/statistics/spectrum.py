@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -17,6 +18,8 @@ from atlas_jax.ensemble.questions import Means
 from atlas_jax.markov.spectrum import slowest_modes
 from atlas_jax.matrix.grid import polynomials_of
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.solution import MOST_DIFFERENCE, Solution, stationary
+from atlas_jax.model.agreement import N_MODES, Errors
 from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
@@ -33,12 +36,13 @@ from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
     error_of,
+    errors_of,
     estimate,
     part_of,
     warn_unless,
+    with_model_error,
 )
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
 
 
 class Spectrum(eqx.Module):
@@ -93,9 +97,10 @@ def spectrum(
 
     def solve() -> Spectrum:
         model = as_atlas(atlas)
-        both, polynomials = _spectrum(
-            ergodic(model), Resolution.of(model, effort), n, model.n_charts
-        )
+        dynamics = ergodic(model)
+        errors = errors_of(model, dynamics)
+        resolution = Resolution.of(model, effort)
+        both, polynomials = _spectrum(dynamics, errors, resolution, n, model.n_charts)
         warn_unless(both.converged, "spectrum")
         return Spectrum(part_of(both, 0), part_of(both, 1), model, polynomials)
 
@@ -128,7 +133,7 @@ def timescales(
     n = _checked_count(atlas, n)
     dynamics = ergodic(atlas)
     noise.checked_if_given(key)
-    both, _ = _spectrum(dynamics, Resolution.of(atlas, effort), n, None)
+    both, _ = _spectrum(dynamics, errors_of(atlas, dynamics), Resolution.of(atlas, effort), n, None)
     warn_unless(both.converged, "timescales")
     if checks.is_traced(both.converged):
         return jnp.where(both.converged, both.value[0], jnp.nan)
@@ -146,22 +151,32 @@ def _checked_count(atlas: Atlas, n: int) -> int:
 
 @driver
 def _spectrum(
-    team: Team, dynamics: Dynamics, resolution: Resolution, n: int, n_charts: int | None
+    team: Team,
+    dynamics: Dynamics,
+    errors: Errors,
+    resolution: Resolution,
+    n: int,
+    n_charts: int | None,
 ) -> tuple[Estimate, Float[Array, "charts monomials modes"] | None]:
     """The timescales beside the frequencies. With `n_charts`, also the modes' polynomials."""
     solved = stationary(team, dynamics, resolution)
     fine, coarse = (slowest_modes(a.matrix, resolution.band, a.law, n) for a in solved[:2])
-    both = _with_errors(dynamics.dt, fine.rates, coarse.rates, solved.converged)
+    both = _with_errors(dynamics.dt, errors, fine.rates, coarse.rates, solved.converged)
     if n_charts is None:
         return both, None
     return both, _standardised(without_derivative(solved.fine), fine.shapes, n_charts)
 
 
 @compiled
-def _with_errors(dt: Array, fine: Array, coarse: Array, converged: Bool[Array, ""]) -> Estimate:
+def _with_errors(
+    dt: Array, errors: Errors, fine: Array, coarse: Array, converged: Bool[Array, ""]
+) -> Estimate:
     fine, coarse = (jnp.stack([dt * jnp.exp(-a[0]), a[1] / dt]) for a in (fine, coarse))
     error = error_of(fine, coarse)
     converged &= (error[0] < MOST_DIFFERENCE * fine[0]).all()
+    # Modes beyond those that were measured get the error of the last of these.
+    relative = errors.mode_errors[:, np.minimum(np.arange(fine.shape[1]), N_MODES - 1)]
+    error = with_model_error(error, jnp.where(fine > 0, relative * fine, 0))
     return estimate(tuple(fine), tuple(error), converged)
 
 

@@ -14,7 +14,9 @@ from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Means
 from atlas_jax.markov.chain import AtNodes
 from atlas_jax.matrix.levels import Resolution
-from atlas_jax.matrix.seen import means_of
+from atlas_jax.matrix.seen import means_of, with_decoding_error
+from atlas_jax.matrix.solution import stationary
+from atlas_jax.model.agreement import Errors, Sample
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics, stepper_for
 from atlas_jax.model.embedding import Observable, Observer
@@ -31,13 +33,13 @@ from atlas_jax.statistics.correction import (
 from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
+    errors_of,
     estimate_of_means,
     observe,
     parted,
     warn_unless,
 )
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.solution import stationary
 
 #: Steps. Their number is fixed, or a GPU would wait for the host at each.
 _PARTING = 24
@@ -63,9 +65,9 @@ def stationary_mean(
             numbers or truth values.
         key: A JAX random key. It is needed only with `correct`.
         effort: Scales the number of nodes, and about in proportion the cost. Four times the effort
-            about halves `stderr` in dim 2. It gains more on a line, and less in higher dimensions.
+            about halves the matrix's own error in dim 2. That is seldom much of `stderr`.
         correct: With this, fresh bursts of the simulator turn the atlas's value into the
-            simulator's own, and `stderr` covers that.
+            simulator's own, to any accuracy.
     """
     noise.checked_if_given(key)
 
@@ -73,7 +75,10 @@ def stationary_mean(
         model = as_atlas(atlas)
         dynamics = ergodic(model)
         resolution = Resolution.of(model, effort)
-        plain = _stationary_mean(dynamics, resolution, observe(model, observable, resolution))
+        observer = observe(model, observable, resolution)
+        plain = _stationary_mean(
+            dynamics, errors_of(model, dynamics), model.sample, resolution, observer
+        )
         warn_unless(plain.converged, "stationary_mean")
         return plain
 
@@ -88,11 +93,18 @@ def stationary_mean(
 
 @driver
 def _stationary_mean(
-    team: Team, dynamics: Dynamics, resolution: Resolution, observer: Observer
+    team: Team,
+    dynamics: Dynamics,
+    errors: Errors,
+    sample: Sample | None,
+    resolution: Resolution,
+    observer: Observer,
 ) -> Estimate:
     solved = stationary(team, dynamics, resolution)
-    means = means_of(team, dynamics, observer, solved.fine.grid.probes, solved.on_probes)
-    return estimate_of_means(means, observer.shapes, solved.converged)
+    probes = solved.fine.grid.probes
+    means, missed = means_of(team, dynamics, errors, observer, probes, solved.on_probes)
+    missed = with_decoding_error(missed, sample, observer, solved.on_probes[0])
+    return estimate_of_means(means, missed, observer.shapes, solved.converged)
 
 
 @task("sample_stationary")

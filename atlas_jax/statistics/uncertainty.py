@@ -136,10 +136,10 @@ def burst_stderr(
     """How much `statistic(atlas)` would scatter if the atlas were learned from fresh bursts.
 
     The statistic's sensitivity to the tables is combined with the noise that learning measured, so
-    the simulator is not run. Calibration's own bursts of the model are counted too. The result is
-    independent of an estimate's `stderr`: add the two in quadrature. Neither includes the bias
-    from `delta` and `t0`. For stored data, and for a pool of starts, the noise comes from how
-    blocks of these differ. For stored data `stderr` holds it already, so do not add it.
+    the simulator is not run. Calibration's own bursts of the model are counted too. An estimate's
+    `stderr` holds this noise already, beside the model's bias. So the result tells whether more
+    bursts would help. For stored data, and for a pool of starts, the noise comes from how blocks
+    of these differ.
 
     Args:
         atlas: A model from `learn`, `refit` or `load`.

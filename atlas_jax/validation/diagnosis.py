@@ -17,21 +17,22 @@ from atlas_jax._common.progress import task
 from atlas_jax._common.traced_functions import TracedFunction
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, frames_for_jit
+from atlas_jax.matrix.grid import OUTSIDE
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.solution import law_on, stationary_solution
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.motion import plain_tables, units_of
 from atlas_jax.model.padding import padded_frames
+from atlas_jax.model.setting import Setting
 from atlas_jax.paths.simulate import simulate
 from atlas_jax.simulators import Simulator
-from atlas_jax.statistics.correction import FreshBursts
 from atlas_jax.statistics.estimate import has_law, ordinary
 from atlas_jax.statistics.occupancy import whereabouts
-from atlas_jax.statistics.solution import OUTSIDE, law_on, stationary_solution
 from atlas_jax.validation.comparisons import source_for
-from atlas_jax.validation.errors import Errors, errors_of_lifetime, errors_of_modes
+from atlas_jax.validation.errors import Findings, findings_of
 from atlas_jax.validation.recorded import validate_on_data
-from atlas_jax.validation.report import LARGE, LIFETIME, TIMESCALE, DataReport, Report
-from atlas_jax.validation.unseen import free_direction, fresh_starts, hidden_bias, run_on
+from atlas_jax.validation.report import DESCENT, LARGE, LIFETIME, TIMESCALE, DataReport, Report
+from atlas_jax.validation.unseen import free_direction, fresh_starts, run_on
 
 _MULTIPLES = (1, 2, 4)
 
@@ -61,11 +62,12 @@ def validate(
     With data, its law, autocorrelation and transitions are compared with the model's at many lags.
     Data that the model was not learned from makes the better test.
 
-    The bursts last `t0`, `2 t0` and `4 t0`. Then the walkers of `correct=` estimate the model's
+    New weighted walkers, as at the end of learning, estimate the model's
     error in the slowest timescale and in the weights of the wells, or in the time until an
     absorbing wall. They stop once these are surely small or one is surely large, and run at most
     `n_bursts * max(48 * n_starts, 12 * atlas.n_charts)` bursts. A model whose error may be over 15%
-    is not trusted.
+    is not trusted. Bursts of `t0`, `2 t0` and `4 t0` then name the cause, and in any case look for
+    what the net leaves out.
     Passing is evidence and no proof: short bursts cannot reveal a region that none of them reach.
 
     Args:
@@ -135,8 +137,6 @@ def validate(
         "t0": abs(spread[-1] - spread[0] - model_spread[-1] + model_spread[0]) / model_spread[-1],
         "agreement": max(mean_error.max(), 0 if relaxed else abs(spread_ratio[0] - 1)),
     }
-    if frames.may_hide():
-        measured["hidden"] = hidden_bias(atlas, source, mass, n_starts * n_bursts // 3, model_key)
     if has_law(atlas):
         measured |= {
             "bursts": _law_noise(atlas, noise_key),
@@ -144,12 +144,7 @@ def validate(
         }
     walkers_key = jax.random.fold_in(real_key, 300)
     most = n_bursts * max(_FOR_EACH_START * n_starts, _FOR_EACH_CHART * n_charts)
-    fresh = FreshBursts(simulator, params, max_bursts=max(most, 100))
-    errors = Errors({})
-    if has_law(atlas) and place.converged:
-        errors = errors_of_modes(atlas, fresh, walkers_key)
-    elif atlas.recipe.absorbs and len(atlas.charts.parts) == 1:
-        errors = errors_of_lifetime(atlas, fresh, walkers_key, starts[::n_bursts])
+    errors = findings_of(atlas, Setting.of(atlas, simulator, params), walkers_key, most)
     if errors.ends is not None:
         measured["holes"] = max(measured["holes"], _leaves_net(atlas, errors.ends)[1].mean())
     measured |= _judged(errors, frames.may_hide())
@@ -158,20 +153,19 @@ def validate(
     return Report(measured, _MULTIPLES, mean_error, spread_ratio, note, errors.compared)
 
 
-def _judged(errors: Errors, may_hide: bool) -> dict[str, float]:
+def _judged(errors: Findings, may_hide: bool) -> dict[str, float]:
     """The figures of the checks. An error counts if it is surely small, or seems to be large."""
-    measured = dict[str, float]()
+    measured = {"law": errors.misplaced}
     unknown = 0.0 if errors.compared else np.inf
     for name, one in errors.compared.items():
         if one.largest_error <= LARGE or abs(one.error) > max(LARGE, 3 * one.stderr):
-            check = "timescale" if name in (TIMESCALE, LIFETIME) else "weights"
+            check = "timescale" if name in (TIMESCALE, LIFETIME, DESCENT) else "weights"
             measured[check] = max(abs(one.error), measured.get(check, 0))
         else:
             unknown = max(unknown, one.largest_error)
 
-    # Wide bins make the rate depend on the lag too, so that alone counts only if a metric hides.
-    if may_hide or errors.lag_change > LARGE:
-        measured["memory"] = max(measured.get("timescale", 0.0), may_hide * errors.lag_change)
+    if may_hide:
+        measured["memory"] = measured.get("timescale", 0.0)
     # The walkers stop at the first large error, and then leave the others open.
     if max(measured.get("timescale", 0), measured.get("weights", 0)) <= LARGE:
         measured["unknown"] = unknown

@@ -42,6 +42,7 @@ class Compared(NamedTuple):
 
 TIMESCALE = "slowest timescale"
 LIFETIME = "time until absorption"
+DESCENT = "time to the deepest well"
 
 #: A model is not trusted if a time or a weight may be off by more than this share.
 LARGE = 0.15
@@ -72,12 +73,6 @@ CHECKS = {
         "dim is too small: the bursts go on spreading in a direction that the charts leave out, "
         "however narrow it is in the metric's unit.",
         "Leave out delta and dim, so that each direction is measured by its noise, or raise dim.",
-    ),
-    "hidden": Check(
-        0.08,
-        "Hidden variables matter: from the states that paths really reach, the mean move differs "
-        "from the model's by {:.0%} of the spread. The metric does not see all of a state.",
-        "Learn from many points, with what is hidden in equilibrium, or let the metric see it.",
     ),
     "holes": Check(
         0.002,
@@ -125,6 +120,12 @@ CHECKS = {
         "Raise n_bursts or lower delta, or pass correct= to the statistics.",
         {"delta": -1, "model": 1},
     ),
+    "law": Check(
+        LARGE,
+        "The stationary weight of a typical chart is off by at least {:.0%}.",
+        "Raise n_bursts or lower delta, or pass correct= to the statistics.",
+        {"delta": -1, "model": 1},
+    ),
     "unknown": Check(
         LARGE,
         "The model's error is not known well enough: it may be as large as {:.0%}.",
@@ -141,6 +142,9 @@ CHECKS = {
     ),
 }
 
+#: These only say why another check has failed. A model that agrees with the walkers may well differ
+#: from single bursts, since it was matched to the slow motion.
+_ONLY_CAUSES = {"jumps", "memory", "wall", "t0", "bursts", "agreement"}
 
 _DELAYS = (
     "Give aj.metrics.Learned each frame with some earlier ones beside it, as under Delays in "
@@ -278,7 +282,8 @@ class Report(Verdict):
     @property
     def problems(self) -> dict[str, str]:
         holes = {"holes": f"There are holes in the net. {self.note}"} if self.note else {}
-        return super().problems | holes
+        problems = super().problems | holes
+        return problems if problems.keys() - _ONLY_CAUSES else {}
 
     def __repr__(self) -> str:
         lines = self._summary()

@@ -1,11 +1,11 @@
-"""Checks on what the charts leave out: hidden variables, and directions that look narrow."""
+"""Fresh bursts from the charts, and the check for a slow direction that the charts leave out."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Float, Int, Shaped
 from scipy import linalg
 
 from atlas_jax._common.polynomials import monomials
@@ -14,12 +14,8 @@ from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.atlas import Atlas
-from atlas_jax.paths.simulate import simulate
 
 Ends = Shaped[np.ndarray, "starts n *shape"]
-
-#: Paths wander for this many `t0`, in which what is hidden forgets how learning had it.
-_WANDER = 16
 
 #: Free diffusion doubles its variance with the time. A direction that gains this factor still
 #: remembers over half of a displacement after `t0`.
@@ -54,34 +50,6 @@ def fresh_starts(
     gap = np.linalg.norm(x, axis=1).reshape(landmarks.shape[:2])
     gap[:, 0] = 0.5  # the centre itself serves only if the drift has swept all others away
     return np.repeat(landmarks[np.arange(len(charts)), gap.argmin(1)], n, axis=0)
-
-
-def hidden_bias(
-    atlas: Atlas, source: Source, mass: Float[np.ndarray, " charts"], n: int, key: PRNGKeyArray
-) -> float:
-    """How far a chart's mean move is from that of the paths that reach it, over their spread."""
-    y = _learned_from(atlas, np.searchsorted(np.cumsum(mass), (np.arange(n) + 0.5) / n))
-    duration = atlas.recipe.relax + atlas.t0
-    embedding = atlas.embedding
-    found = []
-    for leg in range(_WANDER):
-        starts = y
-        y = run_on(source, y, n, duration, 200 + leg, False)[0]
-        if leg >= _WANDER - 4:
-            begun = embedding.encode_in_blocks(starts)[0]
-            final = simulate(
-                atlas, begun, key=jax.random.fold_in(key, leg), duration=duration
-            ).final
-            moves = [_in_charts(atlas, begun.chart, a) for a in (y, atlas.embedding.decode(final))]
-            found.append((begun.chart, moves[0] - moves[1]))
-    chart, error = (np.concatenate(a) for a in zip(*found, strict=True))
-    count = np.bincount(chart)
-    totals = np.stack([np.bincount(chart, a) for a in error.T])[:, count > 0]
-    variance = np.sum(error**2) / len(error)
-    n_means = totals.shape[1]
-    # What the noise of the means alone could give is taken off.
-    squared = np.sum(totals**2 / count[count > 0]) / variance - n_means - 2 * (2 * n_means) ** 0.5
-    return float(max(2 * squared / len(error), 0) ** 0.5)
 
 
 def free_direction(

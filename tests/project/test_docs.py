@@ -7,6 +7,8 @@ from programs import ROOT, python
 
 import atlas_jax as aj
 
+pytestmark = pytest.mark.walkers
+
 PAGES = {
     path.stem: blocks
     for path in sorted((ROOT / "docs").glob("*.md"))

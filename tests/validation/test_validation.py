@@ -22,6 +22,13 @@ def problems(atlas, simulator, params=None):
     return list(report.problems)
 
 
+def causes(atlas, simulator):
+    """Those that would be named, if the walkers found the model to be off."""
+    report = aj.validate(atlas, simulator, key=KEY)
+    failing = dataclasses.replace(report, measured=report.measured | {"timescale": 1.0})
+    return [name for name in failing.problems if name != "timescale"]
+
+
 def refitted(well, simulator, params=None, **options):
     return problems(aj.refit(well, simulator, params, key=KEY, **options), simulator, params)
 
@@ -36,7 +43,7 @@ def test_other_parameters_are_noticed(well):
 
 def test_too_few_bursts(well):
     few = aj.refit(well, SYSTEM.simulator, SYSTEM.params, key=KEY, n_bursts=150)
-    assert problems(dataclasses.replace(few, recipe=well.recipe), SYSTEM.simulator) == ["bursts"]
+    assert causes(few, SYSTEM.simulator) == ["bursts"]
 
 
 def test_mass_at_the_edge(well):
@@ -59,7 +66,7 @@ def test_t0_too_short_for_a_fast_mode(well):
         fast = 0.1 * (1 - np.exp(-duration / 0.003)) ** 0.5 * jax.random.normal(fast_key, y.shape)
         return SYSTEM.simulator(slow_key, y, duration, params) + fast
 
-    assert refitted(well, with_fast_mode)[0] == "t0"
+    assert causes(aj.refit(well, with_fast_mode, None, key=KEY), with_fast_mode)[0] == "t0"
 
 
 BOWL = aj.SDE(lambda y, params: -4 * y, 1.0, dt=0.005)
@@ -108,8 +115,12 @@ def test_comparisons_tell_a_good_model_from_a_bad_one(well):
     assert laws.l1[:, -1].min() > 0.25 and ratio > 1.4
 
 
+def test_a_cause_alone_fails_no_model():
+    assert Report({"jumps": 10.0, "t0": 0.5}, (1,), np.zeros(1), np.ones(1)).trusted
+
+
 def test_advice_never_pulls_both_ways_or_prints_nan():
-    measured = {"wall": 0.5, "t0": 0.5, "agreement": 0.5, "dim": np.nan}
+    measured = {"wall": 0.5, "t0": 0.5, "agreement": 0.5, "dim": np.nan, "timescale": 0.5}
     text = " ".join(str(Report(measured, (1,), np.full(1, np.nan), np.ones(1))).split())
     assert "Lower dt or t0" in text and "Raise t0" not in text and "lower delta" not in text
     assert "nan" not in text.lower() and "could not be made" in text

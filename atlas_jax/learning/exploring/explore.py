@@ -14,6 +14,7 @@ from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.limits import is_clear
+from atlas_jax.learning.agreement.agree import agreed
 from atlas_jax.learning.build import build
 from atlas_jax.learning.coordinates.choice import in_useful_coordinates
 from atlas_jax.learning.exploring.budget import widened, with_reasons
@@ -176,7 +177,10 @@ def explore(
             atlas = earlier
         else:
             atlas = _learned(scouts, earlier, max_charts, build_key)
-            atlas = dataclasses.replace(atlas, origin=origin)
+            walk_key = jax.random.fold_in(key, 4)
+            found = agreed(atlas, simulator, params, walk_key, budget - spent, keeps_pool=True)
+            atlas = dataclasses.replace(found.atlas, origin=origin)
+            spent += found.n_bursts
 
     result = Exploration(atlas, stopped_by, leaving, spent)
     if stopped_by != "tolerance":

@@ -11,6 +11,7 @@ from atlas_jax._common import checks, noise
 from atlas_jax._common.progress import task
 from atlas_jax._common.trees import as_flat
 from atlas_jax.bursts.checkpoint import Folder, keeping
+from atlas_jax.learning.agreement.agree import agreed
 from atlas_jax.learning.build import build
 from atlas_jax.learning.fresh.pairs import FreshPairs, local_bursts, plain_bursts
 from atlas_jax.learning.fresh.planning import with_further_walls
@@ -34,7 +35,7 @@ def extend(
     checkpoint: Folder = None,
     progress: bool | None = None,
 ) -> Atlas:
-    """`atlas` with further charts that cover `points`. Only these get bursts.
+    """`atlas` with further charts that cover `points`. Only these get bursts, before the walkers.
 
     The old charts keep their numbers and coordinates, so their states stay valid. `simulator` and
     `params` must be those that `atlas` was learned with, and other `params` get a warning. The
@@ -62,4 +63,7 @@ def extend(
         all_points = np.concatenate([placed.centres, points])
         source = FreshPairs(bursts, all_points, settled_points, build_key, progress)
         extended = build(plan, source, Candidates(placed, offered, max_charts), earlier=atlas)
-    return atlas if extended is atlas else dataclasses.replace(extended, origin=atlas.origin)
+        if extended is atlas:
+            return atlas
+        extended = agreed(extended, simulator, params, jax.random.fold_in(key, 3)).atlas
+    return dataclasses.replace(extended, origin=atlas.origin)

@@ -5,10 +5,10 @@ import heapq
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from atlas_jax._common import noise
-from atlas_jax._common.arrays import CHUNK_ELEMENTS
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, like
 from atlas_jax._common.compiling import rounded_up
 from atlas_jax._common.progress import task
 from atlas_jax.bursts.lost import is_lost
@@ -21,7 +21,8 @@ from atlas_jax.learning.fresh.planning import with_further_walls
 from atlas_jax.learning.fresh.settling import settled
 from atlas_jax.learning.net import Candidates, Net, link_neighbours, place_net, places_among
 from atlas_jax.learning.plan import Plan, Points
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.agreement import Sample
+from atlas_jax.model.atlas import Atlas, with_correction, with_recipe
 from atlas_jax.simulators import Simulator
 
 #: So many paths show where the law has gone. They run in stages that double, between these lengths,
@@ -101,7 +102,28 @@ def followed(
     points = np.concatenate([stored.astype(starts.dtype), *seen])
     source = FreshPairs(bursts, points, points, build_key, False)
     plan = dataclasses.replace(plan, drops_strays=False)
-    return build(plan, source, Candidates(net, None, _MOST_CHARTS), None if may_drop else atlas)
+    new = build(plan, source, Candidates(net, None, _MOST_CHARTS), None if may_drop else atlas)
+    return _with_agreement_of(atlas, new)
+
+
+def _with_agreement_of(old: Atlas, new: Atlas) -> Atlas:
+    """Each chart gets the correction and the errors of the nearest old one."""
+    nearest = old.embedding.encode_in_blocks(np.asarray(new.flat_net))[0].chart
+
+    def moved(table: Array) -> Array:
+        return like(np.asarray(table)[nearest], table)
+
+    correction, errors, sample = old.correction, old.errors, old.sample
+    if correction:
+        correction = dataclasses.replace(correction, tilt=moved(correction.tilt))
+    if errors:
+        errors = dataclasses.replace(errors, weight_errors=moved(errors.weight_errors))
+    if sample:
+        sample = Sample.of(
+            new.embedding, *map(np.asarray, (sample.sample_states, sample.sample_chances))
+        )
+    new = with_recipe(with_correction(new, correction), uncalibrated=old.recipe.uncalibrated)
+    return dataclasses.replace(new, correction=correction, errors=errors, sample=sample)
 
 
 def _beyond_the_net(atlas: Atlas, bursts: Source, y: Points) -> Points:

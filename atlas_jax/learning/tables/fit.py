@@ -14,7 +14,7 @@ from atlas_jax._common.progress import task
 from atlas_jax.learning.plan import Plan
 from atlas_jax.learning.tables.calibration import Schedule, calibrate
 from atlas_jax.learning.tables.slopes import with_slopes
-from atlas_jax.model.atlas import Atlas
+from atlas_jax.model.atlas import Atlas, with_correction
 from atlas_jax.model.bursts import ModelBursts, with_model_bursts
 from atlas_jax.model.motion import burst_motion, plain_tables, units_of
 from atlas_jax.model.padding import by_charts
@@ -85,14 +85,15 @@ def _checked(atlas: Atlas, unrest: Unrest | None) -> Atlas:
 
 @task("tables")
 def _fitted(atlas: Atlas, key: PRNGKeyArray) -> tuple[Atlas, Unrest | None]:
-    if atlas.recipe.method == "calibrated":
+    if atlas.recipe.method == "calibrated" and not atlas.recipe.uncalibrated:
         seed = noise.seed_from(key)
         drift, diffusion, unrest = with_model_bursts(_calibrated, atlas, Schedule.of(atlas), seed)
     else:
         drift, diffusion = by_charts(plain_tables, atlas.moments, units_of(atlas))
         unrest = None
     moments = without_derivative(atlas.moments)
-    return dataclasses.replace(atlas, drift=drift, diffusion=diffusion, moments=moments), unrest
+    atlas = dataclasses.replace(atlas, drift=drift, diffusion=diffusion, moments=moments)
+    return with_correction(atlas, atlas.correction), unrest
 
 
 @team_jit

@@ -14,10 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from atlas_jax._common.arrays import einsum, small_inverse
+from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax.geometry.charts import Charts
 from atlas_jax.learning.plan import NOT_IN_THE_PAPER, Plan
+from atlas_jax.model.agreement import slope_of
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.motion import plain_tables
 from atlas_jax.model.padding import by_charts
@@ -117,15 +118,7 @@ def _one_step(
 
 
 def _slope_of(moves: Float[Array, "charts dim"], charts: Charts, delta: Array) -> Matrix:
-    """By least squares on the neighbours, of which the nearest count most."""
-    slot_back, is_used = charts.ways_back()
+    slot_back, _ = charts.ways_back()
     maps_back = charts.switch_matrix[charts.neighbours, slot_back]
     nearby_moves = einsum("ksij,ksj->ksi", maps_back, moves[charts.neighbours])
-    differences = nearby_moves - moves[:, None]
-
-    x = charts.centres / delta
-    weights = (0.5 + jnp.sum(x**2, 2, keepdims=True)) ** -3
-    weighted = jnp.where(is_used[..., None], weights * x, 0)
-    ridge = 1e-3 * jnp.eye(moves.shape[1], dtype=moves.dtype)[None]
-    inverse_gram, _ = small_inverse(einsum("ksi,ksj->kij", weighted, x) + ridge)
-    return einsum("ksi,ksj,kjl->kil", differences, weighted, inverse_gram)
+    return slope_of(nearby_moves - moves[:, None], charts, delta)

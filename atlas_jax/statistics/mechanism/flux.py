@@ -21,7 +21,9 @@ from atlas_jax.markov.chain import N_EXITS, AtNodes, SparseChain
 from atlas_jax.markov.transitions import Members, Regions, arriving
 from atlas_jax.matrix.crossings import Borders, stops_at
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.solution import MOST_DIFFERENCE, Solution, stationary
 from atlas_jax.metrics import Periodic
+from atlas_jax.model.agreement import Errors, of_probability
 from atlas_jax.model.atlas import Atlas, as_atlas
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observable
@@ -34,11 +36,24 @@ from atlas_jax.statistics.correction import (
     setting_of,
     with_correction,
 )
-from atlas_jax.statistics.estimate import Estimate, ergodic, error_of, estimate, warn_unless
+from atlas_jax.statistics.estimate import (
+    Estimate,
+    ergodic,
+    error_of,
+    errors_of,
+    estimate,
+    warn_unless,
+    with_model_error,
+)
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import counting_the_recording
-from atlas_jax.statistics.regions import Region, stopping_in, warn_of_regions
-from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
+from atlas_jax.statistics.regions import (
+    Region,
+    first_holding,
+    stopping_in,
+    time_error,
+    warn_of_regions,
+)
 
 #: The dividing surface is where the committor is within about this of one half.
 _THICKNESS = 0.04
@@ -205,7 +220,7 @@ def flux(
         dynamics = ergodic(model)
         regions = stopping_in(model, list(named.values()))
         rate, share, reactive, fine = _flux(
-            dynamics, Resolution.of(model, effort), regions, len(named)
+            dynamics, errors_of(model, dynamics), Resolution.of(model, effort), regions, len(named)
         )
         value, stderr = (_in_true_unit(a, reactive.power) for a in (rate.value, rate.stderr))
         rate = Estimate(value, stderr, rate.converged)
@@ -217,7 +232,7 @@ def flux(
     if correct is None:
         return solve()
     setting = setting_of(atlas, correct)
-    question = Transitions(setting.regions(list(named.values())), len(named))
+    question = Transitions(setting.closed(first_holding(list(named.values()))), len(named))
     own = own_estimate(setting, question, correct, key, "flux")
     plain = plain_result(atlas, solve, own)
     rate = with_correction(mapped(own, lambda values: values[0]), plain and plain.rate)
@@ -227,12 +242,18 @@ def flux(
 
 @driver
 def _flux(
-    team: Team, dynamics: Dynamics, resolution: Resolution, regions: Borders, n_regions: int
+    team: Team,
+    dynamics: Dynamics,
+    errors: Errors,
+    resolution: Resolution,
+    regions: Borders,
+    n_regions: int,
 ) -> tuple[Estimate, Estimate | None, _Reactive, Solution]:
     solved = stationary(team, dynamics, resolution)
     fluxes = []
     for solution in (solved.coarse, solved.fine):
-        members = _members(stops_at(team, dynamics, regions, solution.grid.nodes.x), n_regions)
+        stops = stops_at(team, dynamics, regions, solution.grid.nodes.x)
+        members = _members(stops, n_regions)
         ends = Regions(solution.matrix, resolution.band, members[:2])
         within, power = solution.within(members[0])
         from_source = ends.last_in(within)
@@ -243,7 +264,8 @@ def _flux(
             by_way = arriving(solution.matrix, direct, members[2]), committor
         fluxes.append((ends.flux(from_source), by_way, power))
 
-    rate, share = _with_errors(dynamics.dt, fluxes[1], fluxes[0], solved.converged)
+    of_times = _rate_error(errors, stops)
+    rate, share = _with_errors(dynamics.dt, of_times, fluxes[1], fluxes[0], solved.converged)
     fine = solved.fine
     reactive = _Reactive(
         fine.matrix, fine.grid.nodes.x, from_source, power, ends.with_ends(1, committor)
@@ -257,8 +279,15 @@ def _members(first_region: Array, n_regions: int) -> list[Members]:
 
 
 @compiled
+def _rate_error(errors: Errors, first_region: Array) -> Float[Array, ""]:
+    """Transitions are as frequent as the lighter of the source and the target allows."""
+    to_source, to_target = (time_error(errors, jnp.where(first_region == i, 0, -1)) for i in (0, 1))
+    return jnp.maximum(to_source, to_target)
+
+
+@compiled
 def _with_errors(
-    dt: Array, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
+    dt: Array, of_times: Array, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
 ) -> tuple[Estimate, Estimate | None]:
     """From the flux into each end and, for `via`, the first arrivals there and their committor.
 
@@ -266,8 +295,9 @@ def _with_errors(
     """
     rates = [times_power(into_ends[1], own - fine[2]) / dt for into_ends, _, own in (fine, coarse)]
     converged &= error_of(*rates) < MOST_DIFFERENCE * rates[0]
-    rate = estimate(rates[0], error_of(*rates), converged)
+    rate = estimate(rates[0], with_model_error(error_of(*rates), of_times * rates[0]), converged)
     if fine[1] is None:
         return rate, None
     shares = [jnp.vdot(*by_way) / into_ends[1] for into_ends, by_way, _ in (fine, coarse)]
-    return rate, estimate(shares[0].clip(0, 1), error_of(*shares), converged)
+    error = with_model_error(error_of(*shares), of_probability(shares[0], of_times))
+    return rate, estimate(shares[0].clip(0, 1), error, converged)

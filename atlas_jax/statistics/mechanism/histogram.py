@@ -22,13 +22,14 @@ from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import Team, driver
 from atlas_jax._common.loops import map_rows, sum_rows
 from atlas_jax.markov.solver import Powers
-from atlas_jax.matrix.grid import Probes, probes_of
+from atlas_jax.matrix.grid import OUTSIDE, Probes, probes_of
 from atlas_jax.matrix.levels import Layout, Resolution
 from atlas_jax.matrix.seen import NEGLIGIBLE, OnProbes, observed, one_step_on
+from atlas_jax.matrix.solution import stationary
+from atlas_jax.model.agreement import Errors
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.embedding import Observer
-from atlas_jax.statistics.estimate import Estimate, error_of, estimate
-from atlas_jax.statistics.solution import OUTSIDE, stationary
+from atlas_jax.statistics.estimate import Estimate, error_of, estimate, with_model_error
 
 Edges = tuple[Float[Array, " edges"], ...]
 
@@ -51,7 +52,8 @@ class _Sums(NamedTuple):
     Attributes:
         fine, coarse: The probability on each level.
         outside, undefined: Its parts beyond the net, and where the coordinate is NaN.
-        powers: Of two, as the unit of those four in each bin.
+        missed: The model's error in it.
+        powers: Of two, as the unit of those five in each bin.
         n_points: Of those that lie in their own chart's cell, which carry most of it.
     """
 
@@ -59,11 +61,12 @@ class _Sums(NamedTuple):
     coarse: Float[Array, " bins+1"]
     outside: Float[Array, " bins+1"]
     undefined: Float[Array, " bins+1"]
+    missed: Float[Array, " bins+1"]
     n_points: Float[Array, " bins+1"]
     powers: Int[Array, " bins+1"]
 
     def in_unit(self, powers: Int[Array, " bins+1"]) -> "_Sums":
-        masses = (times_power(a, self.powers - powers) for a in self[:4])
+        masses = (times_power(a, self.powers - powers) for a in self[:5])
         return _Sums._make([*masses, self.n_points, powers])
 
     def are_judged(self) -> Bool[Array, " bins"]:
@@ -86,7 +89,12 @@ def bin_of(place: Float[Array, "*batch axes"], edges: Edges) -> Int[Array, "*bat
 
 @driver
 def histogram(
-    team: Team, dynamics: Dynamics, resolution: Resolution, observer: Observer, edges: Edges
+    team: Team,
+    dynamics: Dynamics,
+    errors: Errors,
+    resolution: Resolution,
+    observer: Observer,
+    edges: Edges,
 ) -> tuple[Estimate, Int[Array, " bins"], Bool[Array, ""]]:
     """The probabilities over `2**powers`, those, and whether the atlas resolves such bins."""
     solved = stationary(team, dynamics, resolution)
@@ -103,11 +111,11 @@ def histogram(
         ):
             grid = dataclasses.replace(level.grid, probes=probes)
             masses.append(one_step_on(team, tables, grid, level.scaled, level.scaled))
-        return _binned(team, dynamics, observer, edges, probes, masses, powers)
+        return _binned(team, dynamics, errors, observer, edges, probes, masses, powers)
 
     shifts = _shifts(resolution.layout, dynamics.capacity)
     zeros = np.zeros(math.prod(len(own) - 1 for own in edges) + 1, shifts.dtype)
-    sums = nothing = _Sums._make([zeros] * 5 + [np.full(len(zeros), _NO_POWER, np.int32)])
+    sums = nothing = _Sums._make([zeros] * 6 + [np.full(len(zeros), _NO_POWER, np.int32)])
 
     if checks.is_staging():
 
@@ -140,6 +148,7 @@ def _shifts(layout: Layout, n_charts: int) -> Float[np.ndarray, "lattices dim"]:
 def _binned(
     team: Team,
     dynamics: Dynamics,
+    errors: Errors,
     observer: Observer,
     edges: Edges,
     probes: Probes,
@@ -159,7 +168,13 @@ def _binned(
     units = jnp.full(n_bins + 1, _NO_POWER, jnp.int32).at[bins].max(offered)
 
     def of_chart(
-        _: Array, own: Probes, bins: Array, is_undefined: Array, masses: list, powers: tuple
+        _: Array,
+        own: Probes,
+        bins: Array,
+        is_undefined: Array,
+        masses: list,
+        powers: tuple,
+        error: Array,
     ) -> Array:
         fine, coarse = (
             times_power(mass, power - units[bins])
@@ -168,11 +183,13 @@ def _binned(
         outside = jnp.where(own.radii > OUTSIDE, fine, 0)
         undefined = jnp.where(is_undefined, abs(fine), 0)
         is_in_cell = ((own.slots == 0) & (own.radii <= OUTSIDE)).astype(fine.dtype)
-        columns = jnp.stack([fine, coarse, outside, undefined, is_in_cell], -1).reshape(-1, 5)
+        missed = error * lax.stop_gradient(fine)
+        columns = jnp.stack([fine, coarse, outside, undefined, missed, is_in_cell], -1)
+        columns = columns.reshape(-1, 6)
         return jax.ops.segment_sum(columns, bins.ravel(), n_bins + 1)
 
-    tables = probes, bins, is_undefined, masses, powers
-    sums = sum_rows(team, of_chart, *tables, cost=cost + 5 * n_bins, n_used=dynamics.n_used)
+    tables = probes, bins, is_undefined, masses, powers, errors.of_charts
+    sums = sum_rows(team, of_chart, *tables, cost=cost + 6 * n_bins, n_used=dynamics.n_used)
     return _Sums._make([*sums.T, units])
 
 
@@ -204,6 +221,7 @@ def _probabilities(
     probabilities = sums.fine[:-1] / total
     error = error_of(probabilities, sums.coarse[:-1] / whole.coarse.sum())
     error += abs(sums.outside[:-1]) / total
+    error = with_model_error(error, sums.missed[:-1] / lax.stop_gradient(total))
 
     # A few bins may be slivers that a wall has left.
     is_judged = sums.are_judged()

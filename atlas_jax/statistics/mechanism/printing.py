@@ -28,7 +28,7 @@ def table(rows: list[list[str]], estimate: Estimate) -> str:
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if estimate.n_bursts:
         lines.append(f"The simulator's own, from {estimate.n_bursts:,} bursts.")
-    else:
+    elif estimate.leaves_out_model:
         lines.append("The errors leave out the model's own.")
     if not estimate.converged:
         lines.append("NOT CONVERGED" + f": {estimate.note}" * bool(estimate.note))

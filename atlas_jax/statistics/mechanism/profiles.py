@@ -23,7 +23,7 @@ from atlas_jax.statistics.correction import (
     setting_of,
     with_correction,
 )
-from atlas_jax.statistics.estimate import Estimate, ergodic, observe, warn_unless
+from atlas_jax.statistics.estimate import Estimate, ergodic, errors_of, observe, warn_unless
 from atlas_jax.statistics.mechanism.histogram import Edges, bin_of, histogram
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import counting_the_recording
@@ -96,7 +96,8 @@ def free_energy(
         resolution = Resolution.of(model, effort)
         observer = observe(model, place, resolution)
         axes = _checked(edges, observer.shapes.size, model.drift.dtype)
-        chances, powers, is_resolved = histogram(dynamics, resolution, observer, axes)
+        errors = errors_of(model, dynamics)
+        chances, powers, is_resolved = histogram(dynamics, errors, resolution, observer, axes)
         if correct is None and checks.is_known_false(is_resolved):
             remedy = "" if observer.table is None else ", or learn with more n_landmarks"
             raise ValueError(

@@ -21,6 +21,8 @@ from atlas_jax.markov.spectrum import Modes, slowest_modes
 from atlas_jax.markov.transitions import Members, Regions
 from atlas_jax.matrix.grid import polynomials_of
 from atlas_jax.matrix.levels import Resolution
+from atlas_jax.matrix.solution import MOST_DIFFERENCE, Solution, stationary
+from atlas_jax.model.agreement import Errors, combined
 from atlas_jax.model.atlas import Atlas, as_state, dynamics_of
 from atlas_jax.model.dynamics import Dynamics
 from atlas_jax.model.state import State
@@ -28,14 +30,15 @@ from atlas_jax.statistics.estimate import (
     Estimate,
     ergodic,
     error_of,
+    errors_of,
     estimate,
     reflecting,
     warn_unless,
+    with_model_error,
 )
 from atlas_jax.statistics.mechanism.printing import can_print, table, with_error
 from atlas_jax.statistics.recorded import with_recording_error
 from atlas_jax.statistics.regions import Core, Region
-from atlas_jax.statistics.solution import MOST_DIFFERENCE, Solution, stationary
 
 #: A gap is looked for among so many timescales.
 _LOOKED_AT = 10
@@ -126,7 +129,8 @@ def metastable_sets(
     cores, centres = _cores(shapes, weights, position, n)
 
     def on_these_cores(atlas: Atlas) -> tuple[Estimate, Estimate]:
-        return _weights_and_rates(reflecting(dynamics_of(atlas)), resolution, cores, n)
+        own = reflecting(dynamics_of(atlas))
+        return _weights_and_rates(own, errors_of(atlas, own), resolution, cores, n)
 
     found = with_recording_error(atlas, on_these_cores)
     warn_unless(found[1].converged, "metastable_sets")
@@ -175,7 +179,12 @@ def _number_of_sets(rates: Float[Array, "2 modes"], dt: float, n: int | None) ->
 
 @driver
 def _weights_and_rates(
-    team: Team, dynamics: Dynamics, resolution: Resolution, cores: Int[Array, " charts"], n: int
+    team: Team,
+    dynamics: Dynamics,
+    errors: Errors,
+    resolution: Resolution,
+    cores: Int[Array, " charts"],
+    n: int,
 ) -> tuple[Estimate, Estimate]:
     solved = stationary(team, dynamics, resolution)
     levels = []
@@ -184,7 +193,7 @@ def _weights_and_rates(
         within, powers = zip(*map(solution.within, regions.members), strict=True)
         laws = [regions.last_in(own) for own in within]
         levels.append((laws, [regions.flux(law) for law in laws], powers))
-    return _with_errors(dynamics.dt, levels[1], levels[0], solved.converged)
+    return _with_errors(dynamics.dt, errors, levels[1], levels[0], solved.converged)
 
 
 @driver
@@ -221,7 +230,7 @@ def _members(cores: Int[Array, " charts"], like: AtNodes, n: int) -> list[Member
 
 @compiled
 def _with_errors(
-    dt: Array, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
+    dt: Array, of_model: Errors, fine: tuple, coarse: tuple, converged: Bool[Array, ""]
 ) -> tuple[Estimate, Estimate]:
     """From the law that was last in each region, its flux into each, and the unit of both."""
 
@@ -238,7 +247,14 @@ def _with_errors(
     errors = jax.tree.map(error_of, (weights, rates), weights_and_rates(*coarse))
     least = jnp.finfo(dt.dtype).tiny / jnp.finfo(dt.dtype).eps / dt  # below this, rates underflow
     converged &= (jnp.diag(errors[1]) < least - MOST_DIFFERENCE * jnp.diag(rates)).all()
-    return estimate(weights, errors[0], converged), estimate(rates, errors[1], converged)
+
+    # A set that weighs too much is left too seldom.
+    laws = jnp.stack(fine[0]).sum(2)
+    changes = einsum("sk,kc->sc", laws / laws.sum(1, keepdims=True), of_model.weight_errors)
+    of_sets = combined(changes - einsum("s,sc->c", weights, changes)[None])
+    of_weights = with_model_error(errors[0], of_sets * weights)
+    of_rates = with_model_error(errors[1], jnp.hypot(of_sets, of_model.time_error)[:, None] * rates)
+    return estimate(weights, of_weights, converged), estimate(rates, of_rates, converged)
 
 
 @compiled

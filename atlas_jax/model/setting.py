@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,7 +29,6 @@ from atlas_jax.model.atlas import Atlas, as_atlas, as_state
 from atlas_jax.model.state import State
 from atlas_jax.reactions import Reactions
 from atlas_jax.simulators import SDE, HostSimulator, Simulator
-from atlas_jax.statistics.regions import Region, first_holding
 
 #: A reduced state is replaced by this many true ones, for variety in what it does not see.
 _STAND_INS = 16
@@ -93,15 +92,24 @@ class Setting:
         return isinstance(self.model.simulator, HostSimulator)
 
     @property
+    def decodes_exactly(self) -> bool:
+        """Whether a reduced state of the atlas tells the whole state."""
+        atlas = as_atlas(self.guide)
+        embedding = atlas.embedding
+        is_whole = atlas.dim == math.prod(embedding.frames.shape) and not self.space.may_hide
+        return is_whole and isinstance(embedding.decoder, QuadraticDecoder)
+
+    @property
     def derived_from(self) -> PyTree:
         """What may depend on parameters, though the simulator's own value does not depend on it."""
         return None if isinstance(self.guide, Guide) else (self.guide.drift, self.guide.diffusion)
 
-    def first_states(self, n: int) -> States:
+    def first_states(self, n: int, stored: list[States] | None = None) -> States:
         """Spread evenly through what is stored."""
-        each = n // len(self.stored)
+        stored = stored or self.stored
+        each = n // len(stored)
         places = (np.arange(each) + np.random.default_rng(0).random(each)) / each
-        chosen = [self._held(y[(places * len(y)).astype(int)]) for y in self.stored]
+        chosen = [self.held(y[(places * len(y)).astype(int)]) for y in stored]
         return np.concatenate(chosen).astype(float) if self.on_host else jnp.concatenate(chosen)
 
     def closed(self, function: Callable[[PyTree], Any]) -> Closed:
@@ -112,9 +120,6 @@ class Setting:
         """With all its numbers in one row, and the shapes in which it gives them."""
         given = self.closed(lambda y: jax.tree.map(lambda a: jnp.asarray(a, float), function(y)))
         return Closed.of(lambda y: joined(given(y), 0), self.model.example), given.shapes
-
-    def regions(self, regions: Sequence[Region]) -> Closed:
-        return self.closed(first_holding(regions))
 
     def starts(
         self, start: Any, region: Closed
@@ -129,7 +134,7 @@ class Setting:
             )  # type: ignore[arg-type]
             state = replicated(as_state(atlas, start, "start"))
             y = atlas.embedding.decode(state)
-            if self.space.may_hide or not _decodes_exactly(atlas):
+            if not self.decodes_exactly:
                 frames = frames_for_jit(atlas.embedding.frames)
                 stand_ins = _stand_ins(frames, atlas.charts.neighbours, region, state)
         else:
@@ -145,11 +150,11 @@ class Setting:
             raise ValueError(
                 "start is not finite, or lies beyond the reach of the atlas that encoded it."
             )
-        y = self._held(y.reshape(-1, *shape))
-        starts = y[:, None] if stand_ins is None else self._held(stand_ins)
+        y = self.held(y.reshape(-1, *shape))
+        starts = y[:, None] if stand_ins is None else self.held(stand_ins)
         return jnp.asarray(starts), _regions_of(region, y), batch
 
-    def _held(self, y: Any) -> Any:
+    def held(self, y: Any) -> Any:
         """In the dtype of the walkers, or for a host in any that holds as much."""
         dtype = self.model.example.dtype
         y = y.round() if dtype.kind != "f" and y.dtype.kind == "f" else y
@@ -199,12 +204,6 @@ def _memory(metric: Metric, t0: float) -> int:
     if not isinstance(metric, Learned) or checks.is_traced(metric):
         return 0
     return math.ceil(_TIMESCALES_LEFT_OUT * metric.time_left_out / t0)
-
-
-def _decodes_exactly(atlas: Atlas) -> bool:
-    embedding = atlas.embedding
-    is_whole = atlas.dim == math.prod(embedding.frames.shape)
-    return is_whole and isinstance(embedding.decoder, QuadraticDecoder)
 
 
 @compiled

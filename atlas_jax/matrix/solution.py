@@ -16,14 +16,11 @@ from atlas_jax._common.memory import bytes_of
 from atlas_jax.markov.banded import Band
 from atlas_jax.markov.chain import AtNodes, SparseChain
 from atlas_jax.markov.solver import Powers, stationary_distribution
-from atlas_jax.matrix.grid import Grid, Probes, probes_of
+from atlas_jax.matrix.grid import OUTSIDE, Grid, Probes, probes_of
 from atlas_jax.matrix.levels import Resolution
 from atlas_jax.matrix.rows import Stops, matrix_of, no_stops
 from atlas_jax.matrix.seen import OnProbes, one_step_on
 from atlas_jax.model.dynamics import Dynamics
-
-#: The points that the net was built on are within delta of a centre. This many delta is outside.
-OUTSIDE = 1.1
 
 #: The share of stationary time outside the net at which its statistics become doubtful. As a
 #: well moves off the net, the slope of its mean is right up to this share, and 10% off at twice it.
