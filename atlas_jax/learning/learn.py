@@ -52,7 +52,8 @@ def learn(
 
     At the end, weighted walkers of the simulator measure the model's errors, which every `stderr`
     then holds. If it is clearly off, the model is matched to their stationary distribution and
-    their slowest rate. They run for at most about as long as the charts' bursts.
+    their slowest rate. They run for up to about as long as the charts' bursts, or three times
+    that if the model is off.
 
     Args:
         simulator: A JAX function `(key, y, duration, params)` that returns the end of one path,

@@ -53,7 +53,7 @@ def findings_of(atlas: Atlas, setting: Setting, key: PRNGKeyArray, most_bursts: 
         return are_small or any(one.sure_error > LARGE for one in errors)
 
     try:
-        found = compared(atlas, setting, key, most_bursts, is_decided)
+        found = compared(atlas, setting, key, is_decided, most_bursts, most_bursts)
     except NotComparedError:
         return Findings({})
     miss = found.target.misfit(found.model.weights, power=1)

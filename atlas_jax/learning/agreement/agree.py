@@ -10,7 +10,12 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax import legacy
 from atlas_jax._common import noise
 from atlas_jax.bursts import checkpoint
-from atlas_jax.learning.agreement.comparison import Comparison, NotComparedError, compared
+from atlas_jax.learning.agreement.comparison import (
+    SIGNIFICANT,
+    Comparison,
+    NotComparedError,
+    compared,
+)
 from atlas_jax.learning.agreement.matching import with_pace, with_weights
 from atlas_jax.learning.agreement.prediction import Prediction
 from atlas_jax.learning.agreement.states import Settled
@@ -27,17 +32,19 @@ from atlas_jax.simulators import Simulator
 _AIM = 0.045
 _FEW_BURSTS = 2**19
 
+#: If the model seems to be off they may run so many times as long, as it will have their errors.
+_IF_OFF = 3
+
 #: For that, cells count by this power of their weights. The root would wait for far tails.
 _TAIL_POWER = 0.75
 
-#: A model is changed only if it is off by more than this share, and by so many errors. Where it is
+#: A model is changed only if it is off by more than this share, and significantly. Where it is
 #: right, its own bursts know better than the walkers.
 _MATTERS = 0.05
-_SIGNIFICANT = 3.0
 
 #: And by so many squares of the error. A noisy estimate rests on a few heavy walkers, and misses by
 #: more than its error says.
-_WILD = 10.0
+_WILD = 5.0
 
 #: Matching has failed if the logarithm of a typical weight is still off by this much.
 _FAILED = 0.25
@@ -76,10 +83,11 @@ def agreed(
     def attempt(atlas: Atlas, key: PRNGKeyArray, most_bursts: float) -> Agreed:
         walk_key, refit_key = noise.split(key, 2)
         of_charts = atlas.n_charts * atlas.recipe.n_bursts
-        most_bursts = int(min(most_bursts, max(of_charts, min(2 * of_charts, _FEW_BURSTS))))
+        usual = max(of_charts, min(2 * of_charts, _FEW_BURSTS))
+        budgets = (int(min(n, most_bursts)) for n in (usual, _IF_OFF * usual))
         setting = Setting.of(atlas, simulator, params)
         try:
-            first = compared(atlas, setting, walk_key, most_bursts, _is_precise)
+            first = compared(atlas, setting, walk_key, _is_precise, *budgets)
         except NotComparedError as reason:
             unknown = Errors.all(np.inf, atlas.n_charts, atlas.drift.dtype)
             why = f"no walkers were run, so the errors of its statistics are infinite: {reason}"
@@ -160,7 +168,7 @@ def _is_precise(comparison: Comparison) -> bool:
 
 
 def _is_off(miss: float, error: float) -> bool:
-    return miss > max(_MATTERS, _SIGNIFICANT * error + _WILD * error**2)
+    return miss > max(_MATTERS, SIGNIFICANT * error + _WILD * error**2)
 
 
 def _weights_are_off(comparison: Comparison) -> bool:

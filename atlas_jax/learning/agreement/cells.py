@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from atlas_jax._common.arrays import einsum, length
+from atlas_jax._common.arrays import einsum
 from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import readable
 from atlas_jax._common.traced_functions import TracedFunction
@@ -14,6 +14,7 @@ from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.frames import Frames, first_least
 from atlas_jax.geometry.spectra import principal_axes
 from atlas_jax.metrics import Euclidean, Features, Metric
+from atlas_jax.metrics.flat import FlatMetric
 from atlas_jax.model.atlas import Atlas, dynamics_of
 from atlas_jax.model.embedding import REACH, TAIL
 
@@ -31,48 +32,54 @@ class Cells(eqx.Module):
 
     Attributes:
         offsets: Of each chart's neighbours.
-        axes: For a wide Euclidean metric, the principal ones of the centres.
-        centres: Their features, or their displacements from the first along any `axes`.
+        centres: Their features.
+        axes, places: For a wide Euclidean metric, the principal axes of the centres, and where
+            these lie along them.
     """
 
     frames: TracedFunction[Frames]
     neighbours: Int[Array, "charts slots"]
     offsets: Float[Array, "charts slots dim"]
-    axes: Float[Array, "axes features"] | None
     centres: Shaped[Array, "charts ..."]
+    axes: Float[Array, "axes features"] | None
+    places: Float[Array, "charts axes"] | None
 
     @classmethod
     def of(cls, atlas: Atlas) -> "Cells":
         frames = atlas.embedding.shared_frames()
         charts = dynamics_of(atlas).charts
         centres = features_of(atlas.metric, np.asarray(readable(frames.tree.landmarks))[:, 0])
-        axes = None
+        axes = places = None
         base = atlas.metric.base
         if isinstance(base, Euclidean) and centres[0].size > _BINNED and atlas.gauge is None:
             moves = base.measure(centres[:1].astype(float), centres.astype(float))
             axes = principal_axes(moves)[1][:_SEARCHED].astype(atlas.drift.dtype)
-            centres = (moves @ axes.T).astype(axes.dtype)
-        return cls(frames, charts.neighbours, charts.centres, *jax.device_put((axes, centres)))
+            places = (moves @ axes.T).astype(axes.dtype)
+        return cls(
+            frames, charts.neighbours, charts.centres, *jax.device_put((centres, axes, places))
+        )
 
     def __call__(self, y: Shaped[Array, "*shape"]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
         """Its cell, and whether it is within reach of the net."""
         frames = self.frames.tree
         features = frames.metric.features(y)
-        if self.axes is None:
+        if self.places is None:
             chart = frames.nearest(self.centres, features)
         else:
-            gaps = (self.centres - self._along_axes(y)[None]) / frames.delta
+            gaps = (self.places - self._along_axes(y)[None]) / frames.delta
             chart = first_least(jnp.sum(gaps**2, 1))
 
-        is_a_guess = self.axes is not None or frames.thickness
-        for _ in range(_MOVES if is_a_guess else 1):
+        # Coordinates that come from distances cost dozens of these, and hardly move a border.
+        n_moves = int(isinstance(frames.metric.base, FlatMetric))
+        along = jnp.zeros((), self.offsets.dtype)
+        for _ in range(_MOVES if self.axes is not None or frames.thickness else n_moves):
             gaps = (self.offsets[chart] - frames.coordinates(chart, y[None])) / frames.delta
-            slot = jnp.sum(gaps**2, 1).argmin()
-            chart = self.neighbours[chart, slot]
+            squares = jnp.sum(gaps**2, 1)
+            chart = self.neighbours[chart, squares.argmin()]
+            along = jnp.sqrt(squares.min())
 
-        centre = frames.metric.features(frames.landmarks[chart, 0])
-        across = frames.distance(chart, centre, features) - TAIL * frames.thickness
-        return chart, jnp.maximum(length(gaps[slot]), across / frames.delta) <= REACH
+        across = frames.distance(chart, self.centres[chart], features) - TAIL * frames.thickness
+        return chart, jnp.maximum(along, across / frames.delta) <= REACH
 
     def metric_for_bins(self) -> Metric:
         if self.axes is None:
@@ -84,8 +91,7 @@ class Cells(eqx.Module):
         metric = self.frames.tree.metric
         assert isinstance(metric.base, Euclidean)
         first, own = (
-            metric.features(a).astype(self.axes.dtype)[None]
-            for a in (self.frames.tree.landmarks[0, 0], y)
+            a.astype(self.axes.dtype)[None] for a in (self.centres[0], metric.features(y))
         )
         return einsum("af,f->a", self.axes, metric.base.measure(first, own)[0])
 

@@ -25,6 +25,9 @@ from atlas_jax.model.setting import Setting
 #: Walkers are judged each time that their age has grown by this factor.
 _GROWTH = 1.3
 
+#: A miss of so many errors is no chance.
+SIGNIFICANT = 3.0
+
 #: The states of the latest windows are kept, up to so many numbers.
 _KEPT_NUMBERS = 2**23
 
@@ -81,6 +84,11 @@ class Comparison(NamedTuple):
         error = np.linalg.norm(self.measured.rate_errors()[:, 0])
         return float(error / abs(self.measured.rates[0]))
 
+    @property
+    def seems_off(self) -> bool:
+        weights_are_off = self.weights_miss > SIGNIFICANT * self.weights_noise()
+        return weights_are_off or self.rate_miss > SIGNIFICANT * self.rate_noise
+
     def errors(self) -> Errors:
         """What the model misses, and the noise of that."""
         atlas = self.model.atlas
@@ -117,10 +125,14 @@ def compared(
     atlas: Atlas,
     setting: Setting,
     key: PRNGKeyArray,
-    most_bursts: int,
     is_enough: Callable[[Comparison], bool],
+    n_bursts: int,
+    most_bursts: int,
 ) -> Comparison:
-    """Walkers run until their comparison `is_enough`, or for so many bursts of `t0`."""
+    """Walkers run until their comparison `is_enough`, or for as long as `n_bursts` of `t0`.
+
+    If the model then seems to be off, they go on for up to `most_bursts`.
+    """
     if len(atlas.charts.parts) > 1 or atlas.n_charts < 2:
         raise NotComparedError("its charts do not hang together")
     if atlas.n_charts * n_monomials(atlas.dim) > _MOST_UNKNOWNS:
@@ -128,7 +140,7 @@ def compared(
     if uses(setting.space.displacement.jaxpr, "pure_callback"):
         raise NotComparedError("its metric is called pair by pair. Write that in jax.numpy")
     least_bursts = FEWEST_WALKERS * max(LEAST_AGE, setting.known_memory)
-    if most_bursts < least_bursts:
+    if n_bursts < least_bursts:
         raise NotComparedError(f"that takes at least {least_bursts:,} bursts. Raise n_bursts")
 
     if atlas.recipe.absorbs:
@@ -140,7 +152,7 @@ def compared(
         walk = Walk.of(atlas, setting, model.deepest_well())
     if walk.sink is not None:
         model = Prediction(atlas, walk.sink)
-    budget = walk.budget(model, most_bursts)
+    budget = walk.budget(model, n_bursts, most_bursts)
 
     def comparison_of(windows: list[Window]) -> Comparison:
         return Comparison.of(model, windows, budget.duration)
@@ -179,8 +191,9 @@ def _until_enough(
             n_found = np.count_nonzero(window.plain_shares[:-1])
             show(age * budget.n_walkers, partial("in {} charts".format, n_found))
             is_spent = age + WINDOW > budget.most_age
-            if age >= due or is_spent:
+            if age >= due or is_spent or age <= budget.usual_age < age + WINDOW:
                 comparison = comparison_of(windows)
-                if is_spent or is_enough(comparison):
+                may_go_on = age + WINDOW <= budget.usual_age or comparison.seems_off
+                if is_spent or not may_go_on or is_enough(comparison):
                     return comparison
                 due = int(_GROWTH * age)

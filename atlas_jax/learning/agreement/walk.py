@@ -89,6 +89,7 @@ class Budget(NamedTuple):
     n_walkers: int
     duration: float
     least_age: int
+    usual_age: int
     most_age: int
 
 
@@ -117,15 +118,15 @@ class Walk(NamedTuple):
         source = np.bincount(state.chart[is_usable], minlength=atlas.n_charts) / is_usable.sum()
         return cls(atlas, setting, y[is_usable], Sink(sink, source))
 
-    def budget(self, guide: Prediction, most_bursts: int) -> Budget:
-        """For the simulated time of so many bursts of `t0`."""
+    def budget(self, guide: Prediction, n_bursts: int, most_bursts: int) -> Budget:
+        """For the simulated time of so many bursts of `t0`: usually, and at most."""
         atlas = self.atlas
         most_walkers = min(_MOST_WALKERS, CHUNK_ELEMENTS / self.setting.model.example.size)
         least_age = max(LEAST_AGE, self.setting.known_memory)
-        n_walkers = int(_power_of_two(max(min(most_walkers, most_bursts / least_age), 1)))
+        n_walkers = int(_power_of_two(max(min(most_walkers, n_bursts / least_age), 1)))
 
         # Longer bursts use what is left at the most age, but would miss short visits before a sink.
-        longest = 1 if self.sink else np.clip(most_bursts / n_walkers / _MOST_AGE, 1, _LONGEST)
+        longest = 1 if self.sink else np.clip(n_bursts / n_walkers / _MOST_AGE, 1, _LONGEST)
         step = atlas.recipe.own_step
         shortest = 1 / _LONGEST if step else 1  # unknown steps might not divide a shorter one
         multiple = _power_of_two(np.clip(_DRIFTING / _drift_over_noise(guide), shortest, longest))
@@ -133,8 +134,11 @@ class Walk(NamedTuple):
             multiple = min(math.ceil(multiple * atlas.t0 / step - 1e-6) * step / atlas.t0, 1)
 
         least_age = max(LEAST_AGE, int(self.setting.known_memory / multiple))
-        most_age = min(most_bursts // int(n_walkers * max(multiple, 1)), max(_MOST_AGE, least_age))
-        return Budget(n_walkers, multiple * atlas.t0, least_age, most_age)
+        usual_age, most_age = (
+            min(n // int(n_walkers * max(multiple, 1)), max(_MOST_AGE, least_age))
+            for n in (n_bursts, most_bursts)
+        )
+        return Budget(n_walkers, multiple * atlas.t0, least_age, usual_age, most_age)
 
     def windows(self, guide: Prediction, budget: Budget, key: PRNGKeyArray) -> Iterator[Window]:
         """Without end. The `guide` tells where walkers are needed."""
