@@ -77,6 +77,7 @@ h100: $(VENV)/.dev
 accuracy: long
 	$(BIN)/python -m pytest -q -n 2 -m huge
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/agreement.py
 	$(BIN)/python benchmarks/dimensions.py
 	$(BIN)/python benchmarks/matrix.py curves ramp
 	$(BIN)/python benchmarks/other_fields.py

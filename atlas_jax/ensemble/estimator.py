@@ -117,7 +117,6 @@ class Chain(NamedTuple):
         may_return: Bool[Array, "bins bins"],
         marks: Int[Array, " bins"],
         n_modes: int,
-        rare_pace: float,
     ) -> "Chain":
         """The counts of a bin that has always been there stand for these `n_bursts`.
 
@@ -145,7 +144,7 @@ class Chain(NamedTuple):
         scale = scales_of(mean, stationary @ abs(rewards))
         source = _finite(ratio(rewards - mean, scale) * has_left[:, None])
         increments = _finite(chain.poisson(source))
-        modes = slowest_modes(chain, n_followed(n_modes), rare_pace) if n_modes else None
+        modes = slowest_modes(chain, n_followed(n_modes)) if n_modes else None
         return cls(steps, stationary, mean, scale, chain.basis, increments, source, modes, is_split)
 
 

@@ -79,11 +79,6 @@ class Question(eqx.Module):
         """Of the slow modes whose rates are wanted."""
         return 0
 
-    @property
-    def rare_pace(self) -> float:
-        """As for `slowest_modes`."""
-        return 1.0
-
     def draw_starts(self, n: int, uniform: Float[Array, " 2"]) -> tuple[Array, Array] | None:
         """States for walkers that start again, if any do, and their groups."""
         return None

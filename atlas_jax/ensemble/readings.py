@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from atlas_jax._common.arrays import magnitude
-from atlas_jax._common.compiling import compiled
 from atlas_jax.ensemble.estimator import ratio
 from atlas_jax.ensemble.questions import Question, Sums, Watched
 from atlas_jax.ensemble.samplers import Pieces
@@ -179,7 +178,7 @@ def reading_of(
         blend, bias = _of_the_best_lag(variants, variant_deviations, question.n_modes)
     value = blended(blend, variants)
 
-    unsettled = _unsettled(batches, first, age)
+    unsettled = unsettled_entries(batches, first, age)
     # A mean that nothing has earned is zero, if the walkers have been wherever they can go.
     is_unseen = question.is_unseen(mean.sums) & (isinstance(question, Watched) or not is_resolved)
     doubts = {
@@ -218,8 +217,7 @@ def noise_of(deviations: Float[Array, "batches ..."]) -> Float[Array, "..."]:
     return scale * jnp.sqrt(jnp.sum((deviations / scale) ** 2, 0))
 
 
-@compiled
-def excess(variants: Array, deviations: Array) -> Float[Array, "variants values"]:
+def _excess(variants: Array, deviations: Array) -> Float[Array, "variants values"]:
     """The most that each variant differs by from any later one, beyond noise."""
     gaps = abs(variants[:, None] - variants[None])
     by_chance = _SIGNIFICANT * noise_of(deviations[:, :, None] - deviations[:, None])
@@ -236,7 +234,7 @@ def _of_the_best_lag(variants: Array, deviations: Array, n_modes: int) -> tuple[
     """
     if len(variants) == 1:
         return jnp.ones_like(variants), jnp.zeros_like(variants[0])
-    biases = excess(variants, deviations)[:-1]
+    biases = _excess(variants, deviations)[:-1]
     decay, frequency = variants[0, : 2 * n_modes].reshape(2, -1)
     has_trend = (biases[0] > 0).at[:n_modes].max(abs(frequency) > 2 * jnp.pi * decay)
     biases = jnp.where(has_trend, jnp.maximum(biases, abs(jnp.diff(variants, axis=0))), biases)
@@ -260,7 +258,7 @@ def _extrapolated(variants: Array, pieces: Pieces) -> tuple[Array, Array]:
     return blend, _MONITORING_DOUBT * abs(factor * (fine - half))
 
 
-def _unsettled(batches: Batches, first: Array, age: Array) -> Bool[Array, " entries"]:
+def unsettled_entries(batches: Batches, first: Array, age: Array) -> Bool[Array, " entries"]:
     """Which entries of the state are slower than the walkers are old, in a way that may matter.
 
     A clock or a centre of mass never settles, but does no harm.

@@ -142,7 +142,7 @@ def advance(
     )
     is_watched = isinstance(question, Watched)
     is_resolved = ensemble.space.is_resolved
-    shape = _Shape(question.n_groups, question.n_modes, question.rare_pace, is_watched, is_resolved)
+    shape = _Shape(question.n_groups, question.n_modes, is_watched, is_resolved)
     hidden = first if ensemble.space.may_hide else None
     walkers, window = _counted(
         walkers, labels, history._replace(start=None), neighbours, hidden, wanted, shape
@@ -155,7 +155,6 @@ class _Shape(NamedTuple):
 
     n_groups: int
     n_modes: int
-    rare_pace: float
     ends_with_time: bool
     is_resolved: bool
 
@@ -259,7 +258,7 @@ def _counted(
     is_minor = (n_bursts == 0) | ~walkers.allocation().is_explored()
     may_return = neighbours | is_minor[:, None]
     marks = walkers.bins.marks
-    chain = Chain.of(counts, n_bursts, may_return, marks, shape.n_modes, shape.rare_pace)
+    chain = Chain.of(counts, n_bursts, may_return, marks, shape.n_modes)
     if chain.modes is not None:
         modes, left = chain.modes.following(walkers.modes, chain.stationary)
         chain = chain._replace(modes=modes)

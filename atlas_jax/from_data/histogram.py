@@ -10,6 +10,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
+from scipy.sparse.linalg import matrix_power
 
 from atlas_jax._common import checks
 from atlas_jax.learning.agreement.matching import Target, with_weights
@@ -48,9 +49,12 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
     chain = _chain_of_pairs(stored, bins)
     if chain is None:
         return atlas, None
-    histogram = _smoothed(bins.counts / bins.counts.sum(), chain)
+    lazy = chain + 1e-6 * sparse.eye_array(atlas.n_charts)  # so that no chart is left empty
+    smoothing = sparse.csr_array(matrix_power(lazy.T, _SMOOTHING))
+    target = Target(bins.counts / bins.counts.sum(), smoothing, bins.counts > 0)
+    histogram = smoothing @ target.weights
     model = Prediction(atlas, None)
-    law = _smoothed(model.weights, chain)
+    law = smoothing @ model.weights
     at_first = _misplaced(law, histogram)
     balanced = Restarts(1e-12, np.arange(len(law))).stationary(chain)
     if not at_first >= _OFF or _misplaced(balanced, histogram) > _BALANCED * at_first:
@@ -63,9 +67,8 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
             "often or more exactly."
         )
 
-    errors = np.maximum(bins.counts, 1) ** -0.5
-    model = with_weights(model, Target.of(atlas, bins.counts / bins.counts.sum(), errors), _CLOSE)
-    left = _misplaced(_smoothed(model.weights, chain), histogram)
+    model = with_weights(model, target, _CLOSE)
+    left = _misplaced(smoothing @ model.weights, histogram)
     # It mends this recording, so a refit to a simulator must not keep it.
     return dataclasses.replace(model.atlas, correction=None), (
         f"The pairs' moments misplace {at_first:.0%} of the frames. The recording is in "
@@ -75,12 +78,6 @@ def with_the_histogram(atlas: Atlas, stored: Stored, bins: Bins) -> tuple[Atlas,
 
 def _misplaced(law: Law, other: Law) -> float:
     return float(abs(law - other).sum() / 2)
-
-
-def _smoothed(law: Law, chain: sparse.csr_array) -> Law:
-    for _ in range(_SMOOTHING):
-        law = law @ chain
-    return law
 
 
 def _chain_of_pairs(stored: Stored, bins: Bins) -> sparse.csr_array | None:

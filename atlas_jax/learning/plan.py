@@ -131,7 +131,7 @@ class Plan:
         choices = (Choice("metric", "Learned", reason), *self.choices)
         return dataclasses.replace(self, choices=choices).note(
             "In a plain statistic, the directions that the coordinates leave out are those of a "
-            "few stored states. If an observable or a region depends on them, use correct=."
+            "few stored states. If a region depends on them, use correct=."
         )
 
     def note(self, *notes: str) -> "Plan":

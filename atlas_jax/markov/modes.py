@@ -16,9 +16,6 @@ from atlas_jax.markov.elimination import Elimination
 
 _ITERATIONS = 8
 
-#: A state is rare if it weighs less than this.
-_RARE = 1e-4
-
 
 class Modes(NamedTuple):
     """Those whose eigenvalues are nearest to one, the nearest first.
@@ -65,17 +62,12 @@ class Modes(NamedTuple):
         return Modes(increments, left, jnp.where(is_there, self.decay, jnp.inf))
 
 
-def slowest_modes(chain: Elimination, n: int, rare_pace: float = 1.0) -> Modes:
-    """Two further modes are carried along, since they speed up the iteration.
-
-    Time in rare states counts for `rare_pace`. With less than one, the modes of a far tail rank
-    last, and a rare well keeps the shape of its mode.
-    """
-    pace = jnp.where(chain.stationary > _RARE, 1, rare_pace * (chain.stationary > 0))
-    weights = pace * chain.stationary / (pace @ chain.stationary)
+def slowest_modes(chain: Elimination, n: int) -> Modes:
+    """Two further modes are carried along, since they speed up the iteration."""
+    weights = chain.stationary
 
     def solved(increments: Array) -> Array:
-        return chain.poisson(pace[:, None] * (chain.basis @ increments))
+        return chain.poisson((weights > 0)[:, None] * (chain.basis @ increments))
 
     def iterate(_: Array, increments: Array) -> Array:
         return _orthonormal(chain.basis, weights, solved(increments))

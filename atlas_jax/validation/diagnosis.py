@@ -62,12 +62,12 @@ def validate(
     With data, its law, autocorrelation and transitions are compared with the model's at many lags.
     Data that the model was not learned from makes the better test.
 
-    New weighted walkers, as at the end of learning, estimate the model's
-    error in the slowest timescale and in the weights of the wells, or in the time until an
-    absorbing wall. They stop once these are surely small or one is surely large, and run at most
+    With a simulator, new walkers are compared with the model as at the end of learning: in the
+    slowest timescale and the weights of the wells, or in the time until an absorbing wall. They
+    stop once these errors are surely small or one is surely large, and run at most
     `n_bursts * max(48 * n_starts, 12 * atlas.n_charts)` bursts. A model whose error may be over 15%
-    is not trusted. Bursts of `t0`, `2 t0` and `4 t0` then name the cause, and in any case look for
-    what the net leaves out.
+    is not trusted. Bursts of `t0`, `2 t0` and `4 t0` name the cause, and look for what the net
+    leaves out.
     Passing is evidence and no proof: short bursts cannot reveal a region that none of them reach.
 
     Args:

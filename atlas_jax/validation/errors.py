@@ -12,6 +12,7 @@ from jaxtyping import Bool, PRNGKeyArray, Shaped
 
 from atlas_jax.learning.agreement.comparison import Comparison, NotComparedError, compared
 from atlas_jax.learning.agreement.prediction import Prediction
+from atlas_jax.learning.agreement.walk import AMPLE_AGE, Allowance
 from atlas_jax.markov.sets import likeliest_sets, n_sets_before_gap
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.setting import Setting
@@ -19,6 +20,9 @@ from atlas_jax.validation.report import DESCENT, LARGE, LIFETIME, TIMESCALE, Com
 
 #: Wells are looked for among this many modes.
 _N_MODES = 8
+
+#: The lines of older walkers would fill gigabytes.
+_MOST_AGE = 4 * AMPLE_AGE
 
 Wells = dict[str, Bool[np.ndarray, " charts"]]
 
@@ -53,7 +57,9 @@ def findings_of(atlas: Atlas, setting: Setting, key: PRNGKeyArray, most_bursts: 
         return are_small or any(one.sure_error > LARGE for one in errors)
 
     try:
-        found = compared(atlas, setting, key, is_decided, most_bursts, most_bursts)
+        found = compared(
+            atlas, setting, key, is_decided, Allowance(most_bursts, most_bursts, _MOST_AGE)
+        )
     except NotComparedError:
         return Findings({})
     miss = found.target.misfit(found.model.weights, power=1)

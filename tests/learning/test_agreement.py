@@ -176,6 +176,19 @@ def test_an_error_that_cannot_be_measured_is_infinite():
     assert "Raise n_bursts" in atlas.report
 
 
+@long
+def test_a_hidden_variable_that_cannot_settle_leaves_the_error_unknown():
+    """It starts at zero, and relaxes to two in a time of 3,000."""
+    simulator = aj.SDE(
+        lambda y, _: jnp.stack([y[1] - y[0], (2 - y[1]) / 3000]), np.array([1, 0.001]), 0.01
+    )
+    points = np.c_[np.linspace(-3, 5, 500), np.zeros(500)]
+    scales = {"delta": 0.2, "t0": 0.04, "dim": 1, "relax": 0, "n_bursts": 4000}
+    atlas = aj.learn(simulator, points, key=KEY, **QUESTIONS["hidden switch"].options, **scales)
+    assert np.isinf(aj.stationary_mean(atlas, lambda y: y[0]).stderr)
+    assert "too slow to settle" in atlas.report
+
+
 def test_an_older_file_says_what_its_errors_leave_out():
     atlas = aj.load(ROOT / "tests/data/version_2_sized.atlas")
     assert "without the model's own error" in repr(aj.stationary_mean(atlas, jnp.sum))

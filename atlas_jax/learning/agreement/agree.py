@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from atlas_jax import legacy
 from atlas_jax._common import noise
 from atlas_jax.bursts import checkpoint
+from atlas_jax.ensemble.readings import Doubt
 from atlas_jax.learning.agreement.comparison import (
     SIGNIFICANT,
     Comparison,
@@ -19,6 +20,7 @@ from atlas_jax.learning.agreement.comparison import (
 from atlas_jax.learning.agreement.matching import with_pace, with_weights
 from atlas_jax.learning.agreement.prediction import Prediction
 from atlas_jax.learning.agreement.states import Settled
+from atlas_jax.learning.agreement.walk import AMPLE_AGE, Allowance
 from atlas_jax.learning.refit import refitted
 from atlas_jax.learning.tables.fit import fit_tables
 from atlas_jax.model.agreement import Errors, Sample
@@ -27,19 +29,19 @@ from atlas_jax.model.records import Choice
 from atlas_jax.model.setting import Setting
 from atlas_jax.simulators import Simulator
 
-#: Walkers run until their relative errors are this small, for at most as long as the charts' bursts
-#: did. Where those were few they get twice as long, up to the second number of bursts.
+#: Walkers run until their relative errors are this small. For that, cells count by the
+#: `_TAIL_POWER` of their weights, since the root would wait for far tails.
 _AIM = 0.045
-_FEW_BURSTS = 2**19
-
-#: If the model seems to be off they may run so many times as long, as it will have their errors.
-_IF_OFF = 3
-
-#: For that, cells count by this power of their weights. The root would wait for far tails.
 _TAIL_POWER = 0.75
 
-#: A model is changed only if it is off by more than this share, and significantly. Where it is
-#: right, its own bursts know better than the walkers.
+#: They usually run no longer than the charts' bursts did. Where those were few they get twice as
+#: long, up to this number. If the model seems to be off they may run so many times as long again,
+#: since it will then have their errors.
+_FEW_BURSTS = 2**19
+_IF_OFF = 3
+
+#: A model is changed only if it is off by more than this share, and by `SIGNIFICANT` errors. Where
+#: it is right, its own bursts know better than the walkers.
 _MATTERS = 0.05
 
 #: And by so many squares of the error. A noisy estimate rests on a few heavy walkers, and misses by
@@ -52,6 +54,11 @@ _FAILED = 0.25
 #: The weights and the rate are matched to within this share, in at most so many turns.
 _CLOSE = 0.02
 _TURNS = 2
+
+_CAUSES = {
+    Doubt.UNSETTLED: ". Some entry of the state is too slow to settle: let the metric see it",
+    Doubt.SPLIT: ". They are in parts between which none has moved: lower delta, or add points",
+}
 
 
 class Agreed(NamedTuple):
@@ -84,10 +91,12 @@ def agreed(
         walk_key, refit_key = noise.split(key, 2)
         of_charts = atlas.n_charts * atlas.recipe.n_bursts
         usual = max(of_charts, min(2 * of_charts, _FEW_BURSTS))
-        budgets = (int(min(n, most_bursts)) for n in (usual, _IF_OFF * usual))
+        usual, most = (int(min(n, most_bursts)) for n in (usual, _IF_OFF * usual))
         setting = Setting.of(atlas, simulator, params)
         try:
-            first = compared(atlas, setting, walk_key, _is_precise, *budgets)
+            first = compared(
+                atlas, setting, walk_key, _is_precise, Allowance(usual, most, AMPLE_AGE)
+            )
         except NotComparedError as reason:
             unknown = Errors.all(np.inf, atlas.n_charts, atlas.drift.dtype)
             why = f"no walkers were run, so the errors of its statistics are infinite: {reason}"
@@ -130,6 +139,7 @@ def _result(first: Comparison, matched: Comparison | None, sample: Sample | None
     why = f"beside {first.n_bursts:,} bursts of walkers, {_misses(first)}"
     if matched:
         why += f" at first. Now {_misses(matched)}"
+    why += _CAUSES.get(Doubt(int(first.windows[-1].doubt)), "")
     if last.model.atlas.recipe.uncalibrated:
         why += ". No diffusion reproduces the bursts, so the tables are not calibrated"
     atlas = _reported(dataclasses.replace(last.model.atlas, sample=sample), last.errors(), why)

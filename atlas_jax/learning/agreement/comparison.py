@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from atlas_jax._common import noise
+from atlas_jax._common.devices import readable
 from atlas_jax._common.polynomials import n_monomials
 from atlas_jax._common.progress import counter, task
 from atlas_jax._common.traces import uses
@@ -17,7 +18,14 @@ from atlas_jax.ensemble.loop import WINDOW
 from atlas_jax.learning.agreement.matching import Target
 from atlas_jax.learning.agreement.measurement import Measurement
 from atlas_jax.learning.agreement.prediction import Prediction
-from atlas_jax.learning.agreement.walk import FEWEST_WALKERS, LEAST_AGE, Budget, Walk, Window
+from atlas_jax.learning.agreement.walk import (
+    FEWEST_WALKERS,
+    LEAST_AGE,
+    Allowance,
+    Budget,
+    Walk,
+    Window,
+)
 from atlas_jax.model.agreement import N_MODES, Errors
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.setting import Setting
@@ -126,13 +134,9 @@ def compared(
     setting: Setting,
     key: PRNGKeyArray,
     is_enough: Callable[[Comparison], bool],
-    n_bursts: int,
-    most_bursts: int,
+    allowance: Allowance,
 ) -> Comparison:
-    """Walkers run until their comparison `is_enough`, or for as long as `n_bursts` of `t0`.
-
-    If the model then seems to be off, they go on for up to `most_bursts`.
-    """
+    """Walkers run until their comparison `is_enough`, or the `allowance` is spent."""
     if len(atlas.charts.parts) > 1 or atlas.n_charts < 2:
         raise NotComparedError("its charts do not hang together")
     if atlas.n_charts * n_monomials(atlas.dim) > _MOST_UNKNOWNS:
@@ -140,8 +144,10 @@ def compared(
     if uses(setting.space.displacement.jaxpr, "pure_callback"):
         raise NotComparedError("its metric is called pair by pair. Write that in jax.numpy")
     least_bursts = FEWEST_WALKERS * max(LEAST_AGE, setting.known_memory)
-    if n_bursts < least_bursts:
-        raise NotComparedError(f"that takes at least {least_bursts:,} bursts. Raise n_bursts")
+    if allowance.usual < least_bursts:
+        raise NotComparedError(
+            f"that takes at least {least_bursts:,} bursts. Raise n_bursts, and any max_bursts"
+        )
 
     if atlas.recipe.absorbs:
         walk = Walk.of(atlas, setting, np.zeros(atlas.n_charts, bool))
@@ -152,16 +158,14 @@ def compared(
         walk = Walk.of(atlas, setting, model.deepest_well())
     if walk.sink is not None:
         model = Prediction(atlas, walk.sink)
-    budget = walk.budget(model, n_bursts, most_bursts)
+    budget = walk.budget(model, allowance)
 
     def comparison_of(windows: list[Window]) -> Comparison:
         return Comparison.of(model, windows, budget.duration)
 
     # A host's bursts are kept one call at a time, so only a JAX simulator's need keeping here.
     store = None if setting.on_host else checkpoint.active()
-    name = (
-        checkpoint.name_for("walkers", noise.seed_from(key), atlas.drift, budget) if store else ""
-    )
+    name = checkpoint.name_for("walkers", readable((noise.seed_from(key), atlas.drift)), budget)
     if store and (kept := store.get(name)):
         n = len(Window._fields)
         return comparison_of([Window(*kept[i : i + n]) for i in range(0, len(kept), n)])

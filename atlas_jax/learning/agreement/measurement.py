@@ -69,9 +69,10 @@ class Measurement(NamedTuple):
             rates = arrivals.mean(0), _deviations(arrivals), np.zeros(1, complex)
         else:
             rates = _rates(windows, len(counted) * WINDOW, modes, weights, t0)
-        if any(own.is_split for own in counted):
-            deviations = np.full_like(deviations, np.inf)
-        return cls(weights / weights.sum(), deviations, *rates)
+        found = cls(weights / weights.sum(), deviations, *rates)
+        if windows[-1].doubt:
+            return found._replace(weight_deviations=np.inf + deviations, rates=np.nan * found.rates)
+        return found
 
     def rate_errors(self) -> Float[np.ndarray, "2 modes"]:
         """Of the rates of decay, and of the frequencies."""

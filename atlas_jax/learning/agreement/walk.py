@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from atlas_jax._common import checks, noise
-from atlas_jax._common.arrays import CHUNK_ELEMENTS, padded
+from atlas_jax._common.arrays import CHUNK_ELEMENTS, like, padded
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.devices import readable
 from atlas_jax._common.traced_functions import Closed
 from atlas_jax.ensemble import walkers as walking
@@ -24,6 +25,7 @@ from atlas_jax.ensemble.bins import Space
 from atlas_jax.ensemble.generations import Ensemble
 from atlas_jax.ensemble.loop import WINDOW, broadcasting, refuse_fault
 from atlas_jax.ensemble.questions import Occupancy
+from atlas_jax.ensemble.readings import Batches, Doubt, Row, unsettled_entries
 from atlas_jax.ensemble.samplers import Pieces
 from atlas_jax.geometry.distances import features_of
 from atlas_jax.geometry.limits import is_stuck
@@ -43,15 +45,20 @@ from atlas_jax.model.setting import Setting
 _MOST_WALKERS = 1024
 FEWEST_WALKERS = 128
 
-#: The walkers' least and most age, in generations.
+#: In generations: the walkers' least age, and one that takes about ten seconds of their own work.
 LEAST_AGE = 16 * WINDOW
-_MOST_AGE = 256 * WINDOW
+AMPLE_AGE = 256 * WINDOW
 
-#: A burst lasts until the square of its mean move is this share of its variance. With a share `s`,
-#: a burst up a barrier adds a variance of `exp(4 s) - 1` to the logarithm of the rate. Its duration
-#: differs from `t0` by at most the factor.
-_DRIFTING = 0.4
+#: A burst lasts until its `_steepness` is this. With a steepness `s`, a burst up a barrier adds a
+#: variance of `exp(s) - 1` to the logarithm of the rate. It lasts at most so many `t0`.
+_STEEPEST = 1.6
 _LONGEST = 16
+
+#: A barrier is high if it is crossed only once in so many `t0`.
+_RARE = 1000
+
+#: No chart's first walkers weigh less than this, as the model may be far off.
+_LEAST_WEIGHT = 1e-8
 
 #: A chart with this share of the heaviest one's weight matters, whatever the barrier.
 _BULK = 0.01
@@ -70,7 +77,7 @@ class Window(NamedTuple):
         cells: In which they end.
         shares: Of all time that is spent in each cell, with the ensemble's control variate.
         plain_shares: The same without it.
-        is_split: Whether the walkers are in parts between which none has moved.
+        doubt: Any `Doubt` that leaves the errors unknown so far.
         states: Where the last bursts end. Those of an old window may have been dropped.
     """
 
@@ -79,8 +86,19 @@ class Window(NamedTuple):
     cells: Int[np.ndarray, "generations n"]
     shares: Float[np.ndarray, " charts+1"]
     plain_shares: Float[np.ndarray, " charts+1"]
-    is_split: Bool[np.ndarray, ""]
+    doubt: Int[np.ndarray, ""]
     states: Shaped[np.ndarray, "n *shape"]
+
+
+class Allowance(NamedTuple):
+    """The walkers' simulated time in bursts of `t0`, and a limit to their age.
+
+    They go beyond the `usual` time only while the model seems to be off.
+    """
+
+    usual: int
+    most: int
+    most_age: int
 
 
 class Budget(NamedTuple):
@@ -98,11 +116,13 @@ class Walk(NamedTuple):
 
     Attributes:
         starts: Stored states from all over the net, from which they also start again.
+        charts: Of those.
     """
 
     atlas: Atlas
     setting: Setting
     starts: Shaped[np.ndarray, "starts *shape"]
+    charts: Int[np.ndarray, " starts"]
     sink: Sink | None
 
     @classmethod
@@ -112,33 +132,48 @@ class Walk(NamedTuple):
         state, distance = atlas.embedding.encode_in_blocks(y)
         is_usable = distance < _WELL_INSIDE * atlas.delta
         if sink is None:
-            return cls(atlas, setting, y[is_usable], None)
+            return cls(atlas, setting, y[is_usable], state.chart[is_usable], None)
         is_usable &= ~sink[state.chart]
         is_usable &= ~is_stuck(atlas.embedding.limits, features_of(atlas.metric, y))
         source = np.bincount(state.chart[is_usable], minlength=atlas.n_charts) / is_usable.sum()
-        return cls(atlas, setting, y[is_usable], Sink(sink, source))
+        return cls(atlas, setting, y[is_usable], state.chart[is_usable], Sink(sink, source))
 
-    def budget(self, guide: Prediction, n_bursts: int, most_bursts: int) -> Budget:
-        """For the simulated time of so many bursts of `t0`: usually, and at most."""
+    def budget(self, guide: Prediction, allowance: Allowance) -> Budget:
         atlas = self.atlas
         most_walkers = min(_MOST_WALKERS, CHUNK_ELEMENTS / self.setting.model.example.size)
-        least_age = max(LEAST_AGE, self.setting.known_memory)
-        n_walkers = int(_power_of_two(max(min(most_walkers, n_bursts / least_age), 1)))
+        least_time = max(LEAST_AGE, self.setting.known_memory)  # in t0
+        n_walkers = int(_power_of_two(max(min(most_walkers, allowance.usual / least_time), 1)))
+        affordable = allowance.usual / n_walkers
 
-        # Longer bursts use what is left at the most age, but would miss short visits before a sink.
-        longest = 1 if self.sink else np.clip(n_bursts / n_walkers / _MOST_AGE, 1, _LONGEST)
+        # Longer bursts use what is left at an ample age, but would miss short visits before a sink.
+        longest = 1 if self.sink else np.clip(affordable / AMPLE_AGE, 1, _LONGEST)
+        # Shorter ones help up a high barrier. Steps that are unknown might not divide them.
         step = atlas.recipe.own_step
-        shortest = 1 / _LONGEST if step else 1  # unknown steps might not divide a shorter one
-        multiple = _power_of_two(np.clip(_DRIFTING / _drift_over_noise(guide), shortest, longest))
+        may_shorten = step and _RARE * atlas.t0 * abs(guide.modes.rates[0]) < 1
+        shortest = min(1, 2 * least_time / min(affordable, AMPLE_AGE)) if may_shorten else 1
+        multiple = _power_of_two(min(_STEEPEST / _steepness(guide), longest))
+        multiple = max(multiple, 1 / _power_of_two(1 / shortest))
         if multiple < 1:
             multiple = min(math.ceil(multiple * atlas.t0 / step - 1e-6) * step / atlas.t0, 1)
 
-        least_age = max(LEAST_AGE, int(self.setting.known_memory / multiple))
+        least_age = max(LEAST_AGE, int(least_time / multiple))
         usual_age, most_age = (
-            min(n // int(n_walkers * max(multiple, 1)), max(_MOST_AGE, least_age))
-            for n in (n_bursts, most_bursts)
+            min(n // int(n_walkers * max(multiple, 1)), max(allowance.most_age, least_age))
+            for n in (allowance.usual, allowance.most)
         )
         return Budget(n_walkers, multiple * atlas.t0, least_age, usual_age, most_age)
+
+    def first_walkers(self, ensemble: Ensemble, weights: Weights, n: int) -> walking.Walkers:
+        """From all over the net, with the model's `weights`. If it is right they have settled."""
+        own = (weights + _LEAST_WEIGHT)[self.charts] / np.bincount(self.charts)[self.charts]
+        chances = np.sqrt(own) / np.sqrt(own).sum() + 1 / len(own)
+        drawn = np.searchsorted(np.cumsum(chances), chances.sum() * (np.arange(n) + 0.5) / n)
+        walkers = walking.init(ensemble, self.setting.first_states(n, [self.starts[drawn]]))
+        weight = (own / chances)[drawn]
+        weight = like(
+            (weight / weight.sum()).astype(walkers.labels.weight.dtype), walkers.labels.weight
+        )
+        return walkers._replace(labels=walkers.labels._replace(weight=weight))
 
     def windows(self, guide: Prediction, budget: Budget, key: PRNGKeyArray) -> Iterator[Window]:
         """Without end. The `guide` tells where walkers are needed."""
@@ -148,20 +183,26 @@ class Walk(NamedTuple):
         sampler = model.sampler(model.inputs, Pieces.whole(budget.duration))
         cells = Cells.of(self.atlas)
         question = self._question(cells, _wanted(guide.weights, guide.modes))
+        may_hide = setting.space.may_hide
         space = Space.of(cells.metric_for_bins(), jax.eval_shape(setting.seen, model.example))
-        # What the metric hides is judged by the comparison, and needs no sums of its own.
-        ensemble = Ensemble(sampler, question, dataclasses.replace(space, may_hide=False))
+        ensemble = Ensemble(sampler, question, dataclasses.replace(space, may_hide=may_hide))
         seed = noise.seed_from(key)
         with broadcasting():
-            walkers = walking.init(ensemble, setting.first_states(budget.n_walkers, [self.starts]))
+            walkers = self.first_walkers(ensemble, guide.weights, budget.n_walkers)
 
         def with_the_sink_last(rewards: Any) -> np.ndarray:
             shares = np.asarray(rewards, float).reshape(WINDOW, -1).mean(0)
             return np.r_[shares[:n_charts], shares[-1]]
 
+        batches: Any = None
         while True:
             with broadcasting():
                 walkers, window = walking.advance(ensemble, walkers, seed, WINDOW)
+                doubt = Doubt.NONE
+                if may_hide:
+                    batches = batches or _no_batches(window)
+                    batches, is_unsettled = _with_hidden_entries(batches, window, walkers.age)
+                    doubt = Doubt.UNSETTLED if readable(is_unsettled) else doubt
             states, window = jax.tree.map(np.asarray, readable((walkers.y, window)))
             draw, _, _, outcome = window.history
             refuse_fault(ensemble, outcome.fault)
@@ -173,7 +214,7 @@ class Walk(NamedTuple):
                 outcome.column.clip(max=n_charts),
                 with_the_sink_last(window.sums.rewards),
                 with_the_sink_last(window.sums.magnitude),
-                window.chain.is_split,
+                np.asarray(Doubt.SPLIT if window.chain.is_split else doubt),
                 states,
             )
 
@@ -198,23 +239,43 @@ class Walk(NamedTuple):
         return Occupancy(index, n_cells + 1, jnp.asarray(wanted), starts)
 
 
+@compiled
+def _no_batches(window: walking.Window) -> Batches:
+    return Batches.empty(Row.of(window)._replace(sums=None))  # type: ignore[arg-type]
+
+
+@compiled
+def _with_hidden_entries(
+    batches: Batches, window: walking.Window, age: Array
+) -> tuple[Batches, Bool[Array, ""]]:
+    """The sums of one more window, and whether some entry of the state has yet to settle."""
+    batches = batches.plus(Row.of(window)._replace(sums=None))  # type: ignore[arg-type]
+    return batches, unsettled_entries(batches, age // 4, age).any()
+
+
 def _power_of_two(most: float) -> float:
     return 2 ** math.floor(math.log2(most))
 
 
-def _drift_over_noise(model: Prediction) -> float:
-    """The square of the mean move in `t0` over its variance, in the median chart that matters.
+def _steepness(model: Prediction) -> float:
+    """The variance of `log(weight)` over a burst of `t0`, in the median chart that matters.
 
     Those are the charts that weigh more than the top of the slowest mode's barrier, or nearly as
-    much as the heaviest.
+    much as the heaviest. The drift would not tell this, since it may go round and round.
     """
     atlas = model.atlas
-    drift, diffusion = (np.asarray(a, float) for a in (atlas.drift, atlas.diffusion))
-    squares = atlas.t0 * np.sum((np.linalg.pinv(diffusion) @ drift[..., None]) ** 2, (1, 2))
+    arrays = atlas.charts.neighbours, atlas.charts.centres, atlas.diffusion
+    neighbours, offsets, diffusion = map(np.asarray, arrays)
+    logarithms = np.log(model.weights.clip(1e-300))
+    gradients = (
+        np.linalg.pinv(offsets.astype(float))
+        @ (logarithms[neighbours] - logarithms[:, None])[..., None]
+    )
+    squares = atlas.t0 * np.sum((diffusion.swapaxes(1, 2) @ gradients) ** 2, (1, 2))
     if model.modes.shapes is not None:
         slowest = model.modes.shapes[:, 0]
         side = slowest > (slowest.min() + slowest.max()) / 2
-        is_on_top = (side[np.asarray(atlas.charts.neighbours)] != side[:, None]).any(1)
+        is_on_top = (side[neighbours] != side[:, None]).any(1)
         top = model.weights.max(where=is_on_top, initial=0)
         squares = squares[model.weights >= min(top, _BULK * model.weights.max())]
     return max(float(np.median(squares)), 1e-9)

@@ -67,9 +67,5 @@ def with_pool(
     pool = Pool(jnp.asarray(pooled), *numbers)
     atlas = eqx.tree_at(lambda a: a.moments.burst_spread, atlas, jnp.asarray(spread))
     if old is None:
-        plan = plan.note(
-            f"A chart's bursts start from a median of {np.median(size):.0f} points. If what the "
-            "metric hides outlasts t0, times are wrong, and so is the stationary law unless the "
-            "points hold it in its true proportions."
-        )
+        plan = plan.note(f"A chart's bursts start from a median of {np.median(size):.0f} points.")
     return plan, dataclasses.replace(atlas, pool=pool)
