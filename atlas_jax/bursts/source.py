@@ -144,6 +144,9 @@ class Source(eqx.Module):
             duration, relax = (Steps.of(t, self.simulator.dt) for t in (self.duration, self.relax))
             duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
+        if isinstance(self.simulator, Reactions):  # so one program serves every duration
+            duration, relax = (np.asarray(t, float) for t in (self.duration, self.relax))
+            shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
         shapes = tuple(str(jax.typeof(a)) for a in jax.tree.leaves(shared) if eqx.is_array(a))
         name = self.duration, self.relax, dtype, shapes
         traced = once_a_call(self.simulator, name, lambda: trace_now(shared, Source._probe))
@@ -169,8 +172,12 @@ class Source(eqx.Module):
         ]
 
     def _probe(self) -> PyTree:
-        if isinstance(self.simulator, SDE):  # this is much quicker to trace
-            return self.simulator.coefficients(as_float(self.starts[0]), self.params)
+        """All that the user wrote. A run of `Reactions` would look new each time it is traced."""
+        simulator = self.simulator
+        if isinstance(simulator, SDE):
+            return simulator.coefficients(as_float(self.starts[0]), self.params)
+        if isinstance(simulator, Reactions):
+            return simulator.rates_at(simulator.counts_of(self.starts[:1])[0], self.params)
         return self.run(0, 0, 1)
 
     def run(self, number: Any, first: Any, size: int) -> Bursts:
@@ -186,7 +193,7 @@ class Source(eqx.Module):
             return self._call_back(number, first, size)
         key = jax.random.fold_in(noise.batchable(self.key), number)
         starts = self.origins(number, first, size)
-        if not self.relax:
+        if not (eqx.is_array(self.relax) or self.relax):
             bursts = self.advance(key, first, starts, self.duration)
             return bursts if self.pool is None else bursts._replace(starts=starts)
         relax_key, key = jax.random.split(key)

@@ -34,6 +34,11 @@ _OTHER_DERIVATIVE = (
     "parameters to the result, or pass them through jax.lax.stop_gradient."
 )
 
+_ON_THE_HOST = (
+    "With a HostSimulator or a checkpoint, correct= runs from Python, so it cannot be used under "
+    "jit or vmap, or in a loop of lax. Call it, or jax.grad of it, outside these."
+)
+
 _CAUSES = {
     Doubt.UNSEEN: "No walker has come to a region, or to a state where an observable is not zero",
     Doubt.UNSETTLED: (
@@ -52,12 +57,9 @@ _BIASED = (
 class NotEagerError(TypeError):
     """`correct=` was traced where Python should run it. Whoever did so for speed can call again."""
 
-    def __init__(self, needs_python: bool) -> None:
+    def __init__(self, needs_python: bool, message: str = _ON_THE_HOST) -> None:
         self.needs_python = needs_python
-        super().__init__(
-            "With a HostSimulator or a checkpoint, correct= runs from Python, so it cannot be used "
-            "under jit or vmap, or in a loop of lax. Call it, or jax.grad of it, outside these."
-        )
+        super().__init__(message)
 
 
 class Request(NamedTuple):

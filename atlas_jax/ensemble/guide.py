@@ -21,22 +21,24 @@ class Guide(eqx.Module):
         points: States of the simulator, one in each row, from which the walkers set out. One is
             enough. More save time, and show the walkers any well behind a high barrier.
         metric: As for `learn`. Bins are drawn by it, so it should see the slow variables, and few
-            others. By default it is Euclidean.
-        t0: The duration of a burst. A tenth of the time to relax within a well is about right.
+            others. By default it is Euclidean. If `t0` is left out too, the pilot adapts it, and
+            learns slow coordinates for a state with more than ten entries.
+        t0: The duration of a burst. By default a pilot chooses about a tenth of the time in which
+            the simulator relaxes within a well.
+
+    A pilot runs at the start of a call, and needs `params` that `jit` does not trace. The guide
+    with its choices is then `estimate.walkers.guide`, which needs no pilot.
     """
 
     points: Shaped[Any, "n *shape"]
     metric: Metric
-    t0: float = eqx.field(static=True)
+    t0: float | None = eqx.field(static=True)
+    may_learn_metric: bool = eqx.field(static=True)
     form: Form | None = eqx.field(static=True)
 
     def __init__(self, points: PyTree, metric: Any = None, t0: float | None = None) -> None:
-        if t0 is None:
-            raise ValueError(
-                "Guide needs t0, the duration of a burst. Give about a tenth of the time in which "
-                "the simulator relaxes within a well, or let aj.choose_scales find one."
-            )
-        self.t0 = checks.positive("t0", t0)
+        self.t0 = None if t0 is None else checks.positive("t0", t0)
+        self.may_learn_metric = metric is None and t0 is None
         self.form = Form.of_rows("points", points) if is_tree(points) else None
         points = points if self.form is None else self.form.flat(points, "points")
         if checks.is_traced(points):
@@ -46,10 +48,15 @@ class Guide(eqx.Module):
             self.points = checks.point_cloud("points", points)
 
         metric = as_metric(metric)
-        if is_unfitted(metric):
-            raise ValueError(
-                "A Guide does not fit coordinates. Give it aj.metrics.Features, or the metric of "
-                "an atlas that has learned some."
-            )
         refuse_unnamed_entries(metric, self.form)
         self.metric = for_flat_states(metric, self.form)
+
+    @property
+    def needs_pilot(self) -> bool:
+        return self.t0 is None or is_unfitted(self.metric)
+
+    def with_choices(self, points: Shaped[Any, "n *shape"], metric: Metric, t0: float) -> "Guide":
+        """For flat `points`, and a `metric` of such."""
+        guide = Guide(points, metric, t0)
+        object.__setattr__(guide, "form", self.form)
+        return guide

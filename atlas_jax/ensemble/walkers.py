@@ -34,6 +34,7 @@ from atlas_jax.ensemble.estimator import (
     sums_of,
 )
 from atlas_jax.ensemble.generations import Ensemble, History, Labels, run_window
+from atlas_jax.ensemble.guide import Guide
 from atlas_jax.ensemble.questions import Occupancy, Question, Sums, Watched, n_followed
 from atlas_jax.ensemble.samplers import States
 
@@ -78,6 +79,7 @@ class Walkers(NamedTuple):
         modes: The last chain's slow left modes, by which each is known again in the next.
         memory: For how many windows the counts and the regression have been gathered.
         age: The generations so far.
+        guide: With the choices of its pilot, if it needed one. Only the caller reads it.
     """
 
     y: States
@@ -92,6 +94,7 @@ class Walkers(NamedTuple):
     modes: Complex[Array, "bins modes"]
     memory: Float[Array, ""]
     age: Int[Array, ""]
+    guide: Guide | None = None
 
     def allocation(self) -> Allocation:
         return Allocation.of(self.counts, _held(self.labels, len(self.bins.marks)), self.has_earned)

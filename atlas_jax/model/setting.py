@@ -46,6 +46,7 @@ class Setting:
         seen: Turns a walker's state into what observables and regions get.
         dtype: Of the results.
         known_memory: In bursts, the age at which what learned coordinates leave out has settled.
+        is_piloted: Whether a pilot has made choices for the guide.
     """
 
     guide: Atlas | Guide
@@ -57,9 +58,12 @@ class Setting:
     seen: Callable[[Array], Array]
     dtype: np.dtype
     known_memory: int
+    is_piloted: bool = False
 
     @classmethod
     def of(cls, guide: Atlas | Guide, simulator: Simulator, params: PyTree) -> "Setting":
+        t0 = guide.t0
+        assert t0 is not None
         if isinstance(guide, Guide):
             metric, form, stored = guide.metric, guide.form, [guide.points]
             given = guide.points.dtype
@@ -71,7 +75,7 @@ class Setting:
             stored += [without_derivative(guide.pool.pooled)] if guide.pool is not None else []
             given = np.dtype(guide.recipe.state_dtype)
 
-        model = _model(on_flat_states(simulator, form), params, stored[0][:8], given, guide)
+        model = _model(on_flat_states(simulator, form), params, stored[0][:8], given, guide, t0)
         if isinstance(guide, Guide):
             dtype = jnp.result_type(float)
             seen_as = (
@@ -83,9 +87,7 @@ class Setting:
             seen_as = stored[0].dtype
             seen = _as_decoded(guide)
         space = Space.of(metric, jax.ShapeDtypeStruct(model.example.shape, seen_as))
-        return cls(
-            guide, model, space, guide.t0, form, stored, seen, dtype, _memory(metric, guide.t0)
-        )
+        return cls(guide, model, space, t0, form, stored, seen, dtype, _memory(metric, t0))
 
     @property
     def on_host(self) -> bool:
@@ -162,7 +164,12 @@ class Setting:
 
 
 def _model(
-    simulator: Simulator, params: PyTree, y: States, given: np.dtype, guide: Atlas | Guide
+    simulator: Simulator,
+    params: PyTree,
+    y: States,
+    given: np.dtype,
+    guide: Atlas | Guide,
+    t0: float,
 ) -> Model:
     """States that were given as whole numbers stay so, if the simulator keeps them so."""
 
@@ -182,7 +189,7 @@ def _model(
     if isinstance(simulator, SDE):
         return with_dtype(float)
     model = with_dtype(given)
-    end = model.sampler(model.inputs, Pieces.whole(guide.t0)).piece.shapes  # type: ignore[attr-defined]
+    end = model.sampler(model.inputs, Pieces.whole(t0)).piece.shapes  # type: ignore[attr-defined]
     return with_dtype(np.promote_types(model.example.dtype, end.dtype))
 
 

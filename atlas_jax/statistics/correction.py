@@ -28,6 +28,7 @@ from atlas_jax.ensemble.loop import WINDOW, Budget, broadcasting
 from atlas_jax.ensemble.questions import Question, Watched
 from atlas_jax.ensemble.samplers import Pieces
 from atlas_jax.ensemble.walkers import Walkers
+from atlas_jax.learning.guides import completed
 from atlas_jax.model.atlas import Atlas
 from atlas_jax.model.setting import Setting
 from atlas_jax.simulators import Simulator, check_simulator
@@ -126,7 +127,11 @@ def setting_of(atlas: Atlas | Guide, fresh: FreshBursts) -> Setting:
             f"correct must be an aj.FreshBursts, but is {type(fresh).__name__}. "
             "Pass correct=aj.FreshBursts(simulator, params)."
         )
-    return Setting.of(atlas, fresh.simulator, fresh.params)
+    earlier = fresh.walkers and fresh.walkers.guide
+    if not (isinstance(atlas, Guide) and (earlier or atlas.needs_pilot)):
+        return Setting.of(atlas, fresh.simulator, fresh.params)
+    guide = without_derivative(earlier) or completed(atlas, fresh.simulator, fresh.params)
+    return dataclasses.replace(Setting.of(guide, fresh.simulator, fresh.params), is_piloted=True)
 
 
 def request_for(
@@ -167,9 +172,11 @@ def own_estimate(
     if checks.is_staging() and (needs_python or (listener.insists and fresh.n_bursts is None)):
         raise NotEagerError(needs_python)
     request, budget = request_for(setting, question, fresh, key)
+    guide: Any = setting.guide if setting.is_piloted else None
     if fresh.n_bursts == 0:
         unknown = jnp.full(question.n_values, jnp.nan, setting.dtype)
-        return Estimate(unknown, unknown, jnp.asarray(False), walkers=request.walkers)
+        first = request.walkers._replace(guide=guide)
+        return Estimate(unknown, unknown, jnp.asarray(False), walkers=first)
     answer, note = answer_to(request, setting.model, budget, setting.t0, fresh.checkpoint)
     if note and fresh.n_bursts is None:
         checks.warn(f"{name} has not converged: {note}.", checks.ConvergenceWarning)
@@ -187,7 +194,7 @@ def own_estimate(
         answer.n_missing,
         note,
         age,
-        answer.walkers,
+        answer.walkers._replace(guide=guide),
     )
     if not checks.is_transformed(answer.converged):
         listener.heard.append((estimate, bool(answer.has_error)))
@@ -262,6 +269,7 @@ def _budget(fresh: FreshBursts, n_walkers: int, least_age: int) -> Budget:
 
 def _like(new: Walkers, given: Walkers) -> Walkers:
     """The `given` walkers, checked. Their counts fade soon, since the parameters may have moved."""
+    given = given._replace(guide=None)
     shapes: Sequence[Any] = [[np.shape(a) for a in jax.tree.leaves(own)] for own in (new, given)]
     if shapes[0] != shapes[1]:
         raise ValueError(

@@ -215,8 +215,6 @@ def test_too_large_a_jacobian_is_refused_at_once():
 
 
 def test_a_guide_checks_its_input():
-    with pytest.raises(ValueError, match="Guide needs t0"):
-        aj.Guide([0.0])
     with pytest.raises(ValueError, match=r"points\[1\] is not finite"):
         aj.Guide([0.0, np.nan], t0=0.1)
     with pytest.raises(TypeError, match="only calls that have correct="):

@@ -64,9 +64,10 @@ def test_imports_go_one_way():
             assert level[part] <= level[own], f"{path} imports {part}"
 
 
-def test_validation_and_storage_do_not_reach_into_learning():
-    for path in [*(ROOT / "atlas_jax/validation").glob("*.py"), ROOT / "atlas_jax/storage.py"]:
-        assert "atlas_jax.learning" not in path.read_text()
+def test_validation_takes_only_the_comparison_from_learning_and_storage_nothing():
+    assert "atlas_jax.learning" not in (ROOT / "atlas_jax/storage.py").read_text()
+    for path in (ROOT / "atlas_jax/validation").glob("*.py"):
+        assert set(re.findall(r"atlas_jax\.learning\.(\w+)", path.read_text())) <= {"agreement"}
 
 
 def test_the_faulty_compiler_is_excluded_and_gets_one_warning(tmp_path):

@@ -138,7 +138,7 @@ class FreshPilot:
         eighth = self._in_whole_steps(t0 / 8)
         if not eighth:
             return None
-        variances = _unless_refused(self._variances, eighth, (1, 2, 4, 8), survey)
+        variances = unless_refused(self._variances, eighth, (1, 2, 4, 8), survey)
         if isinstance(variances, Exception):
             reason = "the simulator refused t0 / 8, so fast variables were not looked for"
             return Relaxation(0.0, 0.0, reason)
@@ -258,7 +258,7 @@ def durations_of(source: Source) -> Durations:
     unmoved: np.ndarray | None = None
     refusal: Exception | None = None
     for power in range(-18, 10, 2):
-        ends = _unless_refused(_ends, source, 10.0**power, np.asarray(source.starts), 0)
+        ends = unless_refused(_ends, source, 10.0**power, np.asarray(source.starts), 0)
         if isinstance(ends, Exception):
             refusal = ends
         elif is_lost(ends, 1).all():
@@ -275,7 +275,7 @@ def _ends(source: Source, duration: float, starts: Points, leg: int) -> Points:
     return run_once(source, starts, "the pilot starts", False)
 
 
-def _unless_refused(function: Callable[..., T], *arguments: Any) -> T | Exception:
+def unless_refused(function: Callable[..., T], *arguments: Any) -> T | Exception:
     """The result, or an error such as a simulator raises when asked for less than a step."""
     try:
         return function(*arguments)
