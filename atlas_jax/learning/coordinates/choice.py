@@ -29,7 +29,8 @@ def in_useful_coordinates(
     if tolerance and not (options.delta or options.t0):
         fitted = _fitted_unasked(problem, options, key, tolerance, "no scale was given")
         assert isinstance(fitted.metric, Learned)
-        keeps_all = fitted.metric.dim == problem.points[0].size
+        # A plane is cheap to cover, and its two modes may turn into each other, which hides one.
+        keeps_all = problem.points[0].size <= max(fitted.metric.dim or 0, 2)
         return attempt(problem._replace(points=fitted.points) if keeps_all else fitted)
 
     try:
