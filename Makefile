@@ -86,6 +86,7 @@ accuracy: long
 	$(BIN)/python benchmarks/data.py
 	$(BIN)/python benchmarks/corrections.py
 	$(BIN)/python benchmarks/ensembles.py
+	$(BIN)/python benchmarks/guides.py
 	$(BIN)/python benchmarks/own_gradients.py accuracy race
 	$(BIN)/python benchmarks/gradients.py wells scatter swirl jumps family
 

@@ -160,7 +160,7 @@ def _matched(first: Comparison, model: Prediction) -> Comparison:
         error = found.measured.rate_errors()[0, mode] / (factor * own.real)
         if own.imag or not abs(np.log(factor)) > max(_CLOSE, _WILD * error**2):
             return found
-        model = with_pace(found.model, factor)
+        model = with_pace(found.model, mode, factor, _CLOSE)
     return found.with_model(model)
 
 

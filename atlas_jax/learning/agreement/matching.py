@@ -33,6 +33,9 @@ _MOST_ROUNDS = 32
 #: The limits of the pace. A faster model's steps would outgrow its charts.
 _PACES = (1 / 64, 3.0)
 
+#: And of the power of the pace as which a rate is believed to go.
+_POWERS = (0.5, 4.0)
+
 
 class Target(NamedTuple):
     """Measured weights of the cells, and how a model's are compared with them.
@@ -100,8 +103,18 @@ def with_weights(model: Prediction, target: Target, close: float) -> Prediction:
     return model
 
 
-def with_pace(model: Prediction, factor: float) -> Prediction:
-    return Prediction(_changed(model.atlas, 0.0, factor), model.sink)
+def with_pace(model: Prediction, mode: int, factor: float, close: float) -> Prediction:
+    """Of the atlas in which the rate of this `mode` is larger by this `factor`.
+
+    The pace also changes the length of a step, which a wall or a steep barrier feels. So the rate
+    goes as some power of the pace, and a first trial shows which.
+    """
+    trial = Prediction(_changed(model.atlas, 0.0, factor), model.sink)
+    achieved = np.log(trial.modes.rates[mode].real / model.modes.rates[mode].real)
+    if not abs(achieved - np.log(factor)) > close:
+        return trial
+    power = np.clip(achieved / np.log(factor), *_POWERS)
+    return Prediction(_changed(model.atlas, 0.0, factor ** (1 / power)), model.sink)
 
 
 def _changed(atlas: Atlas, tilt: Weights | float, factor: float) -> Atlas:
