@@ -51,12 +51,13 @@ class Guide(eqx.Module):
         refuse_unnamed_entries(metric, self.form)
         self.metric = for_flat_states(metric, self.form)
 
-    @property
-    def needs_pilot(self) -> bool:
-        return self.t0 is None or is_unfitted(self.metric)
 
-    def with_choices(self, points: Shaped[Any, "n *shape"], metric: Metric, t0: float) -> "Guide":
-        """For flat `points`, and a `metric` of such."""
-        guide = Guide(points, metric, t0)
-        object.__setattr__(guide, "form", self.form)
-        return guide
+def needs_pilot(guide: Guide) -> bool:
+    return guide.t0 is None or is_unfitted(guide.metric)
+
+
+def with_choices(guide: Guide, points: Shaped[Any, "n *shape"], metric: Metric, t0: float) -> Guide:
+    """For flat `points`, and a `metric` of such."""
+    chosen = Guide(points, metric, t0)
+    object.__setattr__(chosen, "form", guide.form)
+    return chosen

@@ -15,7 +15,7 @@ from atlas_jax.bursts.clock import check_clock
 from atlas_jax.bursts.flattening import on_flat_states
 from atlas_jax.bursts.source import Source
 from atlas_jax.ensemble.answers import NotEagerError
-from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.guide import Guide, with_choices
 from atlas_jax.learning.coordinates.fresh import with_rough_coordinates
 from atlas_jax.learning.coordinates.lags import Runs, burst_duration
 from atlas_jax.learning.fresh.problem import Problem
@@ -72,7 +72,7 @@ def completed(guide: Guide, simulator: Simulator, params: PyTree) -> Guide:
             problem = problem._replace(metric=_with_radius(settled))
         t0 = guide.t0 or t0
         check_clock(dataclasses.replace(runs.source, duration=t0))
-    return guide.with_choices(points, problem.metric, t0)
+    return with_choices(guide, points, problem.metric, t0)
 
 
 def _closes_over_a_tracer(source: Source) -> bool:

@@ -146,8 +146,7 @@ def optimize(
             last = fit
             if not saved.is_by_this_release():  # 0.3 looked for a region after each `dt`
                 last = fit._replace(atlas=with_recipe(fit.atlas, own_step=fit.atlas.dt))
-            may_differ = objective.is_eager or fit.atlas.correction is not None
-            _refuse_if_changed(stepper.last_loss(last, key), may_differ, saved)
+            _refuse_if_changed(stepper.last_loss(last, key), objective, fit.atlas, saved)
 
     for _ in progress_bar(range(len(fit.losses), n_steps), "optimize", progress):
         fit, step = stepper.settle(fit, key)
@@ -258,14 +257,15 @@ class _Stepper:
             )
 
 
-def _refuse_if_changed(last_loss: Replay, may_differ: bool, saved: Saved) -> None:
+def _refuse_if_changed(last_loss: Replay, objective: Objective, atlas: Atlas, saved: Saved) -> None:
     """A loss that comes out otherwise is the user's doing, unless the library has changed it.
 
-    It `may_differ` from an earlier release's if it has `correct=`, or its atlas is now matched.
+    It may differ from an earlier release's if it has `correct=`, or its atlas is now matched.
     """
     try:
         refuse_unless_repeated(last_loss, "loss or simulator", saved.path)
     except ChangedError:
+        may_differ = objective.is_eager or atlas.correction is not None  # the replay sets the first
         if saved.is_by_this_release() or not may_differ:
             raise
         checks.warn(

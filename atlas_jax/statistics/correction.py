@@ -23,7 +23,7 @@ from atlas_jax.ensemble import monitoring
 from atlas_jax.ensemble import walkers as walking
 from atlas_jax.ensemble.answers import Answer, NotEagerError, Request, answer_to
 from atlas_jax.ensemble.generations import Ensemble
-from atlas_jax.ensemble.guide import Guide
+from atlas_jax.ensemble.guide import Guide, needs_pilot
 from atlas_jax.ensemble.loop import WINDOW, Budget, broadcasting
 from atlas_jax.ensemble.questions import Question, Watched
 from atlas_jax.ensemble.samplers import Pieces
@@ -128,7 +128,7 @@ def setting_of(atlas: Atlas | Guide, fresh: FreshBursts) -> Setting:
             "Pass correct=aj.FreshBursts(simulator, params)."
         )
     earlier = fresh.walkers and fresh.walkers.guide
-    if not (isinstance(atlas, Guide) and (earlier or atlas.needs_pilot)):
+    if not (isinstance(atlas, Guide) and (earlier or needs_pilot(atlas))):
         return Setting.of(atlas, fresh.simulator, fresh.params)
     guide = without_derivative(earlier) or completed(atlas, fresh.simulator, fresh.params)
     return dataclasses.replace(Setting.of(guide, fresh.simulator, fresh.params), is_piloted=True)

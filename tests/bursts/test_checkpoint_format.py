@@ -81,7 +81,7 @@ def test_an_old_fit_resumes_after_its_last_step_unless_its_loss_is_another(tmp_p
 @pytest.mark.long
 def test_a_fit_by_an_earlier_ensemble_resumes_and_is_then_checked_again(tmp_path):
     unpacked(3, tmp_path)
-    with pytest.warns(match="an earlier release ran its correct="):
+    with pytest.warns(match="an earlier release had other walkers"):
         result = fit_by_the_simulator(0.3, 3, tmp_path)
     np.testing.assert_array_equal(result.history, np.load(tmp_path / "own" / "history.npy"))
     assert result.history[2] < result.params < 2.4  # the mean is an eighth of it

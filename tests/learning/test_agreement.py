@@ -54,6 +54,16 @@ def test_jumps_and_memory_do_not_spoil_the_plain_value(name):
     assert_covers(found, question.truth(), 0.5)
 
 
+@pytest.mark.huge
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_switch_that_no_diffusion_crosses_is_covered_for_any_key(seed):
+    question = HARD["promoter"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", aj.AtlasWarning)
+        found = question.ask(question.learn(jax.random.key(seed)))
+    assert abs(found.value - question.truth()) < 3 * found.stderr
+
+
 @long
 def test_long_paths_agree_with_the_simulators():
     atlas = learned("ring")
@@ -167,6 +177,11 @@ def test_a_one_way_escape_has_an_error():
     simulator = aj.SDE(lambda y, _: y - y**3 + 0.27, 0.016**0.5, 0.01)
     atlas = aj.learn(simulator, np.linspace(-1.3, 1.4, 1000), key=KEY, delta=0.04, t0=0.1, dim=1)
     assert_covers(aj.mean_passage_time(atlas, [-0.82], lambda y: y[0] > 0.5), truth, 0.2)
+
+    # The model's word is not taken for it that paths never return.
+    level = aj.SDE(lambda y, _: y - y**3, 0.3, 0.01)
+    weights = aj.validate(atlas, level, key=KEY, n_bursts=200).measured["law"]
+    assert weights > 1
 
 
 def test_an_error_that_cannot_be_measured_is_infinite():

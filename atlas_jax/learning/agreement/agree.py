@@ -55,6 +55,9 @@ _FAILED = 0.25
 _CLOSE = 0.02
 _TURNS = 2
 
+#: A pace may make the weights worse by this share.
+_SPOILED = 0.1
+
 _CAUSES = {
     Doubt.UNSETTLED: ". Some entry of the state is too slow to settle: let the metric see it",
     Doubt.SPLIT: ". They are in parts between which none has moved: lower delta, or add points",
@@ -127,7 +130,8 @@ def agreed(
 def _by_the_papers_fit(atlas: Atlas, key: PRNGKeyArray) -> Atlas:
     """Calibration and the damping make a diffusion reproduce the bursts.
 
-    Where those jump across a whole cell, they do so by barriers that no tilt removes.
+    Where those jump across a whole cell, they do so by barriers that no tilt removes. The tables
+    without them also get a floor under their noise.
     """
     embedding = dataclasses.replace(atlas.embedding, pull=None)
     atlas = dataclasses.replace(atlas, charts=atlas.charts.undamped(), embedding=embedding)
@@ -149,19 +153,24 @@ def _result(first: Comparison, matched: Comparison | None, sample: Sample | None
 def _matched(first: Comparison, model: Prediction) -> Comparison:
     """The weights and the rate in turn, since the pace changes the length of the model's steps.
 
-    An oscillation stays as it is, as no one factor mends its decay and its frequency.
+    The weights come first, so a pace is taken back if they cannot be matched with it. An
+    oscillation stays as it is, as no one factor mends its decay and its frequency.
     """
-    found = first
+    found = first.with_model(with_weights(model, first.target, _CLOSE))
+    close = max(_CLOSE, found.weights_miss)
     for _ in range(_TURNS):
-        found = found.with_model(with_weights(model, first.target, _CLOSE))
         mode = _most_like_the_slowest(first, found.model)
         own = found.model.modes.rates[mode]
         factor = found.measured.rates[mode].real / own.real
         error = found.measured.rate_errors()[0, mode] / (factor * own.real)
         if own.imag or not abs(np.log(factor)) > max(_CLOSE, _WILD * error**2):
-            return found
-        model = with_pace(found.model, mode, factor, _CLOSE)
-    return found.with_model(model)
+            break
+        paced = with_pace(found.model, mode, factor, _CLOSE)
+        trial = first.with_model(with_weights(paced, first.target, close + _CLOSE))
+        if not trial.weights_miss < close + _SPOILED:
+            break
+        found = trial
+    return found
 
 
 def _most_like_the_slowest(first: Comparison, model: Prediction) -> int:

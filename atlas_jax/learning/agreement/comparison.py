@@ -1,5 +1,6 @@
 """An atlas beside the walkers of its simulator, as `learn` and `validate` compare them."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -32,6 +33,10 @@ from atlas_jax.model.setting import Setting
 
 #: Walkers are judged each time that their age has grown by this factor.
 _GROWTH = 1.3
+
+#: A well is abandoned if after so many windows the walkers give it less than this weight.
+_TRIAL_WINDOWS = 8
+_ABANDONED = 1e-9
 
 #: A miss of so many errors is no chance.
 SIGNIFICANT = 3.0
@@ -155,7 +160,9 @@ def compared(
         model = Prediction(atlas, None)
         if not np.isfinite(model.weights).all():
             raise NotComparedError("its matrix has no solution")
-        walk = Walk.of(atlas, setting, model.deepest_well())
+        walk = Walk.of(atlas, setting, None)
+        if _is_one_way(walk, model, allowance, jax.random.fold_in(key, 1)):
+            walk = Walk.of(atlas, setting, model.weights > model.weights.max() / 2)
     if walk.sink is not None:
         model = Prediction(atlas, walk.sink)
     budget = walk.budget(model, allowance)
@@ -173,6 +180,16 @@ def compared(
     if store and store.folder:
         store.put(name, jax.tree.leaves(found.windows))
     return found
+
+
+def _is_one_way(walk: Walk, model: Prediction, allowance: Allowance, key: PRNGKeyArray) -> bool:
+    """Whether the model has a well to which paths never return, and young walkers agree."""
+    well = model.abandoned_well()
+    if well is None:
+        return False
+    windows = walk.windows(model, walk.budget(model, allowance), key)
+    last = next(itertools.islice(windows, _TRIAL_WINDOWS, None))
+    return bool(last.plain_shares[:-1][well].sum() < _ABANDONED)
 
 
 def _until_enough(

@@ -24,11 +24,14 @@ _NOISY = 0.7
 #: No weight is said to be too small by a larger factor than this.
 _MOST_FACTOR = 1e6
 
-#: The step of the tilt is halved if a full one would take less than this share off the misfit. The
-#: rounds end at the second share of a full step.
+#: A round has stalled if it takes less than this share off the misfit. So many in a row end it.
 _STALLED = 0.05
-_LEAST_GAIN = 0.3
+_MOST_STALLS = 3
 _MOST_ROUNDS = 32
+
+#: So many rounds are mixed. The ridge keeps the mixture near them, as the weights are not linear.
+_MIXED = 5
+_RIDGE = 0.01
 
 #: The limits of the pace. A faster model's steps would outgrow its charts.
 _PACES = (1 / 64, 3.0)
@@ -78,29 +81,52 @@ class Target(NamedTuple):
     def size_of(
         self, changes: Float[np.ndarray, "*n charts"], model: Weights, power: float = 0.5
     ) -> float:
-        """A mean over the cells by a `power` of their weights. The root also reaches barriers."""
+        return float(np.sqrt(np.sum(changes**2 * self.importance(model, power))))
+
+    def importance(self, model: Weights, power: float = 0.5) -> Weights:
+        """Of each cell, by a `power` of its weight. The root also reaches barriers."""
         importance = self.is_weighed * (self.weights + model) ** power
-        return float(np.sqrt(np.sum(changes**2 * importance) / importance.sum()))
+        return importance / importance.sum()
 
 
 def with_weights(model: Prediction, target: Target, close: float) -> Prediction:
     """Of the atlas whose misfit is `close`, or no longer falls.
 
-    A round that fits worse is taken back, and tried with a shorter step.
+    Where the drift goes round, a tilt moves weight downstream too, and plain rounds would circle.
+    So each round starts from the mixture of the last ones that should fit best (Anderson, 1965).
     """
-    misfit = target.misfit(model.weights)
+    best = model
+    least = target.misfit(model.weights)
+    tilts = [np.zeros(model.atlas.n_charts)]
+    ratios = [target.log_ratios(model.weights)]
     gain = 1.0
+    n_stalls = 0
     for _ in range(_MOST_ROUNDS):
-        if not misfit > close or gain < _LEAST_GAIN:
+        if not least > close or n_stalls == _MOST_STALLS:
             break
-        tilt = gain * target.log_ratios(model.weights)
+        scale = np.sqrt(target.importance(best.weights))
+        mixture = _least_mixture(scale * ratios[-_MIXED:])
+        tilt = mixture @ tilts[-_MIXED:] + gain * (mixture @ ratios[-_MIXED:])
         trial = Prediction(_changed(model.atlas, tilt, 1.0), model.sink)
-        own = target.misfit(trial.weights)
-        if not own < (1 - _STALLED * gain) * misfit:
+        misfit = target.misfit(trial.weights)
+
+        n_stalls = 0 if misfit < (1 - _STALLED) * least else n_stalls + 1
+        if misfit < least:
+            best, least = trial, misfit
+        if misfit < 2 * least:
+            tilts.append(tilt)
+            ratios.append(target.log_ratios(trial.weights))
+        else:  # this is too far off to tell anything
             gain /= 2
-        if own < misfit:
-            model, misfit = trial, own
-    return model
+    return best
+
+
+def _least_mixture(residuals: Float[np.ndarray, "rounds charts"]) -> Float[np.ndarray, " rounds"]:
+    """The shares, which add up to one, for which the sum of the `residuals` is smallest."""
+    products = residuals @ residuals.T
+    ridge = _RIDGE * products.diagonal().min() * np.eye(len(products))
+    shares = np.linalg.solve(products + ridge, np.ones(len(products)))
+    return shares / shares.sum()
 
 
 def with_pace(model: Prediction, mode: int, factor: float, close: float) -> Prediction:

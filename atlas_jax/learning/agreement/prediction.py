@@ -105,15 +105,15 @@ class Prediction:
         means = np.einsum("kn,knm->km", solution.weights_within(), shapes)
         return SlowModes((np.exp(log_decay) + 1j * frequency) / atlas.dt, means)
 
-    def deepest_well(self) -> Bool[np.ndarray, " charts"] | None:
-        """The charts at its bottom, if paths all but never leave it."""
+    def abandoned_well(self) -> Bool[np.ndarray, " charts"] | None:
+        """Its charts, if there is one to which paths all but never return."""
         (slowest, *_), shapes = self.modes
         assert shapes is not None
         # The slowest mode is largest in the lighter of the two wells that it tells apart.
         is_in_lighter = abs(shapes[:, 0]) > abs(shapes[:, 0]).max() / 2
-        if not (slowest.imag == 0 and self.weights[is_in_lighter].sum() < _LIGHTEST_WELL):
-            return None
-        return self.weights > self.weights.max() / 2
+        if slowest.imag == 0 and self.weights[is_in_lighter].sum() < _LIGHTEST_WELL:
+            return is_in_lighter
+        return None
 
 
 def is_absorbed(atlas: Atlas, y: Shaped[Array, "*shape"]) -> Bool[Array, ""]:

@@ -27,6 +27,9 @@ _BURSTS = 256
 _ROUNDS = 3
 _STARTS = 16
 
+#: A side absorbs only if runs of so many bursts do not leave it either.
+_LONGER = 32
+
 #: The slow motion runs into a side if it explains this share of the feature's variance there.
 _CROSSED = 0.8
 
@@ -94,6 +97,13 @@ class _Front:
             is_crossed=explained > _CROSSED * len(final) * final.var(),
         )
 
+    def lets_go(self, source: Source, stuck: Points) -> bool:
+        """Whether a longer run leaves a side at which bursts were `stuck`, as a switch does."""
+        key = jax.random.fold_in(source.key, _ROUNDS + 1)
+        longer = source.at(stuck[:1], key, duration=_LONGER * source.duration)
+        ends = run_once(longer, stuck, "walls", False)
+        return bool(np.any(self._heights_of(ends) > self._heights_of(stuck)))
+
     def _heights_of(self, states: Points) -> Float[np.ndarray, " n"]:
         return self.sign * _columns(self.plan, states)[:, self.entry]
 
@@ -143,7 +153,8 @@ def _search(plan: Plan, source: Source, points: Points) -> Search:
     is_angle = np.isfinite(np.broadcast_to(period, features_of(plan.metric, points[:1]).shape))
     sides = []
     for front, (starts, ends) in zip(fronts, run(_ROUNDS), strict=True):
-        sides.append(Side() if is_angle.ravel()[front.entry] else front.judged(ends))
+        side = Side() if is_angle.ravel()[front.entry] else front.judged(ends)
+        sides.append(Side() if side.sticks and front.lets_go(source, ends) else side)
         front.add(starts, ends)
 
     seen = _columns(plan, np.concatenate([front.states for front in fronts]))

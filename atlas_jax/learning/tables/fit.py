@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from atlas_jax._common import checks, noise
+from atlas_jax._common.arrays import einsum, small_inverse
+from atlas_jax._common.compiling import compiled
 from atlas_jax._common.derivatives import without_derivative
 from atlas_jax._common.devices import Team, team_jit
 from atlas_jax._common.progress import task
@@ -32,6 +34,9 @@ _BY_CHANCE = 0.15
 
 #: Calibration has failed if the unrest is this large.
 _FAILED = 2
+
+#: Tables that could not be calibrated spread a burst over at least this share of `delta`.
+_LEAST_SPREAD = 0.7
 
 
 def first_tables(plan: Plan, atlas: Atlas, key: PRNGKeyArray) -> Atlas:
@@ -91,9 +96,26 @@ def _fitted(atlas: Atlas, key: PRNGKeyArray) -> tuple[Atlas, Unrest | None]:
     else:
         drift, diffusion = by_charts(plain_tables, atlas.moments, units_of(atlas))
         unrest = None
+        if atlas.recipe.uncalibrated:
+            diffusion = _across_cells(diffusion, _LEAST_SPREAD * atlas.delta / atlas.t0**0.5)
     moments = without_derivative(atlas.moments)
     atlas = dataclasses.replace(atlas, drift=drift, diffusion=diffusion, moments=moments)
     return with_correction(atlas, atlas.correction), unrest
+
+
+@compiled
+def _across_cells(
+    diffusion: Float[Array, "charts dim dim"], least: float
+) -> Float[Array, "charts dim dim"]:
+    """With `C + (C + 1) ** -1` for its square `C`, in units of the `least` spread.
+
+    A tilt acts through the noise, so it cannot steer a direction in which the drift outruns that.
+    """
+    dim = diffusion.shape[1]
+    scaled = diffusion * (dim**0.5 / least)
+    square = einsum("kia,kja->kij", scaled, scaled)
+    floor, _ = small_inverse(square + jnp.eye(dim, dtype=square.dtype)[None])
+    return least / dim**0.5 * jnp.linalg.cholesky(square + floor)
 
 
 @team_jit
