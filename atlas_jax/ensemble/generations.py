@@ -210,12 +210,16 @@ def _observed(
         reward = jax.vmap(question.observable)(end)[None]
     elif isinstance(question, Histogram):
         column = jax.vmap(question.index)(end)
+        is_counted = column < question.size
         if isinstance(question, Occupancy):
-            stays |= column < 0
+            is_refused = column < 0
+            stays |= is_refused
             after = _chosen(stays, before, after)
             column = jnp.maximum(column, ~column)
-            marks = jnp.where(column == question.size - 1, RESTARTING, 0 * marks)
-        reward = (column < question.size).astype(float)[None, :, None]
+            has_arrived = column == question.size - 1
+            is_counted = has_arrived | ~is_refused
+            marks = jnp.where(has_arrived, RESTARTING, 0 * marks)
+        reward = is_counted.astype(float)[None, :, None]
         column = column.clip(max=question.size - 1)
     else:
         marks, reward = (jnp.moveaxis(a, 0, 1) for a in bursts.notes)

@@ -159,7 +159,7 @@ class Histogram(Question):
 class Occupancy(Histogram):
     """The same for the cells of a model, with which the walkers are to be compared.
 
-    If `index` gives `~cell`, the burst is refused: it counts for that cell, but the walker stays
+    If `index` gives `~cell`, the burst is refused: it counts for no cell, and the walker stays
     where it was. One that comes to the last cell starts again, from one of any `starts`.
 
     Attributes:

@@ -28,8 +28,9 @@ from atlas_jax.simulators import Simulator
 #: Slow coordinates are learned where they at least halve the number of entries.
 _MOST_ENTRIES = 2 * MOST_DIM
 
-#: After so many bursts the states show the shape of their well.
+#: After so many bursts, so many copies of each of the pilot's starts show the shape of their well.
 _SETTLING = 32
+_COPIES = 16
 
 #: Of the states that the pilot has found, a guide keeps so many.
 _KEPT = 1024
@@ -68,7 +69,7 @@ def completed(guide: Guide, simulator: Simulator, params: PyTree) -> Guide:
         else:
             t0 = burst_duration(runs, problem.metric, problem.points)
         if guide.may_learn_metric and 2 < n_entries <= _MOST_ENTRIES:
-            settled = runs.ends(runs.starts, _SETTLING * t0)
+            settled = runs.ends(np.repeat(runs.starts, _COPIES, axis=0), _SETTLING * t0)
             problem = problem._replace(metric=_with_radius(settled))
         t0 = guide.t0 or t0
         check_clock(dataclasses.replace(runs.source, duration=t0))

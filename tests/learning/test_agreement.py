@@ -231,3 +231,16 @@ def test_the_walkers_stay_near_the_points_and_resume(tmp_path):
     assert len(starts_seen) == 1
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_array_equal(a, b)
+
+
+@long
+def test_bursts_that_blow_up_weigh_no_cell():
+    def run(seed, y, duration, params):
+        random = np.random.default_rng(seed)
+        y = np.exp(-duration) * y + np.sqrt(-np.expm1(-2 * duration)) * random.normal(size=y.shape)
+        return np.where(random.random(y.shape) < 3e-3, 1e6, y)
+
+    with pytest.warns(aj.AtlasWarning, match="blew up"):
+        atlas = aj.learn(aj.HostSimulator(run), np.linspace(-4, 4, 500), key=KEY)
+    assert atlas.correction is None
+    assert_covers(aj.stationary_mean(atlas, lambda y: y[0] ** 2), 1, 0.12)

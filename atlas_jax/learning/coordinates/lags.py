@@ -139,7 +139,7 @@ def burst_duration(runs: Runs, metric: Metric, points: Points) -> float:
         seen = [*seen[-2:], next(paths)]
         (time, early), _, (_, late) = seen
         if _growth(early, late) < _RELAXING:
-            return runs.at_least_a_step(time / 4)
+            return runs.at_least_a_step(time / 5)
 
 
 def _differences(metric: Metric, states: Points) -> Differences:
