@@ -145,8 +145,8 @@ class Source(eqx.Module):
             duration, relax = (s._replace(n=np.int32(s.n)) for s in (duration, relax))
             shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
         if isinstance(self.simulator, Reactions):  # so one program serves every duration
-            duration, relax = (np.asarray(t, float) for t in (self.duration, self.relax))
-            shared = dataclasses.replace(shared, duration=duration, relax=self.relax and relax)
+            times = [np.asarray(t, float) for t in (self.duration, self.relax)]
+            shared = dataclasses.replace(shared, duration=times[0], relax=self.relax and times[1])
         shapes = tuple(str(jax.typeof(a)) for a in jax.tree.leaves(shared) if eqx.is_array(a))
         name = self.duration, self.relax, dtype, shapes
         traced = once_a_call(self.simulator, name, lambda: trace_now(shared, Source._probe))

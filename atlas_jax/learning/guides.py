@@ -54,8 +54,8 @@ def completed(guide: Guide, simulator: Simulator, params: PyTree) -> Guide:
         problem = Problem.of(
             on_flat_states(simulator, guide.form), params, guide.metric, guide.points
         )
-        source = Source(problem.simulator, params, problem.points[:1], key, guide.t0 or 1.0, "")
-        if _closes_over_a_tracer(source):
+        first = jnp.asarray(problem.points[:1])
+        if Source(problem.simulator, params, first, key, guide.t0 or 1.0, "").is_traced():
             raise NotEagerError(needs_python=True, message=_TRACED)
 
         n_entries = problem.points[0].size
@@ -74,10 +74,6 @@ def completed(guide: Guide, simulator: Simulator, params: PyTree) -> Guide:
         t0 = guide.t0 or t0
         check_clock(dataclasses.replace(runs.source, duration=t0))
     return with_choices(guide, points, problem.metric, t0)
-
-
-def _closes_over_a_tracer(source: Source) -> bool:
-    return not source.on_host and checks.is_traced(source.for_jit())
 
 
 def _with_radius(settled: Points) -> Features:

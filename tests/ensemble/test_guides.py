@@ -61,6 +61,11 @@ def test_a_burst_lasts_about_a_tenth_of_the_relaxation(name):
     assert time / 30 < chosen(points, simulator).t0 < time / 3
 
 
+@pytest.mark.parametrize("metric", [lambda a, b: abs(a - b).sum(), aj.metrics.Periodic(20.0)])
+def test_in_any_metric(metric):
+    assert 1 / 30 < chosen([0.0], exact_steps(1.0), metric=metric).t0 < 1 / 3
+
+
 def test_a_burst_is_a_whole_number_of_steps():
     def run(seed, y, duration, params):
         random = np.random.default_rng(seed)

@@ -14,7 +14,7 @@ from atlas_jax.bursts.clock import OwnStep, own_step
 from atlas_jax.bursts.lost import is_lost, report_losses
 from atlas_jax.bursts.runner import run_once
 from atlas_jax.bursts.source import Source
-from atlas_jax.geometry.distances import features_of
+from atlas_jax.geometry.distances import features_of, paired_distances
 from atlas_jax.learning.coordinates.fit import Inputs
 from atlas_jax.learning.coordinates.spreading import Walkers
 from atlas_jax.learning.fresh.pilot import durations_of, unless_refused
@@ -147,7 +147,7 @@ def _differences(metric: Metric, states: Points) -> Differences:
     features = features_of(metric, states)
     base = metric.base
     if not isinstance(base, FlatMetric):
-        return np.asarray(jax.vmap(base.distance)(features[::2], features[1::2]), float)[:, None]
+        return paired_distances(base, features[::2], features[1::2]).astype(float)[:, None]
     features = features.astype(float)
     rounding = _ROUNDINGS * np.finfo(np.float32).eps * abs(base.measure(0 * features, features))
     differences = base.measure(features[::2], features[1::2])
