@@ -26,7 +26,7 @@ long: $(VENV)/.dev
 CORE := test_paths.py or test_step.py or test_noise.py or test_traced_functions.py or test_cache.py \
 	or test_three_devices or parameters_to_stationary or every_estimator or time_of_a_switch \
 	or clipped_at_its_value or narrow_bins_under_jit or test_a_file_ or an_old_folder \
-	or a_time_in_such_wells or an_exported_batch
+	or a_time_in_such_wells or an_exported_batch or a_pilot_under
 core: $(VENV)/.dev
 	$(PYTEST) -k "$(CORE)" $(ARGS)
 

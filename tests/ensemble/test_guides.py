@@ -82,7 +82,7 @@ def test_motion_without_a_scale_is_refused():
         chosen([0.0], aj.SDE(lambda y, _: 0 * y, 1.0, 0.01))
 
 
-def test_under_transformations():
+def test_a_pilot_under_transformations():
     """The mean is the parameter."""
     sde = aj.SDE(lambda y, centre: {"x": centre - y["x"]}, 1.0, 0.01)
     plain = aj.Guide({"x": np.zeros(1)})

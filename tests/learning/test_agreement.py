@@ -234,6 +234,7 @@ def test_the_walkers_stay_near_the_points_and_resume(tmp_path):
 
 
 @long
+@pytest.mark.filterwarnings("ignore:simulator returned NaN")
 def test_bursts_that_blow_up_weigh_no_cell():
     def run(seed, y, duration, params):
         random = np.random.default_rng(seed)
