@@ -113,6 +113,7 @@ def discs():
         ).atlas
     fresh = aj.FreshBursts(simulator, rtol=0.05)
     time = aj.mean_passage_time(atlas, hexagon, is_trapezoid, key=KEY, correct=fresh)
+    print(aj.mean_passage_time(atlas, hexagon, is_trapezoid))
     print(f"{atlas}\n{time}, in {time.n_bursts * atlas.t0 / simulator.dt:.2g} steps")
 
 

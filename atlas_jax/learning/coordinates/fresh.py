@@ -78,6 +78,7 @@ def with_rough_coordinates(
     """
     assert isinstance(problem.metric, Learned)
     search = _Search(problem, Options(t0=t0), key)
+    search.t0 = t0 or burst_duration(search.runs, search.metric.on_inputs, search.points)
     walkers, coordinates = _explored(search, _DEEPEST)
     unfitted = Learned(problem.metric.function, coordinates.dim)
     metric = coordinates.as_metric(unfitted, model_dtype(problem.points))
@@ -89,9 +90,6 @@ def with_rough_coordinates(
 def _explored(search: "_Search", tolerance: float) -> tuple[Walkers, Coordinates]:
     """Spread along the coordinates so far, and fit again, until that finds nothing new."""
     walkers = Walkers.at(search.points, min(_EXPLORERS, search.n_pairs))
-    search.t0 = search.t0 or burst_duration(search.runs, search.metric.on_inputs, search.points)
-    for _ in range(_TIMES_IN_A_LAG):
-        walkers = walkers._replace(states=search.runs.ends(walkers.states, search.t0))
     coordinates = search.fit(walkers)
     was_quiet = False
     for _ in range(_MOST_ROUNDS):
