@@ -250,3 +250,13 @@ def test_bursts_that_blow_up_weigh_no_cell():
         atlas = aj.learn(aj.HostSimulator(run), np.linspace(-4, 4, 500), key=KEY)
     assert atlas.correction is None
     assert_covers(aj.stationary_mean(atlas, lambda y: y[0] ** 2), 1, 0.12)
+
+
+@long
+def test_charts_that_are_only_a_guide_claim_no_error():
+    with pytest.warns(aj.AtlasWarning) as warned:
+        found = aj.explore(
+            aj.SDE(lambda y, _: -y, 1.0, 0.002), [[0.0, 0.0]], key=KEY, max_charts=150
+        )
+    assert any("times as wide as they should be" in str(one.message) for one in warned)
+    assert np.isinf(aj.stationary_mean(found.atlas, lambda y: y[0] ** 2).stderr)

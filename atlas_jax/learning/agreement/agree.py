@@ -101,9 +101,7 @@ def agreed(
                 atlas, setting, walk_key, _is_precise, Allowance(usual, most, AMPLE_AGE)
             )
         except NotComparedError as reason:
-            unknown = Errors.all(np.inf, atlas.n_charts, atlas.drift.dtype)
-            why = f"no walkers were run, so the errors of its statistics are infinite: {reason}"
-            return Agreed(_reported(atlas, unknown, why))
+            return without_walkers(atlas, str(reason))
         settled = Settled.of(first.windows, atlas.n_charts)
         sample = None if setting.decodes_exactly else settled.as_sample_of(atlas)
         if not (_weights_are_off(first) or _is_off(first.rate_miss, first.rate_noise)):
@@ -125,6 +123,12 @@ def agreed(
     )
     best = second if second.n_bursts and second.miss < first.miss else first
     return best._replace(n_bursts=first.n_bursts + second.n_bursts)
+
+
+def without_walkers(atlas: Atlas, reason: str) -> Agreed:
+    unknown = Errors.all(np.inf, atlas.n_charts, atlas.drift.dtype)
+    why = f"no walkers were run, so the errors of its statistics are infinite: {reason}"
+    return Agreed(_reported(atlas, unknown, why))
 
 
 def _by_the_papers_fit(atlas: Atlas, key: PRNGKeyArray) -> Atlas:

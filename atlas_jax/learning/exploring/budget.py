@@ -16,6 +16,7 @@ _FURTHER = 2.5
 #: many bursts.
 _ROUGH = 1.5
 _BURSTS_OF_A_GUIDE = 2000
+_ONLY_A_GUIDE = "the charts were widened so far that they are only a guide"
 
 
 def widened(plan: Plan, points: Points, options: Options, max_charts: int) -> Options | None:
@@ -46,8 +47,15 @@ def with_reasons(wide: Plan, first: Plan) -> Plan:
     why = f"widened from {first.scales.delta:g}, so that max_charts cover the region"
     reasons = dict(first.scales.reasons) | {"delta": why, "t0": "lengthened with delta"}
     scales = dataclasses.replace(wide.scales, reasons=tuple(reasons.items()))
-    choices = Choice.of("sized", False, "the charts were widened").among(wide.choices)
+    is_rough = wide.scales.delta > _ROUGH * first.scales.delta
+    why_even = _ONLY_A_GUIDE if is_rough else "the charts were widened"
+    choices = Choice.of("sized", False, why_even).among(wide.choices)
     wide = dataclasses.replace(wide, scales=scales, choices=choices)
     if first.n_bursts == wide.n_bursts:
         return wide
     return wide.choose("n_bursts", wide.n_bursts, "enough for charts this wide")
+
+
+def is_only_a_guide(plan: Plan) -> bool:
+    """One cell then holds states that a region tells apart, which no walkers on cells can see."""
+    return any(choice.reason == _ONLY_A_GUIDE for choice in plan.choices)

@@ -14,10 +14,10 @@ from atlas_jax._common.progress import task
 from atlas_jax.bursts.checkpoint import Folder, keeping
 from atlas_jax.bursts.source import Source
 from atlas_jax.geometry.limits import is_clear
-from atlas_jax.learning.agreement.agree import agreed
+from atlas_jax.learning.agreement.agree import agreed, without_walkers
 from atlas_jax.learning.build import build
 from atlas_jax.learning.coordinates.choice import in_useful_coordinates
-from atlas_jax.learning.exploring.budget import widened, with_reasons
+from atlas_jax.learning.exploring.budget import is_only_a_guide, widened, with_reasons
 from atlas_jax.learning.exploring.growth import grow
 from atlas_jax.learning.exploring.scouting import Scouts
 from atlas_jax.learning.exploring.walkers import Walkers
@@ -178,7 +178,10 @@ def explore(
         else:
             atlas = _learned(scouts, earlier, max_charts, build_key)
             walk_key = jax.random.fold_in(key, 4)
-            found = agreed(atlas, simulator, params, walk_key, budget - spent, keeps_pool=True)
+            if is_only_a_guide(plan):
+                found = without_walkers(atlas, "its charts are too wide. Raise max_charts")
+            else:
+                found = agreed(atlas, simulator, params, walk_key, budget - spent, keeps_pool=True)
             atlas = dataclasses.replace(found.atlas, origin=origin)
             spent += found.n_bursts
 
