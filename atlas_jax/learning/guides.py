@@ -16,6 +16,7 @@ from atlas_jax.bursts.flattening import on_flat_states
 from atlas_jax.bursts.source import Source
 from atlas_jax.ensemble.answers import NotEagerError
 from atlas_jax.ensemble.guide import Guide, with_choices
+from atlas_jax.geometry.spectra import principal_axes
 from atlas_jax.learning.coordinates.fresh import with_rough_coordinates
 from atlas_jax.learning.coordinates.lags import Runs, burst_duration
 from atlas_jax.learning.fresh.problem import Problem
@@ -64,7 +65,7 @@ def completed(guide: Guide, simulator: Simulator, params: PyTree) -> Guide:
         runs = Runs(problem, guide.t0, key)
         points = guide.points
         if is_unfitted(problem.metric):
-            problem, t0 = with_rough_coordinates(problem, guide.t0, jax.random.fold_in(key, 1))
+            problem, t0 = with_rough_coordinates(problem, guide.t0, runs)
             points = _some_of(problem.points, points.dtype)
         else:
             t0 = burst_duration(runs, problem.metric, problem.points)
@@ -86,9 +87,9 @@ def _with_radius(settled: Points) -> Features:
     flat = settled.reshape(len(settled), -1).astype(float)
     mean = flat.mean(0)
     unit = np.where(flat.std(0) > 0, flat.std(0), np.inf)
-    variances, axes = np.linalg.eigh(np.cov(flat.T / unit[:, None]))
+    variances, axes = principal_axes(flat / unit)
     varies = variances > 1e-6  # a conserved quantity does not
-    whitening = axes[:, varies] / np.sqrt(variances[varies]) / unit[:, None]
+    whitening = axes[varies].T / np.sqrt(variances[varies]) / unit[:, None]
 
     def features(y: Array) -> Array:
         y = y.ravel().astype(float)

@@ -51,7 +51,7 @@ def with_coordinates(
     With a `tolerance` the points are only seeds, from which the region has to be found.
     """
     assert isinstance(problem.metric, Learned)
-    search = _Search(problem, options, key)
+    search = _Search(problem, options, Runs(problem, options.t0, key))
     if tolerance is None:
         walkers = Walkers.at(problem.points, search.n_pairs)
         coordinates = search.fit(walkers)
@@ -69,16 +69,14 @@ def with_coordinates(
 
 
 @task("coordinates")
-def with_rough_coordinates(
-    problem: Problem, t0: float | None, key: PRNGKeyArray
-) -> tuple[Problem, float]:
+def with_rough_coordinates(problem: Problem, t0: float | None, runs: Runs) -> tuple[Problem, float]:
     """For bins, which need no gap: the slowest few coordinates, and states from all along them.
 
     With the duration of the bursts that spread the walkers.
     """
     assert isinstance(problem.metric, Learned)
-    search = _Search(problem, Options(t0=t0), key)
-    search.t0 = t0 or burst_duration(search.runs, search.metric.on_inputs, search.points)
+    search = _Search(problem, Options(t0=t0), runs)
+    search.t0 = t0 or burst_duration(runs, search.metric.on_inputs, search.points)
     walkers, coordinates = _explored(search, _DEEPEST)
     unfitted = Learned(problem.metric.function, coordinates.dim)
     metric = coordinates.as_metric(unfitted, model_dtype(problem.points))
@@ -112,14 +110,14 @@ def _is_new(places: np.ndarray, earlier: np.ndarray) -> np.ndarray:
 class _Search:
     """Runs the walkers."""
 
-    def __init__(self, problem: Problem, options: Options, key: PRNGKeyArray) -> None:
+    def __init__(self, problem: Problem, options: Options, runs: Runs) -> None:
         assert isinstance(problem.metric, Learned)
         self.metric = problem.metric
         self.least_dim = options.dim or 1
         self.t0 = options.t0
         self.points = problem.points
-        self.runs = Runs(problem, options.t0, key)
-        self.random = np.random.default_rng(np.asarray(noise.seed_from(key)))
+        self.runs = runs
+        self.random = np.random.default_rng(np.asarray(noise.seed_from(runs.source.key)))
 
         n_inputs = self.inputs(self.points[:1]).size
         self.n_pairs = n_pairs_for(n_inputs, self.points[0].size)
